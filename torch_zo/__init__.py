@@ -1,0 +1,36 @@
+"""Zeroth-order optimizers for PyTorch: `opt.step(closure)` with no backward pass."""
+
+from . import directions
+from .buffers import update_buffers_once
+from .closures import Batched
+from .minimization import Result, minimize
+from .optimizers.akw import AKW
+from .optimizers.base import ZerothOrderOptimizer
+from .optimizers.cubic_newton import CubicNewton
+from .optimizers.generalized_newton import GeneralizedNewton
+from .optimizers.harp import HARP
+from .optimizers.kw_newton import KWNewton
+from .optimizers.spsa2 import SPSA2
+from .optimizers.stein_newton import SteinNewton
+from .optimizers.zoadamm import ZOAdaMM
+from .optimizers.zosgd import ZOSGD
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AKW",
+    "HARP",
+    "SPSA2",
+    "ZOSGD",
+    "Batched",
+    "CubicNewton",
+    "GeneralizedNewton",
+    "KWNewton",
+    "Result",
+    "SteinNewton",
+    "ZOAdaMM",
+    "ZerothOrderOptimizer",
+    "directions",
+    "minimize",
+    "update_buffers_once",
+]

@@ -1,0 +1,1 @@
+"""The untuned forms of HARP and SteinNewton. docs/methods.md describes them."""

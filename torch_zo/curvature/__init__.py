@@ -1,0 +1,49 @@
+"""Hessian estimates in three structures, and the positive-definite metrics made from them."""
+
+import math
+import os
+
+import torch
+
+from ..perturb.space import Space
+from .base import Curvature, Hessian, Metric, Terms
+from .diagonal import Diagonal
+from .full import Full
+from .lowrank import LowRank
+
+__all__ = ["STRUCTURES", "Curvature", "Hessian", "Metric", "Terms", "check_fits", "choose"]
+
+STRUCTURES: dict[str, type[Curvature]] = {"diagonal": Diagonal, "lowrank": LowRank, "full": Full}
+
+
+def choose(name: str, size: int) -> str:
+    """Resolve "auto": the richest structure that a run can afford to learn."""
+    if name != "auto":
+        return name
+    return "full" if size <= 128 else "lowrank" if size <= 4096 else "diagonal"
+
+
+def check_fits(what: str, columns: int, space: Space, alternative: str) -> None:
+    """Refuse state of size × columns numbers if it and its workspace exceed the device."""
+    needed = 10 * space.size * columns * space.dtype.itemsize
+    memory = _memory(space.device)
+    if needed > memory:
+        raise ValueError(
+            f"{what} for {space.size:,} parameters needs about {needed / 2**30:,.1f} GiB with its "
+            f"workspace, and {space.device} has {memory / 2**30:,.1f} GiB. {alternative}"
+        )
+
+
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        memory: float = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        memory = 2**36
+    try:
+        with open("/sys/fs/cgroup/memory.max") as file:
+            limit = float(file.read())
+    except (OSError, ValueError):
+        limit = math.inf
+    return min(memory, limit)

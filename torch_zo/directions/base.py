@@ -1,0 +1,44 @@
+"""What every distribution of directions provides."""
+
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from ..perturb.noise import Source
+
+
+class Directions:
+    """A distribution with mean 0 and covariance `variance` · I.
+
+    Use its subclasses; their constructors are the public interface.
+    """
+
+    name: ClassVar[str]
+    # Entries are independent, so any slice of a direction can be made alone.
+    streams: ClassVar[bool] = True
+    variance = 1.0
+
+    def arguments(self) -> tuple[Any, ...]:
+        """The constructor's arguments as plain values, for checkpoints."""
+        return ()
+
+    def table(self) -> Tensor | None:
+        """The quantiles of one entry, or None for ±1."""
+        return None
+
+    def draw(self, source: Source) -> Tensor:
+        """Directions of shape (steps, samples, size)."""
+        return source.entries(self.table())
+
+    def check(self, size: int, samples: int) -> None:
+        """Raise if `samples` directions of this size cannot be drawn."""
+
+    def hessian_weights(self, size: int) -> tuple[float, float, float]:
+        """(a, b, c) such that M(v) = a·vvᵀ + b·diag(v²) + c·I has E[vᵀHv · M(v)] = H."""
+        raise ValueError(
+            f"One {self.name!r} direction cannot see the whole Hessian. Use "
+            "directions='gaussian' or 'sphere', or SPSA2, which probes along two directions."
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self.arguments()))})"

@@ -1,0 +1,44 @@
+"""Chooses how much of a noise-free step to take, from the progress that steps really make."""
+
+import math
+from dataclasses import dataclass
+
+# Fine-tuning on minibatches is the least forgiving case, so every run starts where it is safe.
+CAUTIOUS = 0.03
+
+
+@dataclass
+class Progress:
+    """Regresses the loss on the decrease that first-order terms promised, window by window.
+
+    If a share ρ of the measured slopes is signal, steps of `share` deliver ρ − share/2 of
+    their promise. A window ends once that ratio is known well enough to act on.
+    """
+
+    share: float = CAUTIOUS
+    count: int = 0
+    promised: float = 0.0
+    mean_x: float = 0.0
+    mean_y: float = 0.0
+    xx: float = 0.0
+    xy: float = 0.0
+    yy: float = 0.0
+
+    def after(self, loss: float, promise: float, most: float = 0.8) -> "Progress":
+        """Note a step that began at `loss` and promised to lower it by `promise`."""
+        self.count += 1
+        dx, dy = self.promised - self.mean_x, loss - self.mean_y
+        self.mean_x += dx / self.count
+        self.mean_y += dy / self.count
+        self.xx += dx * (self.promised - self.mean_x)
+        self.xy += dx * (loss - self.mean_y)
+        self.yy += dy * (loss - self.mean_y)
+        self.promised += promise
+        if self.count % 8 or not self.xx > 0:
+            return self
+        delivered = -self.xy / self.xx
+        error = math.sqrt(max(self.yy + delivered * self.xy, 0.0) / (self.count - 2) / self.xx)
+        if not error < max(0.25 * self.share, 0.25 * abs(delivered)):
+            return self if math.isfinite(error) else Progress(self.share)
+        wanted = self.share / 2 + 2 * delivered
+        return Progress(min(max(wanted, self.share / 2, 1e-6), 4 * self.share, most))

@@ -1,0 +1,1 @@
+"""Online confidence intervals (Chen, Lai, Li and Zhang). Sums are replaced, never changed."""

@@ -1,0 +1,75 @@
+"""The plug-in covariance H⁻¹QH⁻¹: equations 15 to 19."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..perturb import noise
+from ..perturb.space import Space
+from ..probing import Move
+from ..step import Step
+
+
+def fresh(space: Space) -> dict[str, Any]:
+    """Sums of Hessian entries, how often each was sampled, and the sum of ĝĝᵀ."""
+    return {name: space.zeros(space.size, space.size) for name in ("entries", "counts", "gram")}
+
+
+def sample_hessian(step: Step, sums: dict[str, Any], size: float) -> dict[str, Any]:
+    """Add equation 15 on a random principal block, at k(k + 3)/2 queries for k coordinates.
+
+    Each coordinate takes a random sign, which cancels the O(h) bias of a one-sided difference.
+    """
+    space, key = step.dense, step.space.key(noise.SELECTION)
+    count, signs = min(step.options["hessian_block"], space.size), {}
+    for draw in range(space.size - count, space.size):  # Floyd's sampling without replacement
+        word = noise.fold(key, draw)
+        index = int(noise.uniform(word) * (draw + 1))
+        signs[draw if index in signs else index] = 1.0 if word & 1 else -1.0
+    picked, pairs = list(signs), [(i, j) for i in range(count) for j in range(i + 1)]
+    rows = [[0.0] * space.size for _ in range(count + len(pairs))]
+    for row, members in zip(rows, [*((i,) for i in range(count)), *pairs]):
+        for member in members:
+            row[picked[member]] += signs[picked[member]]
+    moves: list[Move] = [(row, size) for row in space.origin.new_tensor(rows).unbind()]
+    centre, losses = step.probe.around(moves, True)
+    entries = {}
+    for (i, j), both in zip(pairs, losses[count:]):
+        a, b = picked[i], picked[j]
+        value = signs[a] * signs[b] * (both - losses[i] - losses[j] + centre) / size**2
+        entries[a * space.size + b] = entries[b * space.size + a] = value
+    index = torch.tensor(list(entries), device=space.device)
+    values = space.origin.new_tensor(list(entries.values()))
+    return {
+        **sums,
+        "entries": sums["entries"].put(index, values, accumulate=True),
+        "counts": sums["counts"].put(index, torch.ones_like(values), accumulate=True),
+    }
+
+
+def hessian(sums: dict[str, Any]) -> Tensor:
+    """Equation 16, with each entry averaged over the steps that sampled it."""
+    return sums["entries"] / sums["counts"].clamp(min=1)
+
+
+def clipped_inverse(matrix: Tensor, floor: float | None, ceiling: float | None = None) -> Tensor:
+    """The inverse after equation 18 or 23. With no floor, 1e-4 on the scale of the diagonal."""
+    scale = torch.ones_like(matrix[0])
+    if floor is None:
+        diagonal = matrix.diagonal().abs()
+        scale, floor = diagonal.where(diagonal > 0, diagonal.mean() + 1e-30).rsqrt(), 1e-4
+    values, vectors = torch.linalg.eigh(matrix * scale.outer(scale))
+    vectors = vectors * scale.unsqueeze(1)
+    return vectors / values.clamp(floor, ceiling) @ vectors.T
+
+
+def covariance(sums: dict[str, Any], count: int, floor: float | None) -> Tensor:
+    """Ĥ⁻¹Q̂Ĥ⁻¹, the covariance of √n times the estimate's error."""
+    inverse = clipped_inverse(hessian(sums), floor)
+    return inverse @ (sums["gram"] / count) @ inverse
+
+
+def critical_value(level: float) -> float:
+    """The normal quantile of a two-sided interval."""
+    return float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))

@@ -1,0 +1,1 @@
+"""The shared step, and one recipe per method."""

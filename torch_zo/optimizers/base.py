@@ -1,0 +1,356 @@
+"""The step that all optimizers share."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..closures import Batched, Closure
+from ..curvature import Curvature, Hessian
+from ..directions import Directions, registry
+from ..distributed import Ranks
+from ..perturb import noise, shards
+from ..perturb.dense import DenseSpace
+from ..perturb.space import SMALL, Space, UpdateOverflow
+from ..perturb.streamed import StreamedSpace
+from ..probing import NonFiniteLoss, Prober
+from ..step import Step
+from . import averaging, checkpoint, health
+from .options import Common, Params, plain_options, settle_group
+
+_COUNTERS = ("seed", "steps", "queries", "loss", *health.fresh())
+
+
+class ZerothOrderOptimizer(torch.optim.Optimizer):
+    """The base of every optimizer here: for `isinstance` and annotations, not for subclassing.
+
+    A method supplies `_advance`, which measures and plans an update, and `_fresh_state`.
+    """
+
+    _method: str
+    _default_directions = "rademacher"
+    _space: Space
+    _directions: Directions
+
+    def __init__(
+        self, params: Params, defaults: dict[str, Any], options: dict[str, Any], common: Common
+    ) -> None:
+        self._options = {**plain_options(self._method, common), **options}
+        self._project, self._group = common.get("project"), common.get("process_group")
+        self._run: dict[str, Any] = {}
+        self._unsaved_queries = 0
+        self._averaged = False
+        seed = common.get("seed")
+        if seed is not None:
+            seed = noise.signed(checks.integer("seed", seed, -(2**63)))
+        shared = {"bounds": common.get("bounds"), "maximize": common.get("maximize", False)}
+        super().__init__(params, {**defaults, **shared})
+        self._arrange()
+        self._connect()
+        if seed is None:
+            seed = int(torch.randint(2**63 - 1, (), device="cpu"))
+        self._run["seed"] = self._ranks.agree(seed, self._listed()) if self._ranks else seed
+
+    def _advance(self, step: Step) -> None:
+        raise NotImplementedError
+
+    def _fresh_state(self, space: Space) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _make_space(self, params: list[Tensor], owners: list[int]) -> Space:
+        """The method's view of the parameters; the place to refuse what it cannot do."""
+        if any(map(shards.is_sharded, params)):
+            raise ValueError(
+                f"{self._method} with these options keeps state that cannot be sharded. With "
+                "FSDP2 use ZOSGD or HARP(hessian='diagonal'), without project, probe_inside, "
+                "blocking or averaging."
+            )
+        return DenseSpace(params, owners, self._project)
+
+    def _can_stream(self) -> bool:
+        """Whether no option needs the parameters as one flat vector."""
+        options = self._options
+        flat = options["probe_inside"] or options["averaging"] or options["blocking"] is not None
+        return self._directions.streams and self._project is None and not flat
+
+    def _streamed(self, params: list[Tensor], owners: list[int]) -> Space:
+        return StreamedSpace(params, owners, self._options["restore"] == "exact")
+
+    @staticmethod
+    def _is_large(params: list[Tensor]) -> bool:
+        return sum(p.numel() for p in params) > SMALL or any(map(shards.is_sharded, params))
+
+    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+        """Measure the loss with `closure` at a few points, and update the parameters once.
+
+        Returns the loss at the starting point if the method measured it, else the mean of
+        its probes, as a 0-d tensor.
+        """
+        if not callable(closure) and not isinstance(closure, Batched):
+            raise TypeError(
+                f"{self._method}.step needs a closure that computes the loss anew, as in "
+                "opt.step(lambda: loss_fn(model(x), y))."
+            )
+        if self._averaged:
+            raise RuntimeError("Cannot step inside `with opt.averaged():`; leave the block first.")
+        space, groups, before = self._current_space(), self.param_groups, self._run
+        for group in groups:
+            if not (group["lr"] >= 0 and group["eps"] > 0):
+                raise ValueError("A group's lr became negative or its eps not positive; reset it.")
+        probe = Prober(closure, space, self._options, groups[0]["maximize"], self._ranks)
+        run, cause, grad_enabled = dict(before), "", torch.is_grad_enabled()
+        torch.set_grad_enabled(False)
+        try:
+            space.begin(run["seed"], run["steps"] + run["skipped"], [g["bounds"] for g in groups])
+            try:
+                step = Step(probe, space, run, groups, self._options, self._directions)
+                self._advance(step)
+                self._conclude(step)
+                health.succeeded(run, probe.losses, probe.sign)
+                run["loss"] = loss = probe.sign * probe.loss
+            except (NonFiniteLoss, UpdateOverflow) as error:
+                cause = "the loss" if isinstance(error, NonFiniteLoss) else "the update"
+                space.restore()
+                run, loss = health.skipped(before), probe.sign * probe.loss
+            run["queries"] += self._unsaved_queries + probe.queries
+        except BaseException:
+            space.restore()
+            self._unsaved_queries += probe.queries
+            raise
+        else:
+            try:
+                self._commit(run)
+            except KeyboardInterrupt:
+                self._commit(run)
+                raise
+        finally:
+            torch.set_grad_enabled(grad_enabled)
+        if cause or run["flat_queries"]:
+            health.report(before, run, cause)
+        dtype = probe.dtype if probe.dtype == space.dtype else space.result_dtype
+        return torch.scalar_tensor(loss, dtype=dtype, device=space.device)
+
+    def _conclude(self, step: Step) -> None:
+        """What follows any method's plan: blocking, then averaging."""
+        tolerance = self._options["blocking"]
+        if tolerance is not None:
+            space = step.dense
+            if step.probe.centre() + tolerance < step.probe.point(space.planned()):
+                space.cancel()
+        if self._options["averaging"]:
+            averaging.extend(step)
+
+    def _commit(self, run: dict[str, Any]) -> None:
+        self._space.commit()
+        self._run = self._home["shared"] = run
+        self._unsaved_queries = 0
+
+    @property
+    def queries(self) -> int:
+        """Losses measured so far, calibration and failed steps included."""
+        return int(self._run["queries"]) + self._unsaved_queries
+
+    @property
+    def skipped(self) -> int:
+        """Steps skipped because a loss or the update was not finite."""
+        return int(self._run["skipped"])
+
+    @property
+    def last_loss(self) -> float | None:
+        """What the latest applied step returned; None before the first."""
+        return self._run["loss"]
+
+    @property
+    def last_lr(self) -> tuple[float, ...]:
+        """Each group's gain in the latest step, after calibration and decay."""
+        return tuple(self._run["lr"])
+
+    @property
+    def last_eps(self) -> tuple[float, ...]:
+        """Each group's differencing size in the latest step."""
+        return tuple(self._run["eps"])
+
+    def average(self) -> list[Tensor]:
+        """The mean iterate after the burn-in, one tensor for each parameter, in order."""
+        if not self._options["averaging"]:
+            raise RuntimeError(f"No average is kept. Construct {self._method}(averaging=True).")
+        self._current_space()
+        average = self._run["average"]
+        return self._as_parameters(average["mean"] if average["count"] else None)
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Swap the averaged parameters in for the block, and the iterate back after it."""
+        params, outer = self._listed(), self._averaged
+        values, saved = self.average(), [p.detach().clone() for p in params]
+        try:
+            self._averaged = True
+            DenseSpace.assign(params, values)
+            yield
+        finally:
+            DenseSpace.assign(params, saved)
+            self._averaged = outer
+
+    def _as_parameters(self, flat: Tensor | None) -> list[Tensor]:
+        """Copies of all parameters, the trainable ones taken from `flat` if there is one."""
+        space = self._space
+        parts = {} if flat is None else dict(zip(space.params, flat.split(space.sizes)))
+        return [
+            parts.get(p, p).detach().reshape(p.shape).to(p.device, p.dtype, copy=True)
+            for p in self._listed()
+        ]
+
+    def _as_hessian(self, estimate: Curvature) -> Hessian:
+        sign = -1.0 if self.param_groups[0]["maximize"] else 1.0
+        return Hessian(estimate, sign, self._space.result_dtype)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group. Calibration, curvature and averages start again; counters go on."""
+        super().add_param_group(dict(param_group) if type(param_group) is dict else param_group)
+        try:
+            settle_group(self.param_groups[-1])
+            if self._run:
+                self._arrange()
+        except Exception:
+            self.param_groups.pop()
+            if self._run:
+                self._arrange()
+            raise
+
+    def _listed(self) -> list[Tensor]:
+        return list(dict.fromkeys(p for group in self.param_groups for p in group["params"]))
+
+    def _signature(self) -> list[Any]:
+        params = [p for group in self.param_groups for p in group["params"]]
+        return [(id(p), p.requires_grad, p.dtype, p.device, p.shape) for p in params]
+
+    def _current_space(self) -> Space:
+        if self._signature() != self._arranged_for:
+            self._arrange()
+        return self._space
+
+    def _connect(self) -> None:
+        group = self._group
+        if self._space.sharded:
+            if self._options["parallel"] != "data":
+                raise ValueError("Sharded ranks run each forward together; use parallel='data'.")
+            group = torch.distributed.group.WORLD if group is None else group
+        self._ranks = None if group is None else Ranks(group, self._space.params)
+
+    def _arrange(self, saved: dict[str, Any] | None = None) -> None:
+        """Fit the space and the state to the groups, after any change to their parameters."""
+        owners = {p: i for i, group in enumerate(self.param_groups) for p in group["params"]}
+        params = [p for p in owners if p.requires_grad]
+        if not sum(p.numel() for p in params):
+            raise ValueError(
+                "No parameter is trainable. Call requires_grad_() on those to optimize; no "
+                "gradient will be computed."
+            )
+        described = self._options["directions"] or (self._default_directions,)
+        self._directions = registry.build(described)
+        space = self._make_space(params, [owners[p] for p in params])
+        self._directions.check(space.size, self._options["samples"] or 1)
+        shapes = tuple(tuple(p.shape) if p.requires_grad else None for p in owners)
+        run = {"format": checkpoint.FORMAT, "method": self._method, "options": self._options}
+        run |= {"seed": 0, "steps": 0, "queries": 0, "loss": None, "lr": (), "eps": ()}
+        run |= {"shapes": shapes, **health.fresh(), **self._fresh_state(space)}
+        if self._options["averaging"]:
+            run["average"] = averaging.fresh(space)
+        if saved is not None or (self._run and self._run["shapes"] == shapes):
+            run = checkpoint.conform(saved or self._run, run)
+        elif self._run:
+            run |= {key: self._run[key] for key in _COUNTERS}
+        self._space, self._run, self._options = space, run, run["options"]
+        self._arranged_for = self._signature()
+        self._house_state(list(owners))
+
+    def _house_state(self, params: list[Tensor]) -> None:
+        """Give every parameter an entry. One that replaced another inherits its entry."""
+        old = list(self.state.items())
+        entries = [self.state.get(p) for p in params]
+        self.state.clear()
+        for i, (p, entry) in enumerate(zip(params, entries)):
+            if entry is None and i < len(old) and old[i][0].shape == p.shape:
+                entry = old[i][1]
+            self.state[p] = {"elements": p.numel()}
+            if entry and "momentum_buffer" in entry:
+                buffer = checkpoint.conform(entry["momentum_buffer"], _buffer_like(p))
+                self.state[p]["momentum_buffer"] = buffer
+        self._home = self.state[self._space.params[0]]
+        self._home["shared"] = self._run
+        self._momentum_buffers()
+
+    def _momentum_buffers(self) -> list[Tensor | None]:
+        """Each trainable parameter's buffer, made when its group first has momentum."""
+        for p, owner in zip(self._space.params, self._space.owners):
+            if self.param_groups[owner].get("momentum") and "momentum_buffer" not in self.state[p]:
+                self.state[p]["momentum_buffer"] = _buffer_like(p)
+        return [self.state[p].get("momentum_buffer") for p in self._space.params]
+
+    def state_dict(self) -> dict[str, Any]:
+        """A snapshot in tensors and plain values, loadable with `weights_only=True`."""
+        self._current_space()
+        saved = super().state_dict()
+        saved["state"] = {
+            key: {**entry, "shared": copy.deepcopy(entry["shared"])}
+            if "shared" in entry
+            else dict(entry)
+            for key, entry in saved["state"].items()
+        }
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue from `state_dict()`, with its options. If it does not fit, nothing changes."""
+        self._current_space()
+        loading: dict[str, Any] = {}
+
+        # torch.optim would cast the state to the parameters' dtype, so it gets only the groups.
+        def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
+            loading["shared"] = checkpoint.shared_state(saved, self._run)
+            keys = [key for group in saved["param_groups"] for key in group["params"]]
+            params = [p for group in self.param_groups for p in group["params"]]
+            loading["state"] = {p: saved["state"].get(key) for p, key in zip(params, keys)}
+            return {"state": {}, "param_groups": saved["param_groups"]}
+
+        def install(_: Any) -> None:
+            self.state.update(loading["state"])
+            self._options = dict(loading["shared"]["options"])
+            self._arrange(loading["shared"])
+            self._unsaved_queries = 0
+
+        before = dict(self.__dict__)
+        with (
+            self.register_load_state_dict_pre_hook(take),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
+            try:
+                super().load_state_dict(state_dict)
+            except Exception:
+                self.__dict__.update(before)
+                raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A process group cannot be pickled; a copy rejoins the default group.
+        if self._group is not None and self._group is not torch.distributed.group.WORLD:
+            raise TypeError("An optimizer on a subgroup cannot be copied; use state_dict().")
+        self._current_space()
+        kept = {key: getattr(self, key) for key in ("_run", "_project", "_unsaved_queries")}
+        return {**super().__getstate__(), **kept, "_group": self._group is not None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_run" in state:
+            self._group = torch.distributed.group.WORLD if state["_group"] else None
+            self._options, self._averaged = self._run["options"], False
+            self._arrange()
+            self._connect()
+
+
+def _buffer_like(p: Tensor) -> Tensor:
+    dtype = torch.promote_types(p.dtype, torch.float32)
+    with torch.inference_mode(False):
+        return torch.zeros_like(p, dtype=dtype, memory_format=torch.contiguous_format)

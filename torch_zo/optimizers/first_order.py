@@ -1,0 +1,63 @@
+"""What the first-order methods share: slopes, and a gain that calibrates itself."""
+
+from typing import Any
+
+from .. import calibration, checks, stencils
+from ..calibration import Scales
+from ..estimates import Slopes, measure_slopes
+from ..gains import Progress
+from ..perturb.space import Space
+from ..stencils import Stencil
+from ..step import Step
+from .base import ZerothOrderOptimizer
+
+
+def difference_options(difference: str | None, order: int | None, usual: str) -> dict[str, Any]:
+    """The checked `difference` and `order`; an order alone means a forward difference."""
+    order = checks.optional_integer("order", order)
+    difference = difference or (usual if order is None else "forward")
+    if order is not None and difference != "forward":
+        raise ValueError("order applies to one-sided differences; pass difference='forward'.")
+    return {"difference": checks.choice("difference", difference, stencils.SLOPES), "order": order}
+
+
+def slope_stencil(options: dict[str, Any]) -> Stencil:
+    """The stencil that `difference` and `order` name."""
+    order = options["order"]
+    return stencils.forward_slope(order) if order else stencils.SLOPES[options["difference"]]
+
+
+class FirstOrder(ZerothOrderOptimizer):
+    """Adds `_measure` and `_calibrated_gain`."""
+
+    def _fresh_state(self, space: Space) -> dict[str, Any]:
+        return {"scales": vars(Scales()), "progress": vars(Progress())}
+
+    def _measure(self, step: Step, memory: float = 4.0) -> tuple[Slopes, float] | None:
+        """The slopes, and the curvature that limits the gain. None while the loss is flat."""
+        scales = None
+        if step.calibrates("lr") or step.calibrates("eps"):
+            scales = calibration.track(step, memory)
+            if not scales.eps:
+                return None
+        count = self._samples(step)
+        slopes = measure_slopes(step, scales, slope_stencil(step.options), count)
+        return slopes, scales.curvature(count, slopes.square**0.5) if scales else 1.0
+
+    def _samples(self, step: Step) -> int:
+        return step.options["samples"] or 1
+
+    def _calibrated_gain(self, step: Step, slopes: Slopes, curvature: float) -> float:
+        """The gain of plain SGD: the share of a noise-free step that progress has justified."""
+        if not step.calibrates("lr"):
+            return 0.0
+        progress = Progress(**step.run["progress"])
+        gain = progress.share / curvature
+        promise = max(r for r, g in zip(step.rates(gain), step.groups) if g["auto_lr"]) * slopes.square
+        step.run["progress"] = vars(progress.after(step.probe.loss, promise))
+        return gain
+
+    @staticmethod
+    def _memory(step: Step) -> float:
+        """Measurements to average: few while progress is quick, many in noise."""
+        return min(24.0, max(4.0, 0.6 / step.run["progress"]["share"]))

@@ -1,0 +1,44 @@
+"""Second-order SPSA."""
+
+from typing import Unpack
+
+from .. import checks, stencils
+from ..step import Step
+from .options import Gain, Params
+from .second_order import Newtonian, SecondOrder
+
+
+class SPSA2(SecondOrder):
+    """2SPSA (Spall; equation 16 of Zhu, "Hessian Estimation via Stein's Identity").
+
+    Four queries along two directions give ĝ = s·Δ and Ĥ = (Δ̃ᵀHΔ) · sym(Δ̃Δᵀ), and
+    θ ← θ − a · f(H̄)⁻¹ĝ.
+
+    Args:
+        params: Parameters or groups, as in `torch.optim`.
+        lr: The gain; None calibrates it, for three more queries a step.
+        eps: The differencing size c; None calibrates it.
+        eps_ratio: The second differencing size as a multiple of the first, c̃/c.
+        **options: The shared and second-order keywords in docs/reference.md.
+    """
+
+    _method = "SPSA2"
+    _default_directions = "rademacher"
+
+    def __init__(
+        self,
+        params: Params,
+        lr: Gain = None,
+        eps: Gain = None,
+        *,
+        eps_ratio: float = 1.0,
+        **options: Unpack[Newtonian],
+    ) -> None:
+        ratio = checks.number("eps_ratio", eps_ratio, above=True)
+        super().__init__(params, lr, eps, {"eps_ratio": ratio}, options)
+
+    def _one_direction(self) -> bool:
+        return False
+
+    def _advance(self, step: Step) -> None:
+        self._newton_step(step, stencils.SLOPES["central"], None)

@@ -1,0 +1,1 @@
+"""Counter-based noise, and the only code that writes to parameters."""

@@ -1,0 +1,195 @@
+"""Parameters copied into one flat vector, with directions as rows of a matrix."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from . import noise, shards
+from .rounding import HALF_DTYPES, round_randomly
+from .space import SMALL, Bounds, Descent, Space, UpdateOverflow
+
+if TYPE_CHECKING:
+    from ..directions import Directions
+
+Projection = Callable[[Tensor], Tensor | None]
+
+
+class DenseSpace(Space):
+    """For small problems, and for methods whose state is as large as the parameters anyway."""
+
+    def __init__(self, params: list[Tensor], owners: list[int], project: Projection | None) -> None:
+        super().__init__(params, owners)
+        self.project = project
+        with torch.inference_mode(False):
+            self.origin, self._point = self.zeros(self.size), self.zeros(self.size)
+            self._origin_parts = self.split(self.origin)
+            self._point_parts = self.split(self._point)
+        self._halves = [i for i, p in enumerate(params) if p.dtype in HALF_DTYPES]
+        self._drawn: dict[tuple[Any, ...], tuple[range, Sequence[Tensor]]] = {}
+        self._box: tuple[Tensor, Tensor] | None = None
+        self._buffers: list[tuple[Tensor, Tensor]] = []
+        self._displaced = self._planned = False
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        """Views of the last axis of `flat`, shaped like the parameters."""
+        parts = flat.split(self.sizes, dim=-1)
+        return [part.reshape(flat.shape[:-1] + p.shape) for part, p in zip(parts, self.params)]
+
+    def spread(self, per_group: Sequence[float]) -> Tensor | float:
+        """One value per group as one per element, or as a number if they agree."""
+        if min(per_group) == max(per_group):
+            return per_group[0]
+        flat = self.zeros(self.size)
+        for part, owner in zip(flat.split(self.sizes), self.owners):
+            part.fill_(per_group[owner])
+        return flat
+
+    def begin(self, seed: int, step: int, bounds: list[Bounds]) -> None:
+        super().begin(seed, step, bounds)
+        self._box = None
+        for part, p in zip(self._origin_parts, self.params):
+            part.copy_(shards.whole(p) if self.sharded else p)
+
+    def draw(self, directions: "Directions", count: int, first: int = 0) -> Tensor:
+        # Noise costs more to start than to continue, so small problems draw steps ahead.
+        name = (directions, count, first, self.seed)
+        steps, drawn = self._drawn.get(name, (range(0), ()))
+        if self.step not in steps:
+            ahead = max(1, min(256, SMALL // (self.size * count), self.step))
+            steps = range(self.step, self.step + ahead)
+            samples = range(first, first + count)
+            source = noise.Source(self.seed, steps, samples, self.sizes, self.origin)
+            drawn = directions.draw(source).unbind()
+            if ahead > 1:
+                self._drawn[name] = steps, drawn
+        return drawn[self.step - steps.start]
+
+    def widen(self, directions: Tensor, widths: Sequence[float]) -> Tensor:
+        return directions if min(widths) == 1 == max(widths) else directions * self.spread(widths)
+
+    def squares(self) -> list[float]:
+        return [float(part.square().sum()) for part in self._origin_parts]
+
+    @property
+    def constrained(self) -> bool:
+        """Whether any bound or projection applies."""
+        return self.project is not None or any(self.bounds)
+
+    def box(self) -> tuple[Tensor, Tensor]:
+        """The bounds of every element."""
+        if self._box is None:
+            low, high = self.zeros(self.size) - math.inf, self.zeros(self.size) + math.inf
+            for i, parts in enumerate(zip(self.split(low), self.split(high))):
+                for part, limit in zip(parts, self.limits(i)):
+                    if limit is not None:
+                        part.copy_(limit)
+            self._box = low, high
+        return self._box
+
+    def confine(self, point: Tensor) -> Tensor:
+        """The point after the projection and the bounds."""
+        if self.project is not None:
+            scratch = point.clone()
+            projected = self.project(scratch)
+            projected = scratch if projected is None else projected
+            if not isinstance(projected, Tensor) or projected.numel() != self.size:
+                raise ValueError(
+                    f"project must take a flat tensor of {self.size} elements and return one "
+                    "of the same size, or change it in place."
+                )
+            point = projected.reshape(-1).to(point)
+        return point.clamp(*self.box()) if any(self.bounds) else point
+
+    def inside(self, points: Tensor) -> Tensor:
+        """Shift a set of probes into the bounds together, which keeps their differences."""
+        low, high = self.box()
+        shift = (low - points.amin(0)).clamp(min=0) + (high - points.amax(0)).clamp(max=0)
+        return torch.stack([self.confine(point) for point in points + shift])
+
+    def visit(self, direction: Tensor | None, size: float) -> None:
+        if direction is not None:
+            torch.add(self.origin, direction, alpha=size, out=self._point)
+            self._displaced = True
+            self._write(self._point_parts)
+        elif self._displaced:
+            self._write(self._origin_parts)
+            self._displaced = False
+
+    def place(self, point: Tensor) -> None:
+        """Set the parameters to `point` until the next visit."""
+        self._displaced = True
+        self._point.copy_(point)
+        self._write(self._point_parts)
+
+    def plan(self, target: Tensor) -> Tensor:
+        """Plan an update to `target`, and return where it will end inside the constraints."""
+        if not torch.linalg.vector_norm(target, math.inf).item() <= self.largest:
+            raise UpdateOverflow
+        self._target = self.confine(target) if self.constrained else target
+        self._planned = True
+        return self._target
+
+    def planned(self) -> Tensor:
+        """Where this step will end."""
+        return self._target if self._planned else self.origin
+
+    def cancel(self) -> None:
+        """Drop the planned update."""
+        self._planned, self._buffers = False, []
+
+    def descend(self, descent: Descent) -> None:
+        directions, weights, rates, widths, decays, momenta, buffers = descent
+        if not any(rates) and not any(momenta) and not self.constrained:
+            return
+        if len(weights) == len(rates) == 1 and not (decays[0] or momenta[0]):
+            size = -rates[0] * weights[0] / widths[0]
+            self.plan(torch.add(self.origin, directions[0], alpha=size))
+            return
+        gradient = directions.new_tensor(weights) @ directions / self.spread(widths)
+        if any(decays):
+            gradient += self.spread(decays) * self.origin
+        for part, buffer, owner in zip(self.split(gradient), buffers, self.owners):
+            if buffer is not None and momenta[owner]:
+                self._buffers.append((buffer, part.add_(buffer.to(part), alpha=momenta[owner])))
+        self.plan(self.origin - self.spread(rates) * gradient)
+
+    def commit(self) -> None:
+        if not self._planned:
+            self.restore()
+            return
+        self._point.copy_(self._target)
+        for i in self._halves:
+            part, key = self._point_parts[i], noise.fold(self.key(noise.ROUNDING), i)
+            if part.numel():
+                part.view(-1).copy_(round_randomly(part.view(-1), self.params[i].dtype, key, 0))
+        self._displaced = True
+        self._write(self._point_parts)
+        for buffer, value in self._buffers:
+            buffer.copy_(value)
+        self._displaced = False
+        self.cancel()
+
+    def restore(self) -> None:
+        self.visit(None, 0.0)
+        self.cancel()
+
+    @staticmethod
+    def assign(params: list[Tensor], values: list[Tensor]) -> None:
+        """Overwrite parameters between steps."""
+        with torch.no_grad():
+            for p, value in zip(params, values):
+                p.copy_(value)
+        torch.clear_autocast_cache()
+
+    def _write(self, parts: list[Tensor]) -> None:
+        if self.sharded:
+            for p, part, start in zip(self.params, parts, self.starts):
+                piece = shards.local(p)
+                piece.copy_(part.reshape(-1)[start : start + piece.numel()].view(piece.shape))
+        else:
+            for p, part in zip(self.params, parts):
+                p.copy_(part)
+        torch.clear_autocast_cache()

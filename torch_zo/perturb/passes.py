@@ -1,0 +1,44 @@
+"""What one pass over streamed parameters does; torch ops and the fused kernel both obey it."""
+
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+
+class Shift(NamedTuple):
+    """The displacement Σ_j sizes[i][j] · noise(keys[j]) of each tensor i."""
+
+    keys: list[int]
+    sizes: list[list[float]]
+    table: Tensor | None
+
+
+class Pass(NamedTuple):
+    """Take back `undo` exactly, then compute x ← keep · x + `add`.
+
+    With `logged`, the pass records what a later one needs to take `add` back. With a
+    `rounding` key, 16-bit results are rounded stochastically.
+    """
+
+    undo: Shift | None = None
+    add: Shift | None = None
+    logged: bool = False
+    keep: list[float] | None = None
+    rounding: int | None = None
+
+
+class Piece(NamedTuple):
+    """This rank's memory of parameter `number`, whose first element has index `start`."""
+
+    number: int
+    tensor: Tensor
+    start: int
+
+
+class Backend(Protocol):
+    """Runs passes over some of the pieces, and keeps their undo log."""
+
+    log: dict[Any, Any]
+
+    def run(self, pieces: list[Piece], work: Pass) -> None:
+        """Apply one pass."""
