@@ -46,11 +46,13 @@ def measure_slopes(step: Step, scales: Scales | None, stencil: Stencil, count: i
     """Difference the loss along `count` directions."""
     size, widths = probe_sizes(step, scales)
     directions = step.space.draw(step.directions, count)
-    lines = step.probe.lines(step.space.widen(directions, widths), size, tuple(stencil))
-    slopes = stencils.apply(stencil, lines, size)
-    share = 1 / (count * step.directions.variance)
-    square = share * sum([s * s for s in slopes])
-    return Slopes(directions, [s * share for s in slopes], widths, square)
+    probes = step.space.widen(directions, widths) if len(widths) > 1 else directions
+    slopes = step.probe.differences(probes, size, stencil)
+    share, weights, square = 1 / (count * step.directions.variance), [], 0.0
+    for slope in slopes:
+        weights.append(share * slope)
+        square += share * slope * slope
+    return Slopes(directions, weights, widths, square)
 
 
 class Sample(NamedTuple):

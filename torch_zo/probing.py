@@ -11,6 +11,7 @@ from .closures import CALLS_BACKWARD, Batched, Closure, as_losses
 from .distributed import Ranks, resharding
 from .perturb.dense import DenseSpace
 from .perturb.space import Space
+from .stencils import Stencil
 
 # (direction, size) is origin + size · direction, (None, 0) the origin, (point, None) a point.
 Move = tuple[Any, Any]
@@ -43,7 +44,8 @@ class Prober:
         self.losses: list[float] = []
         self.centre_loss: float | None = None
         self.dtype = torch.float64
-        self._random_states: list[tuple[Any, Tensor]] | None = None
+        self._random_state: Tensor | None = None
+        self._device_states: list[tuple[torch.device, Tensor]] = []
 
     @property
     def loss(self) -> float:
@@ -70,15 +72,31 @@ class Prober:
     ) -> list[dict[float, float]]:
         """For each direction v, the loss at origin + offset · size · v by offset."""
         away = [offset for offset in offsets if offset]
-        count = len(directions)
-        rows = directions.unbind() if isinstance(directions, Tensor) else directions
+        rows = directions.unbind() if type(directions) is Tensor else directions
         moves = [(row, offset * size) for row in rows for offset in away]
         centre, losses = self.around(moves, len(away) < len(offsets))
-        lines = [dict(zip(away, losses[j * len(away) :][: len(away)])) for j in range(count)]
+        remaining = iter(losses)
+        lines = [dict(zip(away, remaining)) for _ in rows]
         if centre is not None:
             for line in lines:
                 line[0] = centre
         return lines
+
+    def differences(self, directions: Any, size: float, stencil: Stencil) -> list[float]:
+        """The slope along each direction: `lines` and `stencils.apply` in one, for speed."""
+        moves, slopes = [], []
+        for row in directions.unbind() if type(directions) is Tensor else directions:
+            for offset in stencil:
+                if offset:
+                    moves.append((row, offset * size))
+        centre, losses = self.around(moves, 0 in stencil)
+        remaining = iter(losses)
+        for _ in range(len(moves) // (len(stencil) - (0 in stencil))):
+            total = 0.0
+            for offset, weight in stencil.items():
+                total += weight * (next(remaining) if offset else centre)
+            slopes.append(total / size)
+        return slopes
 
     def around(self, moves: list[Move], centre: bool) -> tuple[Any, list[float]]:
         """The loss at the origin, if asked for, and at moves that will be differenced."""
@@ -121,52 +139,58 @@ class Prober:
                 points = _stack(space, moves[at : at + closure.chunk_size])
                 parts = zip(space.split(points), space.params)
                 stacks = [part.to(p.device, p.dtype) for part, p in parts]
-                losses += self._call(closure.fn, stacks, len(points)).flatten().tolist()
+                result = as_losses(self._call(closure.fn, stacks, len(points)), len(points))
+                losses += result.flatten().tolist()
             return losses
         for direction, size in moves:
             space.place(direction) if size is None else space.visit(direction, size)
-            losses.append(float(self._call(closure, (), 1).item()))
+            result = self._call(closure, (), 1)
+            if type(result) is not float:
+                if type(result) is not Tensor or result.numel() != 1 or result.is_complex():
+                    result = as_losses(result, 1)
+                result = float(result.item())
+            losses.append(result)
         return losses
 
-    def _call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Tensor:
-        first = not self.queries
+    def _call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
+        if not self.queries:
+            return self._first_call(fn, arguments, count)
         self.queries += count
+        if self._random_state is not None:
+            torch.default_generator.set_state(self._random_state)
+            for device, state in self._device_states:
+                torch.get_device_module(device).set_rng_state(state, device)
+        return self._run(fn, arguments)
+
+    def _first_call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
+        """Also keeps the random state for later calls, and looks out for a backward pass."""
+        self.queries, params = count, self.space.params
         if self.options["common_random"]:
-            self._rewind_generators()
-        grads = [p.grad for p in self.space.params] if first else ()
+            self._random_state = torch.default_generator.get_state()
+            for device in self.space.accelerators:
+                state = torch.get_device_module(device).get_rng_state(device)
+                self._device_states.append((device, state))
+        grads = [p.grad for p in params]
         try:
-            if self.space.sharded:
-                with resharding():
-                    result = fn(*arguments)
-            else:
-                result = fn(*arguments)
+            result = self._run(fn, arguments)
         except RuntimeError as error:
             if "does not require grad and does not have a grad_fn" in str(error):
                 raise RuntimeError(CALLS_BACKWARD) from error
             raise
-        if first and any(p.grad is not g and p.grad is not None for p, g in zip(self.space.params, grads)):
-            for p, grad in zip(self.space.params, grads):
-                p.grad = grad
-            raise RuntimeError(CALLS_BACKWARD)
-        if type(result) is not Tensor or result.numel() != count or result.is_complex():
-            result = as_losses(result, count)
-        if first and result.is_floating_point():
+        for p, grad in zip(params, grads):
+            if p.grad is not grad and p.grad is not None:
+                for each, old in zip(params, grads):
+                    each.grad = old
+                raise RuntimeError(CALLS_BACKWARD)
+        if isinstance(result, Tensor) and result.is_floating_point():
             self.dtype = result.dtype
         return result
 
-    def _rewind_generators(self) -> None:
-        """Give this call the random state that the step's first call had."""
-        if self._random_states is None:
-            self._random_states = [(d, _generators(d).get_rng_state(d)) for d in self.space.accelerators]
-            self._host_state = torch.default_generator.get_state()
-            return
-        torch.default_generator.set_state(self._host_state)
-        for device, state in self._random_states:
-            _generators(device).set_rng_state(state, device)
-
-
-def _generators(device: torch.device) -> Any:
-    return torch.get_device_module(device)
+    def _run(self, fn: Any, arguments: Sequence[Tensor]) -> Any:
+        if not self.space.sharded:
+            return fn(*arguments)
+        with resharding():
+            return fn(*arguments)
 
 
 def _stack(space: DenseSpace, moves: Sequence[Move]) -> Tensor:

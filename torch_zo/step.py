@@ -1,6 +1,5 @@
 """Everything that one step of a method can see."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from .directions import Directions
@@ -9,19 +8,25 @@ from .perturb.space import Space
 from .probing import Prober
 
 
-@dataclass(slots=True)
 class Step:
     """`run` is a shallow copy of the optimizer's state, kept only if the step succeeds.
 
-    So a method replaces its entries, and never changes one in place.
+    So a method replaces its entries, and never changes one in place. `auto_lr` and `auto_eps`
+    tell whether any group left that gain to the optimizer.
     """
 
-    probe: Prober
-    space: Space
-    run: dict[str, Any]
-    groups: list[dict[str, Any]]
-    options: dict[str, Any]
-    directions: Directions
+    def __init__(
+        self, probe: Prober, run: dict[str, Any], groups: list[dict[str, Any]], directions: Directions
+    ) -> None:
+        self.probe, self.run, self.groups, self.directions = probe, run, groups, directions
+        self.space: Space = probe.space
+        self.options: dict[str, Any] = run["options"]
+        self.auto_lr = self.auto_eps = False
+        for group in groups:
+            if not (group["lr"] >= 0 and group["eps"] > 0):
+                raise ValueError("A group's lr became negative or its eps not positive; reset it.")
+            self.auto_lr |= group["auto_lr"]
+            self.auto_eps |= group["auto_eps"]
 
     @property
     def dense(self) -> DenseSpace:
@@ -29,33 +34,33 @@ class Step:
         assert isinstance(self.space, DenseSpace)
         return self.space
 
-    def calibrates(self, key: str) -> bool:
-        """Whether any group left its "lr" or "eps" to the optimizer."""
-        flag = "auto_" + key
-        return any([group[flag] for group in self.groups])  # noqa: C419 (faster than a generator)
-
     def rates(self, calibrated: float, elapsed: int | None = None) -> list[float]:
         """Each group's gain a/(k+1+A)^α. A calibrated gain starts at its full size."""
-        decay, offset = self.options["lr_decay"], self.options["lr_offset"]
-        given = (self.run["steps"] + 1 + offset) ** -decay
-        elapsed = self.run["steps"] if elapsed is None else elapsed
-        calibrated *= self.run["caution"] * (1 + elapsed / (1 + offset)) ** -decay
-        rates = [float(g["lr"]) * (calibrated if g["auto_lr"] else given) for g in self.groups]
-        self.run["lr"] = tuple(rates)
+        run, decay, given = self.run, self.options["lr_decay"], 1.0
+        calibrated *= run["caution"]
+        if decay:
+            start = 1 + self.options["lr_offset"]
+            given = (start + run["steps"]) ** -decay
+            calibrated *= (1 + (run["steps"] if elapsed is None else elapsed) / start) ** -decay
         # Losses carry the first group's sign; a group of the other kind climbs them.
-        first = self.groups[0]["maximize"]
-        return [r if g["maximize"] == first else -r for r, g in zip(rates, self.groups)]
+        rates, first = [], self.groups[0]["maximize"]
+        for group in self.groups:
+            rate = float(group["lr"]) * (calibrated if group["auto_lr"] else given)
+            rates.append(rate if group["maximize"] == first else -rate)
+        run["lr"] = tuple(map(abs, rates))
+        return rates
 
     def sizes(self, calibrated: float, least: float = 0.0) -> tuple[float, list[float]]:
         """The differencing size c/(k+1)^γ, and each group's size as a share of it.
 
         Decay stops at `least`, below which the dtype cannot take differences.
         """
-        decay = (self.run["steps"] + 1) ** -self.options["eps_decay"]
-        calibrated *= self.run["caution"]
-        sizes = [float(g["eps"]) * (calibrated if g["auto_eps"] else 1.0) for g in self.groups]
-        if decay != 1:
-            sizes = [max(size * decay, min(size, least)) for size in sizes]
-        self.run["eps"] = tuple(sizes)
+        run, decay, sizes = self.run, self.options["eps_decay"], []
+        for group in self.groups:
+            size = float(group["eps"]) * (calibrated * run["caution"] if group["auto_eps"] else 1.0)
+            sizes.append(max(size / (run["steps"] + 1) ** decay, min(size, least)) if decay else size)
+        run["eps"] = tuple(sizes)
+        if len(sizes) == 1:
+            return size, [1.0]
         size = max(sizes)
         return size, [each / size for each in sizes]

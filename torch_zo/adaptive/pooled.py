@@ -51,7 +51,7 @@ def advance(step: Step) -> None:
     """One step: probe a few tensors, and give each a damped Newton step along its direction."""
     space, scales = step.space, calibration.Scales(**step.run["scales"])
     if not scales.eps:
-        scales = calibration.search(step) if step.calibrates("eps") else _given_scales(step)
+        scales = calibration.search(step) if step.auto_eps else _given_scales(step)
         step.run["scales"] = vars(scales)
         if not scales.eps:
             return
@@ -59,7 +59,7 @@ def advance(step: Step) -> None:
     count = step.options["samples"] or T["m"]
     picked, chances = _pick(step, pools, count)
     # Noise and coarse weights need long probes, on which one-sided slopes would be mostly bend.
-    coarse = bool(scales.noise) or not step.calibrates("eps") or space.resolution > 1e-4 or step.probe.resolution > 1e-4
+    coarse = bool(scales.noise) or not step.auto_eps or space.resolution > 1e-4 or step.probe.resolution > 1e-4
     streams = space.draw(step.directions if step.options["directions"] else _SIGNS, count)
     moves: list[Move] = []
     probes = []

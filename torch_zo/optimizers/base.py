@@ -98,16 +98,13 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         if self._averaged:
             raise RuntimeError("Cannot step inside `with opt.averaged():`; leave the block first.")
         space, groups, before = self._current_space(), self.param_groups, self._run
-        for group in groups:
-            if not (group["lr"] >= 0 and group["eps"] > 0):
-                raise ValueError("A group's lr became negative or its eps not positive; reset it.")
         probe = Prober(closure, space, self._options, groups[0]["maximize"], self._ranks)
         run, cause, grad_enabled = dict(before), "", torch.is_grad_enabled()
         torch.set_grad_enabled(False)
         try:
             space.begin(run["seed"], run["steps"] + run["skipped"], [g["bounds"] for g in groups])
             try:
-                step = Step(probe, space, run, groups, self._options, self._directions)
+                step = Step(probe, run, groups, self._directions)
                 self._advance(step)
                 self._conclude(step)
                 health.succeeded(run, probe.losses, probe.sign)
@@ -225,8 +222,11 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         return list(dict.fromkeys(p for group in self.param_groups for p in group["params"]))
 
     def _signature(self) -> list[Any]:
-        params = [p for group in self.param_groups for p in group["params"]]
-        return [(id(p), p.requires_grad, p.dtype, p.device, p.shape) for p in params]
+        return [
+            (id(p), p.requires_grad, p.dtype, p.device, p.shape)
+            for group in self.param_groups
+            for p in group["params"]
+        ]
 
     def _current_space(self) -> Space:
         if self._signature() != self._arranged_for:

@@ -28,15 +28,17 @@ def slope_stencil(options: dict[str, Any]) -> Stencil:
 
 
 class FirstOrder(ZerothOrderOptimizer):
-    """Adds `_measure` and `_calibrated_gain`."""
+    """Adds `_measure` and `_descent_rates`."""
 
     def _fresh_state(self, space: Space) -> dict[str, Any]:
         return {"scales": vars(Scales()), "progress": vars(Progress())}
 
-    def _measure(self, step: Step, memory: float = 4.0) -> tuple[Slopes, float] | None:
+    def _measure(self, step: Step, memory: float | None = None) -> tuple[Slopes, float] | None:
         """The slopes, and the curvature that limits the gain. None while the loss is flat."""
         scales = None
-        if step.calibrates("lr") or step.calibrates("eps"):
+        if step.auto_lr or step.auto_eps:
+            # Average few measurements while progress is quick, and many in noise.
+            memory = memory or min(24.0, max(4.0, 0.6 / step.run["progress"]["share"]))
             scales = calibration.track(step, memory)
             if not scales.eps:
                 return None
@@ -47,17 +49,14 @@ class FirstOrder(ZerothOrderOptimizer):
     def _samples(self, step: Step) -> int:
         return step.options["samples"] or 1
 
-    def _calibrated_gain(self, step: Step, slopes: Slopes, curvature: float) -> float:
-        """The gain of plain SGD: the share of a noise-free step that progress has justified."""
-        if not step.calibrates("lr"):
-            return 0.0
+    def _descent_rates(self, step: Step, slopes: Slopes, curvature: float, factor: float) -> list[float]:
+        """Each group's gain. A calibrated one is `factor` times that of plain SGD, which takes
+        the share of a noise-free step that progress has justified."""
+        if not step.auto_lr:
+            return step.rates(0.0)
         progress = Progress(**step.run["progress"])
-        gain = progress.share / curvature
-        promise = max(r for r, g in zip(step.rates(gain), step.groups) if g["auto_lr"]) * slopes.square
+        rates = step.rates(factor * progress.share / curvature)
+        fastest = max([abs(rate) for rate, g in zip(rates, step.groups) if g["auto_lr"]])
+        promise = fastest * slopes.square / factor if factor else 0.0
         step.run["progress"] = vars(progress.after(step.probe.loss, promise))
-        return gain
-
-    @staticmethod
-    def _memory(step: Step) -> float:
-        """Measurements to average: few while progress is quick, many in noise."""
-        return min(24.0, max(4.0, 0.6 / step.run["progress"]["share"]))
+        return rates

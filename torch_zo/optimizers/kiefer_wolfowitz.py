@@ -60,7 +60,7 @@ class KieferWolfowitz(FirstOrder):
 
     def _samples(self, step: Step) -> int:
         # A calibrated run spends a few more queries on each sample, which shortens its memory.
-        usual = min(step.space.size, T["m"]) if step.calibrates("lr") else 1
+        usual = min(step.space.size, T["m"]) if step.auto_lr else 1
         return step.options["samples"] or usual
 
     def _fresh_state(self, space: Space) -> dict[str, Any]:
@@ -107,7 +107,7 @@ class KieferWolfowitz(FirstOrder):
         """The automatic burn-in: whenever the count doubles, see if slopes are still shrinking."""
         run, options = step.run, step.options
         count = run["count"]
-        wanted = options["burn_in"] is None and step.calibrates("lr")
+        wanted = options["burn_in"] is None and step.auto_lr
         if not (wanted and (options["inference"] or self._needs_hessian())):
             return False
         if count < 32 or count & (count - 1):

@@ -141,7 +141,7 @@ class SecondOrder(ZerothOrderOptimizer):
 
     def _scales(self, step: Step) -> Scales | None:
         """The calibration, if any gain needs one; its `eps` is zero while the loss is flat."""
-        return calibration.track(step) if step.calibrates("lr") or step.calibrates("eps") else None
+        return calibration.track(step) if step.auto_lr or step.auto_eps else None
 
     def _isotropic(self, step: Step) -> Metric:
         return DiagonalMetric({"scale": step.space.zeros(step.space.size) + 1})
@@ -210,7 +210,7 @@ class SecondOrder(ZerothOrderOptimizer):
         """θ ← θ − a · direction. A calibrated a comes from a parabola along the direction."""
         space, gain = step.dense, 0.0
         length = float(direction.norm()) / space.size**0.5
-        if scales is not None and step.calibrates("lr") and 0 < length < math.inf:
+        if scales is not None and step.auto_lr and 0 < length < math.inf:
             size = scales.eps / length
             lines = step.probe.lines(direction.unsqueeze(0), size, (0, 1, -1))
             (slope,) = stencils.apply(stencils.SLOPES["central"], lines, size)

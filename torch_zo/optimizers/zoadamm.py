@@ -45,7 +45,7 @@ class ZOAdaMM(FirstOrder):
         return {**super()._fresh_state(space), "moments": moments}
 
     def _advance(self, step: Step) -> None:
-        measured = self._measure(step, self._memory(step))
+        measured = self._measure(step)
         if measured is None:
             return
         slopes, curvature = measured
@@ -56,8 +56,7 @@ class ZOAdaMM(FirstOrder):
         peak = torch.maximum(old["peak"], square)
         step.run["moments"] = {"mean": mean, "square": square, "peak": peak}
         spread = peak.sqrt()
-        gain = self._calibrated_gain(step, slopes, curvature)
         # Calibrated, the step is SGD's on average, and the moments only shape it.
-        rates = step.rates(gain and gain * float(spread.mean()))
+        rates = self._descent_rates(step, slopes, curvature, float(spread.mean()))
         spread = spread.clamp(min=torch.finfo(spread.dtype).tiny)
         space.plan(space.origin - space.spread(rates) * mean / spread)

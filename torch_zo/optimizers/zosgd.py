@@ -1,5 +1,6 @@
 """Two-point stochastic gradient descent."""
 
+from operator import itemgetter
 from typing import Unpack
 
 from torch import Tensor
@@ -8,6 +9,8 @@ from ..perturb.space import Descent, Space
 from ..step import Step
 from .first_order import FirstOrder, difference_options
 from .options import Common, Gain, Params
+
+_REGULARIZERS = itemgetter("momentum", "weight_decay")
 
 
 class ZOSGD(FirstOrder):
@@ -57,17 +60,15 @@ class ZOSGD(FirstOrder):
         return super()._make_space(params, owners)
 
     def _advance(self, step: Step) -> None:
-        measured = self._measure(step, self._memory(step))
+        measured = self._measure(step)
         if measured is None:
             return
         slopes, curvature = measured
-        momenta = [group["momentum"] for group in step.groups]
-        decays = [group["weight_decay"] for group in step.groups]
-        gain = self._calibrated_gain(step, slopes, curvature + max(decays))
-        rates = step.rates(gain * (1 - max(momenta)))
-        # Weight decay shrinks a group whether it descends or climbs.
-        decays = [-decay if rate < 0 else decay for decay, rate in zip(decays, rates)]
-        buffers = self._momentum_buffers() if any(momenta) else [None] * len(step.space.params)
+        momenta, decays = zip(*map(_REGULARIZERS, step.groups))
+        rates = self._descent_rates(step, slopes, curvature + max(decays), 1 - max(momenta))
+        if min(rates) < 0:  # Weight decay shrinks a group whether it descends or climbs.
+            decays = tuple(-decay if rate < 0 else decay for decay, rate in zip(decays, rates))
+        buffers = self._momentum_buffers() if any(momenta) else ()
         step.space.descend(
             Descent(slopes.directions, slopes.weights, rates, slopes.widths, decays, momenta, buffers)
         )

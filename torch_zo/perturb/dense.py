@@ -126,7 +126,8 @@ class DenseSpace(Space):
 
     def plan(self, target: Tensor) -> Tensor:
         """Plan an update to `target`, and return where it will end inside the constraints."""
-        if not torch.linalg.vector_norm(target, math.inf).item() <= self.largest:
+        # The cheap sum of squares nearly always settles it.
+        if not target.dot(target).item() <= self.largest and not target.abs().max() <= self.largest:
             raise UpdateOverflow
         self._target = self.confine(target) if self.constrained else target
         self._planned = True

@@ -1,29 +1,27 @@
 """Hands contiguous CPU tensors to the numba kernel."""
 
+import contextlib
 import mmap
 import os
-import platform
 import threading
 from typing import Any
 
 import numba
 import numpy as np
 import torch
-from llvmlite import binding
 from torch import Tensor
 
 from . import kernel
+from .intrinsics import CONVERTS_FLOAT16
 from .passes import Pass, Piece, Shift
 
-_CHUNK = 1 << 16
-# Chunks per kernel call when a log is written; this bounds the scratch memory.
-_BATCH = 32
+_CHUNK = 1 << 17
 _WORDS: dict[torch.dtype, Any] = {
     torch.float64: np.int64,
     torch.float32: np.int32,
     torch.bfloat16: np.uint16,
 }
-if platform.machine().lower() in ("arm64", "aarch64") or binding.get_host_cpu_features().get("f16c"):
+if CONVERTS_FLOAT16:
     _WORDS[torch.float16] = np.int16
 _PROCESS = os.getpid()
 # numba's fallback thread pool aborts if two threads enter it at once.
@@ -36,71 +34,67 @@ def serves(tensor: Tensor) -> bool:
     return plain and tensor.dtype in _WORDS and tensor.is_contiguous()
 
 
+def _lazy_bytes(count: int) -> Any:
+    """Address space whose pages take memory only once they are written."""
+    memory = mmap.mmap(-1, count, access=mmap.ACCESS_COPY)
+    with contextlib.suppress(AttributeError, OSError):
+        memory.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(memory, np.uint8)
+
+
 class Fused:
-    """The fast backend. All pieces of one call have the same dtype."""
+    """The fast backend. All pieces of one call have the same dtype.
+
+    Each chunk has a slot for its log with room for a copy, of which it touches what it needs.
+    """
 
     def __init__(self) -> None:
-        self.log: dict[Any, Any] = {}
         self._addresses: list[int] = []
-        self._rows = np.empty((0, 4), np.int64)
-        self._scratch = np.empty((0, 0), np.uint8)
+        self._rows, self._lengths = np.empty((0, 5), np.int64), np.empty(0, np.int64)
+        self._slots, self._scratch = np.empty(0, np.uint8), np.empty((0, 0), np.uint8)
 
     def run(self, pieces: list[Piece], work: Pass) -> None:
-        dtype = pieces[0].tensor.dtype
-        like = np.empty(0, _WORDS[dtype])
-        rows = self._chunk_rows(pieces, like.itemsize)
+        dtype, threads = pieces[0].tensor.dtype, torch.get_num_threads()
+        likes = np.empty(0, _WORDS[dtype]), np.empty(0, np.int64 if dtype.itemsize == 8 else np.int32)
+        lanes = min(threads, numba.config.NUMBA_NUM_THREADS) if os.getpid() == _PROCESS else 1
+        self._lay_out(pieces, dtype.itemsize)
+        if work.logged and not len(self._slots):
+            # Vector loads may run a register's width past the end of the last log.
+            self._slots = _lazy_bytes(sum(piece.tensor.nbytes + 8 for piece in pieces) + 64)
+        if len(self._scratch) < lanes:
+            self._scratch = _lazy_bytes(lanes * _CHUNK * (dtype.itemsize + 2)).reshape(lanes, -1)
         packed = _pack_work(work, dtype, pieces[-1].number + 1)
         busy = packed[0][1].any(1) | packed[1][1].any(1) | (packed[3] != 1)
-        scratch = self._scratch_rows(like.itemsize) if work.logged else None
-        batch = _BATCH if work.logged or work.undo else max(1, len(rows))
-        threads = torch.get_num_threads()
-        lanes = min(threads, numba.config.NUMBA_NUM_THREADS) if os.getpid() == _PROCESS else 1
-        run = kernel.run_parallel if lanes > 1 else kernel.run_serial
-        with _POOL:
-            if lanes > 1:
+        chosen = busy[self._rows[:, 2]]
+        lengths = self._lengths[chosen]
+        arguments = self._rows[chosen], likes, packed, (self._slots, lengths, self._scratch), lanes
+        if lanes == 1:
+            kernel.run_serial(*arguments)
+        else:
+            with _POOL:
                 previous = numba.get_num_threads()
                 numba.set_num_threads(lanes)
-            for first in range(0, len(rows), batch):
-                some = rows[first : first + batch]
-                if busy[some[:, 2]].any():
-                    self._batch(run, first, some, like, packed, scratch, lanes)
-            if lanes > 1:
+                kernel.run_parallel(*arguments)
                 numba.set_num_threads(previous)
-                # Starting numba's OpenMP pool resets the thread count that torch shares.
-                if torch.get_num_threads() != threads:
-                    torch.set_num_threads(threads)
-        for piece in pieces:
-            if busy[piece.number]:
-                torch.autograd.graph.increment_version(piece.tensor)
+            # Starting numba's OpenMP pool resets the thread count that torch shares.
+            if torch.get_num_threads() != threads:
+                torch.set_num_threads(threads)
+        self._lengths[chosen] = lengths
+        torch.autograd.graph.increment_version([p.tensor for p in pieces if busy[p.number]])
 
-    def _batch(
-        self, run: Any, first: int, rows: Any, like: Any, work: Any, scratch: Any, lanes: int
-    ) -> None:
-        lengths = np.zeros(len(rows), np.int64)
-        old = self.log.pop(first, None) or (np.empty(0, np.uint8), np.zeros(len(rows) + 1, np.int64))
-        room = np.empty((len(rows), 0), np.uint8) if scratch is None else scratch
-        run(rows, like, work, (*old, room, lengths), lanes)
-        if scratch is not None:
-            self.log[first] = kernel.pack(scratch, lengths)
-
-    def _chunk_rows(self, pieces: list[Piece], itemsize: int) -> Any:
+    def _lay_out(self, pieces: list[Piece], itemsize: int) -> None:
         addresses = [piece.tensor.data_ptr() for piece in pieces]
-        if addresses != self._addresses:
-            rows = [
-                (address + at * itemsize, min(_CHUNK, tensor.numel() - at), number, start + at)
-                for address, (number, tensor, start) in zip(addresses, pieces)
-                for at in range(0, tensor.numel(), _CHUNK)
-            ]
-            self._addresses, self._rows = addresses, np.array(rows, np.int64).reshape(-1, 4)
-        return self._rows
-
-    def _scratch_rows(self, itemsize: int) -> Any:
-        if not self._scratch.size:
-            # Room for the worst case. Mapped pages cost nothing until a log reaches them.
-            width = _CHUNK * (itemsize + 1) + 64
-            memory = mmap.mmap(-1, _BATCH * width, access=mmap.ACCESS_COPY)
-            self._scratch = np.frombuffer(memory, np.uint8).reshape(_BATCH, width)
-        return self._scratch
+        if addresses == self._addresses:
+            return
+        rows, slot = [], 0
+        for address, (number, tensor, start) in zip(addresses, pieces):
+            for at in range(0, tensor.numel(), _CHUNK):
+                length = min(_CHUNK, tensor.numel() - at)
+                rows.append((address + at * itemsize, length, number, start + at, slot))
+                slot += -(-length * itemsize // 8) * 8
+        if len(rows) != len(self._rows) or slot + 64 > len(self._slots) > 0:
+            self._lengths, self._slots = np.zeros(len(rows), np.int64), self._slots[:0]
+        self._addresses, self._rows = addresses, np.array(rows, np.int64).reshape(-1, 5)
 
 
 def _pack_work(work: Pass, dtype: torch.dtype, count: int) -> Any:

@@ -1,6 +1,6 @@
 """What one pass over streamed parameters does; torch ops and the fused kernel both obey it."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -37,8 +37,6 @@ class Piece(NamedTuple):
 
 class Backend(Protocol):
     """Runs passes over some of the pieces, and keeps their undo log."""
-
-    log: dict[Any, Any]
 
     def run(self, pieces: list[Piece], work: Pass) -> None:
         """Apply one pass."""

@@ -34,7 +34,7 @@ class TorchOps:
     """The portable backend."""
 
     def __init__(self) -> None:
-        self.log: dict[Any, Any] = {}
+        self._log: dict[Any, Any] = {}
 
     def run(self, pieces: list[Piece], work: Pass) -> None:
         for number, tensor, first in pieces:
@@ -50,13 +50,13 @@ class TorchOps:
     def _chunk(self, x: Tensor, number: int, start: int, work: Pass, keep: float) -> None:
         drawn: dict[Any, Tensor] = {}
         if work.undo:
-            _take_back(x, _delta(work.undo, number, start, x, drawn), self.log.pop((number, start)))
+            _take_back(x, _delta(work.undo, number, start, x, drawn), self._log.pop((number, start)))
         if not work.add and keep == 1:
             return
         delta = _delta(work.add, number, start, x, drawn) if work.add else 0.0
         if work.logged:
             assert isinstance(delta, Tensor)
-            self.log[number, start] = _add_logged(x, delta)
+            self._log[number, start] = _add_logged(x, delta)
         elif x.dtype not in HALF_DTYPES:
             (x if keep == 1 else x.mul_(keep)).add_(delta)
         else:

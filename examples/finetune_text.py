@@ -1,0 +1,109 @@
+"""Fine-tune a transformers encoder on your own labelled text, with no backward pass.
+
+    python examples/finetune_text.py sentence-transformers/all-MiniLM-L6-v2 train.tsv \\
+        --describe "0=It was terrible." --describe "1=It was great."
+
+Run the same command again to resume from the checkpoint.
+"""
+
+import argparse
+import random
+from pathlib import Path
+
+import torch
+from labelled_text import TableError, read_rows
+from text_model import Rows, TextClassifier, batch_at
+from tqdm import tqdm
+
+import torch_zo as zo
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("model", help="a hub id or a folder")
+    add("train", type=Path, help="a TSV or CSV file with a header")
+    add("--validation", type=Path, help="by default, a tenth of the training rows")
+    add("--text-column", default="sentence")
+    add("--label-column", default="label")
+    add("--encoding", help="needed only for files that are neither UTF-8 nor marked")
+    add("--describe", action="append", default=[], metavar="LABEL=SENTENCE")
+    add("--lora", action="store_true", help="tune LoRA adapters, not all weights")
+    add("--optimizer", choices=["HARP", "ZOSGD"], default="HARP")
+    add("--forwards", type=int, default=1500, help="the budget, resumed runs included")
+    add("--batch-size", type=int, default=16)
+    add("--seed", type=int, default=0)
+    add("--out", type=Path, default=Path("outputs/finetune_text"))
+    return parser.parse_args(argv)
+
+
+def load_data(args: argparse.Namespace) -> tuple[Rows, Rows, dict[str, str]]:
+    columns = args.text_column, args.label_column, args.encoding
+    train = read_rows(args.train, *columns)
+    if args.validation:
+        validation = read_rows(args.validation, *columns)
+    else:
+        random.Random(args.seed).shuffle(train)
+        validation, train = train[: len(train) // 10], train[len(train) // 10 :]
+    labels = sorted({label for _, label in train + validation})
+    if len(labels) < 2 or not validation:
+        raise TableError("Training needs two labels or more, and ten rows or --validation.")
+    if len({label.casefold() for label in labels}) < len(labels):
+        raise TableError(f"Some labels differ only in case: {labels}. Spell each one way.")
+    given = dict(item.partition("=")[::2] for item in args.describe)
+    unclear = not given and not any(c.isalpha() for label in labels for c in label)
+    if unclear or (given and (sorted(given) != labels or not all(given.values()))):
+        raise TableError(f"Say what each of {labels} means: --describe '{labels[0]}=A sentence.'")
+    return train, validation, {label: given.get(label, label) for label in labels}
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = parse(argv)
+    torch.manual_seed(args.seed)
+    try:
+        train, validation, descriptions = load_data(args)
+        model = TextClassifier(args.model, descriptions, args.lora)
+    except (OSError, ValueError) as error:
+        raise SystemExit(f"Cannot start: {error}") from error
+    opt = getattr(zo, args.optimizer)(model.parameters())
+    print("before: loss {:.4f}, accuracy {:.1%}".format(*model.evaluate(validation)))
+
+    args.out.mkdir(parents=True, exist_ok=True)
+    path, step = args.out / "checkpoint.pt", 0
+    setup = [args.model, args.lora, args.optimizer, args.batch_size, args.seed, descriptions]
+    if path.exists():
+        saved = torch.load(path, weights_only=True)
+        if saved["setup"] != setup:
+            raise SystemExit(f"{path} is of another run, {saved['setup']}. Pass another --out.")
+        model.load_state_dict(saved["weights"], strict=False)
+        opt.load_state_dict(saved["optimizer"])
+        step = saved["step"]
+        print(f"resuming after {opt.queries} forwards")
+
+    def save() -> None:
+        weights = {name: p.detach() for name, p in model.named_parameters() if p.requires_grad}
+        state = {"setup": setup, "weights": weights, "optimizer": opt.state_dict(), "step": step}
+        torch.save(state, path.with_suffix(".partial"))
+        path.with_suffix(".partial").replace(path)
+
+    with tqdm(total=args.forwards, initial=opt.queries, unit="forward") as bar:
+        try:
+            while opt.queries < args.forwards:
+                loss = opt.step(model.closure(batch_at(train, step, args.batch_size, args.seed)))
+                step += 1
+                bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
+                bar.update(min(opt.queries, args.forwards) - bar.n)
+                if step % 50 == 0:
+                    save()
+        finally:
+            save()
+    print("after:  loss {:.4f}, accuracy {:.1%}".format(*model.evaluate(validation)))
+    model.encoder.save_pretrained(args.out / "model")
+    model.tokenizer.save_pretrained(args.out / "model")
+    print(f"saved to {args.out / 'model'}")
+
+
+if __name__ == "__main__":
+    main()
