@@ -42,7 +42,10 @@ class Scales:
 
         Where the loss is nearly linear, slopes bound the step to a few dozen probe lengths.
         """
-        trace = max(self.trace, 0.03 * self.slope / self.eps, 0.01 * slope / self.eps)
+        trace = self.trace
+        if self.half > 1.6 * self.full and not self.noise:  # A kink, which has no curvature.
+            trace = min(trace, 3 * _SHARE * self.slope / self.eps) or trace
+        trace = max(trace, 0.03 * self.slope / self.eps, 0.01 * slope / self.eps)
         largest = math.sqrt(max(self.square - self.trace**2, 0.0) / 2)
         return trace / samples + min(largest, trace) if trace else math.inf
 
@@ -103,7 +106,7 @@ def search(step: Step) -> Scales:
         second = fmean(abs(line[1] + line[-1] - 2 * line[0]) for line in lines)
         trace = max(second, floor) / size**2
         found = Scales(size if first or second else 0.0, least, noise, first / size, trace)
-        found.square, found.full, found.half, found.looks = 1.5 * trace**2, trace, trace, 3
+        found.square, found.full, found.half, found.looks = 1.5 * trace**2, trace, 1.5 * trace, 3
         return second / max(first, 1e-3 * second) if second > floor else 0.0, found
 
     ratio, best = start = look(size)
@@ -151,14 +154,16 @@ def _remeasure(step: Step, scales: Scales, memory: float) -> None:
     scales.trace += weight * (q - scales.trace)
     scales.square += weight * (q * q - scales.square)
     scales.slope += max(weight, 0.2) * (abs(line[1] - line[-1]) / (2 * size) - scales.slope)
-    scales.full += 0.25 * (q - scales.full)
-    scales.half += 0.25 * (half - scales.half)
+    scales.full += 0.4 * (q - scales.full)
+    scales.half += 0.4 * (half - scales.half)
     if isinstance(step.space, DenseSpace) and all(g["auto_eps"] for g in step.groups):
         scales.least = smallest_size(step, typical_size(step))
     # Halving the size leaves q unchanged on a smooth loss, doubles it at a kink, and
     # quadruples it where rounding or noise is all there is to see.
     if scales.half > 2.8 * scales.full or len(set(line.values())) == 1:
         wanted = 1.5 * scales.eps if line[0] else scales.eps
+    elif scales.half > 1.4 * scales.full:
+        wanted = scales.eps  # At a kink the Newton step shrinks with the probe, without end.
     elif scales.trace:
         floor = 8 * scales.noise + rounding_floor(step, line[0])
         wanted = max(_SHARE * scales.slope / scales.trace, math.sqrt(floor / scales.trace))

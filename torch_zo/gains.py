@@ -16,6 +16,7 @@ class Progress:
     """
 
     share: float = CAUTIOUS
+    tested: bool = False
     count: int = 0
     promised: float = 0.0
     mean_x: float = 0.0
@@ -39,6 +40,10 @@ class Progress:
         delivered = -self.xy / self.xx
         error = math.sqrt(max(self.yy + delivered * self.xy, 0.0) / (self.count - 2) / self.xx)
         if not error < max(0.25 * self.share, 0.25 * abs(delivered)):
-            return self if math.isfinite(error) else Progress(self.share)
+            # Steps that promise next to nothing can do no harm, and would never show a result.
+            timid = self.count >= 16 and self.promised < 0.015 * math.sqrt(self.yy / self.count)
+            if timid and not self.tested:
+                return Progress(min(2 * self.share, most))
+            return self if math.isfinite(error) else Progress(self.share, self.tested)
         wanted = self.share / 2 + 2 * delivered
-        return Progress(min(max(wanted, self.share / 2, 1e-6), 4 * self.share, most))
+        return Progress(min(max(wanted, self.share / 2, 1e-6), 4 * self.share, most), True)

@@ -15,13 +15,14 @@ from torch import Tensor
 
 from .. import calibration
 from ..curvature import Curvature, Metric
+from ..gains import Progress
 from ..perturb import noise
 from ..perturb.space import Space, UpdateOverflow
 from ..probing import CENTRE, Move
 from ..step import Step
 from . import moves
 
-T: Any = dict(gamma=0.1, lo=0.3, hi=3.0, eta=2.0, t0=0.3, t0b=0.1, K=1.0, block=8, beta=1.0, z=2.0, gb=0.3, tol=0.2, pw=1.0, mem=1.0, minr=6.0)
+T: Any = dict(cap=1.0, ctl=1, gamma=0.1, lo=0.3, hi=3.0, eta=2.0, t0=0.1, neg=0.0, wmax=0.2, first=0.1, K=1.0, block=8, beta=1.0, z=2.0, gb=1.0, tol=0.2, pw=1.0, mem=1.0, minr=6.0)
 # Up to this size a step is a whole sweep, so successive gradients form a secant pair.
 _WHOLE_SWEEP = 128
 
@@ -30,6 +31,7 @@ _WHOLE_SWEEP = 128
 class Sweep:
     """The state between steps. Tensors are flat; `ratios`, `path` and `mixed` are whitened."""
 
+    order: Tensor  # the columns, in the order of this sweep
     ratios: Tensor  # measured over estimated curvature, column by column
     mixed: Tensor  # this sweep's Hessian-vector product
     path: Tensor  # recent gradients, summed with decay
@@ -55,7 +57,7 @@ class Sweep:
 def fresh(space: Space) -> dict[str, Any]:
     """The state of a new run."""
     ones, *zeros = (space.zeros(space.size) + start for start in (1, 0, 0, 0, 0))
-    return {"sweep": vars(Sweep(ones, *zeros))}
+    return {"progress": vars(Progress(0.1)), "sweep": vars(Sweep(torch.arange(space.size, device=space.device), ones, *zeros))}
 
 
 def advance(step: Step, structure: type[Curvature]) -> None:
@@ -65,10 +67,12 @@ def advance(step: Step, structure: type[Curvature]) -> None:
         return
     loss = _check_closure(step, state)
     metric = structure.metric_type(step.run["metric"])
-    count = step.options["samples"] or (space.size if space.size <= _WHOLE_SWEEP else T["block"])
+    count = step.options["samples"] or (space.size if space.size <= _WHOLE_SWEEP and not state.unsettled else T["block"])
     blocks = math.ceil((space.size - state.cursor) / count)
-    block = slice(state.cursor, state.cursor + math.ceil((space.size - state.cursor) / blocks))
-    columns = metric.columns(block.start, block.stop, space.origin)
+    if not state.cursor:  # Neighbouring elements tend to be redundant, so the order is random.
+        state.order = noise.fold_range(space.key(noise.SELECTION), 0, space.size, space.device).argsort()
+    block = state.order[state.cursor :][: math.ceil((space.size - state.cursor) / blocks)]
+    columns = metric.columns(block, space.origin)
     whole = len(columns) == space.size
 
     rounding = 4 * step.probe.resolution * abs(loss)
@@ -88,18 +92,18 @@ def advance(step: Step, structure: type[Curvature]) -> None:
     exact = not state.unsettled and square >= 10 * blur and len(columns) * square >= 20 * state.noise
 
     least = (radii * columns.abs().amax(1) / state.span).square() * 4
-    ratios = torch.maximum((bends.abs() + rounding) / radii.square(), least * (state.radius / radii) ** 2)
-    ratios = _trusted(state, ratios, radii, space.size)
-    state.ratios = state.ratios.slice_scatter(ratios, 0, block.start, block.stop)
-    if not whole and state.sweeps >= state.product_due:
+    ratios = _trusted(state, bends / radii.square(), radii, space.size)
+    ratios = torch.maximum(ratios, torch.maximum(rounding / radii.square(), least * (state.radius / radii) ** 2).clamp(max=2))
+    state.ratios = state.ratios.index_copy(0, block, ratios)
+    if count < space.size and state.sweeps >= state.product_due:
         _measure_product(step, state, metric, block, probes, radii, plus, exact, structure)
     if state.noise and not exact:
         _adjust_clearance(step, state, probes, plus, minus, centre)
 
-    whitened = space.zeros(space.size).slice_scatter(slopes, 0, block.start, block.stop)
+    whitened = space.zeros(space.size).index_copy(0, block, slopes)
     gradient = metric.dual(whitened)
     _adjust_gain(state, metric, block, slopes, gradient, square, exact)
-    state.cursor = block.stop % space.size
+    state.cursor = (state.cursor + len(block)) % space.size
     step_metric, scaled = metric, whitened / state.ratios
     if not state.cursor:
         estimate = _learn(step, state, structure, metric, gradient if whole and exact else None)
@@ -115,15 +119,23 @@ def advance(step: Step, structure: type[Curvature]) -> None:
         length, state.expected = moves.search(step, candidates, gradient, loss, first, tolerance)
         state.length = math.sqrt(state.length * length) if length else state.length
     else:
+        progress = Progress(**step.run["progress"])
+        if state.unsettled:
+            state.gain = min(state.gain, T["cap"] * progress.share) if T["ctl"] else T["cap"] * progress.share
         length, state.expected = moves.damped(step, candidates[-1], loss, state.gain, 4 * state.noise)
+        promise = -float(gradient @ (space.planned() - space.origin))
+        step.run["progress"] = vars(progress.after(loss, promise, 1.0))
     step.rates(length)
     size = float(scaled.norm()) / math.sqrt(len(columns))
-    wanted = T["gamma"] * min(length, 1.0) * size if exact else T["gb"] * size
+    wanted = T["gamma"] * min(length, 1.0) * size if exact else T["gb"] * math.sqrt(state.square)
     share = len(columns) / space.size if not whole else 1.0
     state.radius *= min(max(wanted / state.radius, 0.05), 4.0) ** max(share, 0.1)
     state.radius = max(state.radius, 1e-100)
     state.span = max(state.span, float(space.planned().abs().max()))
     step.run["sweep"] = vars(state)
+    if T.get("v") and not state.cursor and state.sweeps % T["v"] == 0:
+        D = structure(step.run["hessian"]).diagonal()
+        print(state.sweeps, f"loss {loss:.3g} exact {exact} len {length:.2g} gain {state.gain:.2g} rad {state.radius:.2g} eps {step.run['eps'][0]:.2g} span {state.span:.2g} |x| {space.origin.norm():.3g} clr {state.clearance:.3g}", D.quantile(D.new_tensor([0,.1,.5,.9,1])).numpy().round(5))
 
 
 def _start(step: Step, state: Sweep, structure: type[Curvature]) -> bool:
@@ -138,7 +150,7 @@ def _start(step: Step, state: Sweep, structure: type[Curvature]) -> bool:
     state.radius, state.noise = scales.eps * math.sqrt(trace), scales.noise
     state.span = max(float(step.dense.origin.abs().max()), 30 * scales.eps * space.size**0.5)
     state.expected, state.unsettled = step.probe.centre(), 2
-    state.gain = T["t0"] if space.size <= _WHOLE_SWEEP else T["t0b"]
+    state.gain = T["t0"]
     return True
 
 
@@ -153,7 +165,10 @@ def _check_closure(step: Step, state: Sweep) -> float:
         state.noise = math.sqrt(0.8 * state.noise**2 + 0.2 * variance)
     loss = fmean(repeats)
     slack = 7 * state.noise + 64 * step.probe.resolution * abs(loss)
-    state.unsettled = 8 if abs(loss - state.expected) > slack else max(state.unsettled - 1, 0)
+    if abs(loss - state.expected) > slack:
+        state.unsettled = min(2 * state.unsettled + 3, 200)
+    else:
+        state.unsettled = max(state.unsettled - 1, 0)
     return loss
 
 
@@ -178,18 +193,18 @@ def _trusted(state: Sweep, ratios: Tensor, radii: Tensor, size: int) -> Tensor:
     """Curvature ratios, pulled toward 1 as far as noise and the loss's own shape require."""
     blur = math.sqrt(6) * state.noise / radii.square()
     if not state.sweeps:
-        floor = ratios.mean() * 0.1 if state.unsettled > 1 else 1e-8
-        return torch.maximum(ratios, blur).clamp(min=floor)
+        floor = ratios.abs().mean() * T["first"] if state.unsettled > 1 else 1e-8
+        return torch.maximum(ratios.abs(), blur).clamp(min=floor)
     if not state.unsettled and not state.noise:
-        return ratios.clamp(min=T["lo"] ** (1 if state.sweeps > 1 else 4)) ** T["pw"]
-    weight = min(0.5, T["K"] * size / (1 + state.averaged))
+        return ratios.abs().clamp(min=T["lo"] ** (1 if state.sweeps > 1 else 4)) ** T["pw"]
+    weight = min(T["wmax"], T["K"] * size / (1 + state.averaged))
     if not state.unsettled:
         weight = max(weight, min(1.0, 0.1 / (size * float(blur.square().mean()))))
-    return 1 + weight * (ratios - 1).clamp(min=T["lo"] - 1)
+    return (1 + weight * (ratios.clamp(min=T["neg"]) - 1)).clamp(min=T["lo"])
 
 
 def _adjust_gain(
-    state: Sweep, metric: Metric, block: slice, slopes: Tensor, gradient: Tensor, square: float, exact: bool
+    state: Sweep, metric: Metric, block: Tensor, slopes: Tensor, gradient: Tensor, square: float, exact: bool
 ) -> None:
     """Raise the gain while gradients agree with recent ones, and lower it while they oppose them.
 
@@ -205,7 +220,7 @@ def _adjust_gain(
     agreement = float(past[block] @ slopes) / (len(gradient) * scale) if scale else 0.0
     change = T["eta"] * state.gain * agreement
     state.gain = min(1.0, state.gain * math.exp(min(max(change, -0.5), 0.5)))
-    faded = torch.zeros_like(past).slice_scatter(past[block], 0, block.start, block.stop)
+    faded = torch.zeros_like(past).index_copy(0, block, past[block])
     state.path = state.path - metric.dual(T["mem"] * state.gain * faded) + gradient
 
 
@@ -234,19 +249,19 @@ def _product_direction(state: Sweep, like: Tensor) -> Tensor:
 
 
 def _measure_product(
-    step: Step, state: Sweep, metric: Metric, block: slice, probes: Tensor, radii: Tensor, plus: Tensor, exact: bool, structure: Any
+    step: Step, state: Sweep, metric: Metric, block: Tensor, probes: Tensor, radii: Tensor, plus: Tensor, exact: bool, structure: Any
 ) -> None:
     """This block's entries of H·p for a random p, by one more query for each column."""
-    if not exact and state.sweeps + state.cursor or structure.__name__ == "Diagonal" or step.options["probe_inside"]:
+    if not exact and (state.sweeps + state.cursor or step.space.size <= _WHOLE_SWEEP) or structure.__name__ == "Diagonal" or step.options["probe_inside"]:
         state.product_due = state.sweeps + 1
         return
-    if not block.start:
+    if not state.cursor:
         state.product_key = step.space.key(noise.SECOND)
     across = metric.colour(_product_direction(state, step.dense.origin)) * state.radius
     shifted: list[Move] = [(across, 1.0), *((probe + across, 1.0) for probe in probes)]
     centre, (base, *losses) = step.probe.around(shifted, True)
     mixed = (plus.new_tensor(losses) - plus - base + centre) / (radii * state.radius)
-    state.mixed = state.mixed.slice_scatter(mixed, 0, block.start, block.stop)
+    state.mixed = state.mixed.index_copy(0, block, mixed)
 
 
 def _learn(

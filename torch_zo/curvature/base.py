@@ -51,11 +51,10 @@ class Metric(ABC):
         """Σ⁻¹g."""
         return self.colour(self.whiten(gradient))
 
-    def columns(self, first: int, last: int, like: Tensor) -> Tensor:
-        """Columns first..last of A, as rows."""
-        units = like.new_zeros(last - first, len(like))
-        units.diagonal(first).fill_(1.0)
-        return self.colour(units)
+    def columns(self, indices: Tensor, like: Tensor) -> Tensor:
+        """These columns of A, as rows."""
+        units = like.new_zeros(len(indices), len(like))
+        return self.colour(units.scatter_(1, indices.unsqueeze(1), 1.0))
 
 
 class Curvature(ABC):

@@ -27,8 +27,8 @@ class FullMetric(Metric):
     def whiten(self, gradient: Tensor) -> Tensor:
         return gradient @ self.state["factor"].T
 
-    def columns(self, first: int, last: int, like: Tensor) -> Tensor:
-        return self.state["factor"][first:last]
+    def columns(self, indices: Tensor, like: Tensor) -> Tensor:
+        return self.state["factor"][indices]
 
     def widened(self, widths: Tensor) -> Self:
         factor, inverse = self.state["factor"] * widths, self.state["inverse"] / widths

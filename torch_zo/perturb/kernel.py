@@ -41,24 +41,35 @@ def _signs(key: Any, index: int) -> Any:
 
 @_inlined
 def _draws(key: Any, start: int, count: int, words: Array) -> Array:
-    """The 16-bit numbers of elements start..start+count."""
-    for w in range((start % 4 + count + 3) // 4):
+    """The 16-bit numbers of elements start..start+count, for a count divisible by 4."""
+    for w in range(count // 4 + 1):
         words[w] = _fold(key, start // 4 + w)
     return words.view(np.uint16)[start % 4 :]
 
 
 @_compiled
-def _fill(out: Array, like: Array, shift: Any, number: int, start: int, words: Array) -> None:
-    """Write a block's displacement to `out`; an empty table means signs."""
-    keys, sizes, table = shift
+def _fill(out: Array, like: Array, shift: Any, number: int, start: int, memo: Any) -> None:
+    """Write a block's displacement to `out`; an empty table means signs.
+
+    `memo` keeps the latest table lookups, since an undo and the next add often share them.
+    """
+    (keys, sizes, table), (words, entries, latest) = shift, memo
     for i in range(len(out)):
         out[i] = 0
     for j in range(len(keys)):
         key, size = _fold(keys[j], number), sizes[number, j]
         if size != 0 and len(table):
-            indices = _draws(key, start, len(out), words)
+            name = key, np.uint64(start), np.uint64(table.ctypes.data)
+            if (latest[0], latest[1], latest[2]) != name:
+                latest[0], latest[1], latest[2] = name
+                _draws(key, start, len(out), words)
+                for w in range(len(out) // 4 + 1):
+                    for part in range(4):
+                        index = (words[w] >> np.uint64(16 * part)) & np.uint64(0xFFFF)
+                        entries[4 * w + part] = table[index]
+            shifted = entries[start % 4 :]
             for i in range(len(out)):
-                out[i] += size * table[indices[i]]
+                out[i] += size * shifted[i]
         elif size != 0:
             bits = out.view(like.dtype)
             for at in range(0, len(out), 64):
@@ -125,6 +136,7 @@ def _groups(
     plain = keep == 1 and not (x.itemsize == 2 and rounding[2] > 0)
     (old_key, old_size), (key, size) = _lone_signs(undo, number), _lone_signs(shift, number)
     words, deltas = np.empty(_BLOCK // 4 + 1, np.uint64), np.empty(_BLOCK, keeps.dtype)
+    memo = words, np.empty(_BLOCK + 4, np.float32), np.zeros(3, np.uint64)
     read = used = 0
     if undoing and adding and plain and old_size != 0 and size != 0:
         # The usual step: everything happens while a group is in registers.
@@ -145,7 +157,7 @@ def _groups(
                 signs = _signs(old_key, start + at)
                 read = take_back(x, at, signs, old_size, old_errors, read, old_masks[at >> 6])
         elif undoing:
-            _fill(delta, wide, undo, number, start + base, words)
+            _fill(delta, wide, undo, number, start + base, memo)
             for at in range(base, stop, 64):
                 read = take_back(x, at, delta, at - base, old_errors, read, old_masks[at >> 6])
         if adding and plain and size != 0:
@@ -156,7 +168,7 @@ def _groups(
                 else:
                     add(x, at, signs, size)
         elif adding:
-            _fill(delta, wide, shift, number, start + base, words)
+            _fill(delta, wide, shift, number, start + base, memo)
             block = x[base:stop]
             if logged:
                 for at in range(base, stop, 64):

@@ -1,0 +1,81 @@
+"""The universal attack of the HARP paper's section 5.2, from the classifier's scores alone."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from digits import Digits, predict
+from torch import Tensor, nn
+from tqdm import tqdm
+
+import torch_zo as zo
+
+KAPPA = 0.1
+QUERIES_PER_STEP = 60
+# Directions that make about 60 queries a step; a run stops at the budget whatever they cost.
+SAMPLES = {"HARP": 28, "SteinNewton": 28, "SPSA2": 14, "AKW": 59, "ZOSGD": 30, "ZOAdaMM": 30}
+
+
+@dataclass
+class Attack:
+    """Finds one δ that minimises κ‖δ‖² + the mean of max(0, true score − best other score)."""
+
+    model: nn.Module
+    images: Tensor
+    digit: int
+
+    @staticmethod
+    def apply(images: Tensor, delta: Tensor) -> Tensor:
+        return (images + delta).clamp(-0.5, 0.5)
+
+    def margins(self, images: Tensor, deltas: Tensor) -> Tensor:
+        """The attack loss of each image with its δ; either side may be a single one."""
+        scores = self.model(self.apply(images, deltas))
+        others = scores.index_fill(1, torch.tensor(self.digit), -torch.inf).amax(1)
+        return (scores[:, self.digit] - others).clamp(min=0)
+
+    def objective(self, delta: Tensor) -> Tensor:
+        return KAPPA * delta.square().sum() + self.margins(self.images, delta).mean()
+
+    def fooled(self, images: Tensor, delta: Tensor) -> int:
+        return int((predict(self.model, self.apply(images, delta)) != self.digit).sum())
+
+
+class Outcome(NamedTuple):
+    delta: Tensor
+    queries: int
+    curve: list[tuple[int, float]]  # (queries, objective), measured outside the budget
+
+
+def correctly_classified(model: nn.Module, test: Digits, digit: int) -> Tensor:
+    """The held-out images of this digit that the model gets right."""
+    images = test.images[test.labels == digit]
+    return images[predict(model, images) == digit]
+
+
+def run(attack: Attack, name: str, steps: int, seed: int, **options: Any) -> Outcome:
+    """Each step queries one image; the images take turns in a shuffled order."""
+    delta = torch.zeros(1, 28, 28, requires_grad=True)
+    opt = getattr(zo, name)([delta], seed=seed, **{"samples": SAMPLES[name], **options})
+    generator, count = torch.Generator().manual_seed(seed), len(attack.images)
+    order = torch.cat([torch.randperm(count, generator=generator) for _ in range(steps // count + 1)])
+    queries, budget = 0, steps * QUERIES_PER_STEP
+    curve, kept = [(0, float(attack.objective(delta.detach())))], delta.detach().clone()
+    with tqdm(order[:steps], desc=name, unit="step", leave=False) as bar:
+        for step, index in enumerate(bar, 1):
+
+            def losses(deltas: Tensor, image: Tensor = attack.images[index]) -> Tensor:
+                nonlocal queries
+                queries += len(deltas)
+                return KAPPA * deltas.square().sum((1, 2, 3)) + attack.margins(image, deltas)
+
+            spent = queries
+            opt.step(zo.Batched(losses))
+            if queries > budget:  # The step that overran does not count.
+                queries = spent
+                break
+            kept = delta.detach().clone()
+            if step % 10 == 0:
+                curve.append((queries, float(attack.objective(kept))))
+                bar.set_postfix(objective=f"{curve[-1][1]:.3f}", refresh=False)
+    return Outcome(kept, queries, [*curve, (queries, float(attack.objective(kept)))])
