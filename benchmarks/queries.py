@@ -31,12 +31,14 @@ def score(curve: list[Any]) -> tuple[float, float]:
 
 def measure(suite: str, name: str, method: str, seeds: int, seconds: float) -> dict[str, Any]:
     contender = contenders.ALL[method]
-    if len(problems.make(name, 0).start) > contender.largest:
+    size = len(problems.make(name, 0).start)
+    # Without noise NGOpt fits surrogates, at minutes a run once there are 20 parameters.
+    if size > contender.largest or (method == "NGOpt" and suite != "independent" and size > 10):
         return {}
 
     def once(seed: int, setting: Any) -> Oracle:
         problem = problems.make(name, seed)
-        if suite == "exact" and method.endswith("SPSA"):  # They are far from the target by then.
+        if suite == "exact" and method.endswith(("SPSA", "ZOSGD")):  # Far from the target by then.
             problem.budget = min(problem.budget, 24000)
         limit = seconds * max(1, problem.budget / 6000)
         oracle = Oracle(problem, seed, TARGET if suite == "exact" else 0.0, limit)
@@ -84,7 +86,7 @@ def main() -> None:
     parser.add_argument("--suites", nargs="+", choices=problems.SUITES, default=list(problems.SUITES))
     parser.add_argument("--methods", nargs="+", choices=contenders.ALL, default=["HARP", "ZOSGD", *contenders.PEERS])
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=20, help="CPU limit for 6,000 queries; † marks it")
+    parser.add_argument("--seconds", type=float, default=5, help="CPU limit for 6,000 queries; † marks it")
     parser.add_argument("--again", action="store_true")
     parser.add_argument("--out", type=Path, default=Path("outputs/queries"))
     args = parser.parse_args()

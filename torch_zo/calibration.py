@@ -55,15 +55,21 @@ def rounding_floor(step: Step, loss: float) -> float:
     return step.probe.resolution ** (2 / 3) * abs(loss)
 
 
-def typical_size(step: Step) -> float:
-    """The parameters' root mean square, to four bits so that sharding cannot change it."""
+def typical_sizes(step: Step) -> list[float]:
+    """The root mean square of each parameter and, last, of all of them.
+
+    They are rounded to four bits, so that sharding cannot change them.
+    """
     space, ranks = step.space, step.probe.ranks
-    total, count = sum(space.squares()), float(space.size)
+    squares, counts = space.squares(), [float(size) for size in space.sizes]
     if ranks is not None and space.sharded and not isinstance(space, DenseSpace):
-        count = sum(shards.local(p).numel() for p in space.params)
-        total, count = ranks.total([total, count])
-    fraction, exponent = math.frexp(math.sqrt(total / count))
-    return math.ldexp(round(fraction * 16) / 16, exponent) if math.isfinite(fraction) else 0.0
+        squares = ranks.total(squares)
+        counts = ranks.total([shards.local(p).numel() for p in space.params])
+    sizes = []
+    for total, count in zip([*squares, sum(squares)], [*counts, sum(counts)]):
+        fraction, exponent = math.frexp(math.sqrt(total / max(count, 1)))
+        sizes.append(math.ldexp(round(fraction * 16) / 16, exponent) if fraction < 1 else 0.0)
+    return sizes
 
 
 def smallest_size(step: Step, typical: float) -> float:
@@ -90,7 +96,7 @@ def search(step: Step) -> Scales:
     repeats = step.probe.at([CENTRE, CENTRE])
     if repeats[0] != repeats[1]:
         repeats += step.probe.at([CENTRE] * 6)
-    noise, typical = pstdev(repeats), typical_size(step)
+    noise, typical = pstdev(repeats), typical_sizes(step)[-1]
     floor = 8 * noise + rounding_floor(step, repeats[0])
     given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
     least, most = max([smallest_size(step, typical), *given]), largest_size(step)
@@ -107,7 +113,7 @@ def search(step: Step) -> Scales:
         trace = max(second, floor) / size**2
         found = Scales(size if first or second else 0.0, least, noise, first / size, trace)
         found.square, found.full, found.half, found.looks = 1.5 * trace**2, trace, 1.5 * trace, 3
-        return second / max(first, 1e-3 * second) if second > floor else 0.0, found
+        return (second / first if first else math.inf) if second > floor else 0.0, found
 
     ratio, best = start = look(size)
     if ratio < 0.3 * _SHARE:
@@ -157,7 +163,7 @@ def _remeasure(step: Step, scales: Scales, memory: float) -> None:
     scales.full += 0.4 * (q - scales.full)
     scales.half += 0.4 * (half - scales.half)
     if isinstance(step.space, DenseSpace) and all(g["auto_eps"] for g in step.groups):
-        scales.least = smallest_size(step, typical_size(step))
+        scales.least = smallest_size(step, typical_sizes(step)[-1])
     # Halving the size leaves q unchanged on a smooth loss, doubles it at a kink, and
     # quadruples it where rounding or noise is all there is to see.
     if scales.half > 2.8 * scales.full or len(set(line.values())) == 1:

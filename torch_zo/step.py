@@ -61,6 +61,6 @@ class Step:
             sizes.append(max(size / (run["steps"] + 1) ** decay, min(size, least)) if decay else size)
         run["eps"] = tuple(sizes)
         if len(sizes) == 1:
-            return size, [1.0]
+            return sizes[0], [1.0]
         size = max(sizes)
         return size, [each / size for each in sizes]

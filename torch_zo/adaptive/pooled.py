@@ -20,7 +20,7 @@ from ..perturb.space import Descent, Space
 from ..probing import CENTRE, Move
 from ..step import Step
 
-T: Any = dict(m=12, power=2.0, explore=0.1, share=0.05, mirror=8)
+T: Any = dict(k=0.03, m=12, power=2.0, explore=0.1, share=0.05, mirror=8)
 _MEMORY = 16
 _SIGNS = Rademacher()
 
@@ -30,6 +30,7 @@ class Pool:
     """One tensor's measurements."""
 
     size: float = 0.0  # the differencing size
+    least: float = 0.0  # the smallest that the dtype resolves
     square: float = 0.0  # mean s², which estimates ‖g‖²
     trace: float = 0.0  # mean |q|, which estimates tr H
     slopes: int = 0
@@ -39,7 +40,7 @@ class Pool:
 def fresh(space: Space) -> dict[str, Any]:
     """The state of a new run."""
     pools = tuple(tuple(vars(Pool()).values()) for _ in space.params)
-    return {"pools": pools, "scales": vars(calibration.Scales()), "progress": vars(Progress())}
+    return {"pools": pools, "scales": vars(calibration.Scales()), "progress": vars(Progress(T["k"]))}
 
 
 def traces(run: dict[str, Any]) -> list[float]:
@@ -50,12 +51,14 @@ def traces(run: dict[str, Any]) -> list[float]:
 def advance(step: Step) -> None:
     """One step: probe a few tensors, and give each a damped Newton step along its direction."""
     space, scales = step.space, calibration.Scales(**step.run["scales"])
+    pools = [Pool(*pool) for pool in step.run["pools"]]
     if not scales.eps:
         scales = calibration.search(step) if step.auto_eps else _given_scales(step)
         step.run["scales"] = vars(scales)
         if not scales.eps:
             return
-    pools = [Pool(*pool) for pool in step.run["pools"]]
+        leasts = [calibration.smallest_size(step, t) for t in calibration.typical_sizes(step)[:-1]]
+        pools = [Pool(max(scales.eps, least), least) for least in leasts]
     count = step.options["samples"] or T["m"]
     picked, chances = _pick(step, pools, count)
     # Noise and coarse weights need long probes, on which one-sided slopes would be mostly bend.
@@ -67,7 +70,7 @@ def advance(step: Step) -> None:
         pool, group = pools[b], step.groups[space.owners[b]]
         decay = (step.run["steps"] + 1) ** -step.options["eps_decay"]
         size = float(group["eps"]) * decay
-        size *= (pool.size or scales.eps) * step.run["caution"] if group["auto_eps"] else 1.0
+        size *= pool.size * step.run["caution"] if group["auto_eps"] else 1.0
         stream = stream._replace(scales=[float(i == b) for i in range(len(pools))])
         mirrored = coarse or pool.bends < 1 + (pool.slopes + picked[:j].count(b)) / T["mirror"]
         moves += [(stream, size), (stream, -size)][: 1 + mirrored]
@@ -99,10 +102,10 @@ def advance(step: Step) -> None:
         weights.append(scale * slope / (curvature * variance))
         promise += rates[space.owners[b]] * weights[-1] * slope
     for b in set(picked):
-        pool, old = pools[b], pools[b].size or scales.eps
+        pool, old = pools[b], pools[b].size
         if pool.trace:
             wanted = max(T["share"] * math.sqrt(pool.square) / curvatures[b], math.sqrt(floor / pool.trace))
-            pool.size = min(max(wanted, old / 2, scales.least), 4 * old, 300 * scales.eps)
+            pool.size = max(min(wanted, 4 * old, 300 * scales.eps), old / 2, pool.least)
     step.run["eps"] = tuple(fmean(size for _, _, size, _ in probes) for _ in step.groups)
     step.run["pools"] = tuple(tuple(vars(pool).values()) for pool in pools)
     step.run["progress"] = vars(progress.after(loss, promise))

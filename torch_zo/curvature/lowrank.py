@@ -106,7 +106,7 @@ class LowRank(Diagonal):
 
     @staticmethod
     def unknowns(size: int, rank: int) -> float:
-        return 2 * size * (min(rank, size / 2) + 1)
+        return 6 * size * (min(rank, size / 2) + 1)
 
     def _truncated(self, keep: float, terms: Terms, scale: Tensor | float) -> Self:
         """Add the outer products to the low-rank part, and keep its largest eigenvalues."""

@@ -13,6 +13,7 @@ from ..closures import Batched, Closure
 from ..curvature import Curvature, Hessian
 from ..directions import Directions, registry
 from ..distributed import Ranks
+from ..integrations import _accelerate
 from ..perturb import noise, shards
 from ..perturb.dense import DenseSpace
 from ..perturb.space import SMALL, Space, UpdateOverflow
@@ -33,6 +34,9 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     _method: str
     _default_directions = "rademacher"
+    # Makes a GradScaler hand over to `step`, whose error names the alternative.
+    _step_supports_amp_scaling = True
+    _adopted = False
     _space: Space
     _directions: Directions
 
@@ -50,10 +54,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         shared = {"bounds": common.get("bounds"), "maximize": common.get("maximize", False)}
         super().__init__(params, {**defaults, **shared})
         self._arrange()
-        self._connect()
-        if seed is None:
-            seed = int(torch.randint(2**63 - 1, (), device="cpu"))
-        self._run["seed"] = self._ranks.agree(seed, self._listed()) if self._ranks else seed
+        self._connect(int(torch.randint(2**63 - 1, (), device="cpu")) if seed is None else seed)
 
     def _advance(self, step: Step) -> None:
         raise NotImplementedError
@@ -93,11 +94,14 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         if not callable(closure) and not isinstance(closure, Batched):
             raise TypeError(
                 f"{self._method}.step needs a closure that computes the loss anew, as in "
-                "opt.step(lambda: loss_fn(model(x), y))."
+                "opt.step(lambda: loss_fn(model(x), y)). Call it directly, not through a gradient "
+                "scaler; for Trainer and Lightning, see torch_zo.integrations."
             )
         if self._averaged:
             raise RuntimeError("Cannot step inside `with opt.averaged():`; leave the block first.")
         space, groups, before = self._current_space(), self.param_groups, self._run
+        if not before["steps"]:
+            self._check_wrapper()
         probe = Prober(closure, space, self._options, groups[0]["maximize"], self._ranks)
         run, cause, grad_enabled = dict(before), "", torch.is_grad_enabled()
         torch.set_grad_enabled(False)
@@ -209,7 +213,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         """Add a group. Calibration, curvature and averages start again; counters go on."""
         super().add_param_group(dict(param_group) if type(param_group) is dict else param_group)
         try:
-            settle_group(self.param_groups[-1])
+            settle_group(self.param_groups[-1], self.defaults)
             if self._run:
                 self._arrange()
         except Exception:
@@ -233,13 +237,27 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             self._arrange()
         return self._space
 
-    def _connect(self) -> None:
+    def _connect(self, seed: int | None = None) -> None:
+        """Find the ranks. With a `seed` this is collective, and the first rank's one wins."""
         group = self._group
         if self._space.sharded:
             if self._options["parallel"] != "data":
                 raise ValueError("Sharded ranks run each forward together; use parallel='data'.")
             group = torch.distributed.group.WORLD if group is None else group
         self._ranks = None if group is None else Ranks(group, self._space.params)
+        if seed is not None:
+            self._run["seed"] = self._ranks.agree(seed, self._listed()) if self._ranks else seed
+
+    def _adopt(self) -> None:
+        """Called by our integrations: join their processes, and trust their accumulation."""
+        dist, self._adopted = torch.distributed, True
+        if self._ranks is None and dist.is_available() and dist.is_initialized():
+            self._group = dist.group.WORLD
+            self._connect(self._run["seed"])
+
+    def _check_wrapper(self) -> None:
+        if not self._adopted:
+            _accelerate.check_wrapper(self._ranks is not None)
 
     def _arrange(self, saved: dict[str, Any] | None = None) -> None:
         """Fit the space and the state to the groups, after any change to their parameters."""
@@ -305,6 +323,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from `state_dict()`, with its options. If it does not fit, nothing changes."""
+        self._check_wrapper()
         self._current_space()
         loading: dict[str, Any] = {}
 

@@ -59,10 +59,15 @@ def plain_options(method: str, given: Common) -> dict[str, Any]:
     }
 
 
-def settle_group(group: dict[str, Any]) -> None:
+def settle_group(group: dict[str, Any], defaults: dict[str, Any]) -> None:
     """Check a group whose defaults are filled in, and turn a gain of None into a multiplier."""
     for p in group["params"]:
         _check_parameter(p)
+    for key in group.keys() - defaults.keys():
+        if key in Common.__annotations__ or key in ("hessian", "rank"):
+            raise ValueError(f"{key} applies to all groups; pass it to the constructor.")
+        if key in ("momentum", "weight_decay", "betas") and group[key]:
+            raise ValueError(f"This method has no {key}. Drop it, or use a method that has it.")
     for key in ("lr", "eps"):
         if group[key] is None:
             group[key], group["auto_" + key] = 1.0, True

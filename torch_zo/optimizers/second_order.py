@@ -212,6 +212,8 @@ class SecondOrder(ZerothOrderOptimizer):
         length = float(direction.norm()) / space.size**0.5
         if scales is not None and step.auto_lr and 0 < length < math.inf:
             size = scales.eps / length
+            if space.constrained:
+                direction = (space.origin - space.confine(space.origin - size * direction)) / size
             lines = step.probe.lines(direction.unsqueeze(0), size, (0, 1, -1))
             (slope,) = stencils.apply(stencils.SLOPES["central"], lines, size)
             (bend,) = stencils.apply(stencils.CURVATURES["central"], lines, size**2)

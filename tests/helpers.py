@@ -1,0 +1,83 @@
+import io
+
+import torch
+
+import torch_zo as zo
+
+F64 = torch.float64
+
+
+def vector(values, dtype=F64):
+    return torch.as_tensor(values, dtype=dtype).clone().requires_grad_()
+
+
+def rotated(eigenvalues, seed=0):
+    """A symmetric matrix with these eigenvalues."""
+    values = torch.as_tensor(eigenvalues, dtype=F64)
+    generator = torch.Generator().manual_seed(seed)
+    basis = torch.linalg.qr(torch.randn(len(values), len(values), dtype=F64, generator=generator)).Q
+    return basis * values @ basis.T
+
+
+def run(opt, closure, steps):
+    return [opt.step(closure) for _ in range(steps)]
+
+
+def spend(opt, closure, queries):
+    while opt.queries < queries:
+        opt.step(closure)
+
+
+def snapshot(params):
+    return [p.detach().clone() for p in params]
+
+
+def same_bits(first, second):
+    def raw(tensor):
+        return tensor.detach().contiguous().view(-1).view(torch.uint8)
+
+    return len(first) == len(second) and all(map(torch.equal, map(raw, first), map(raw, second)))
+
+
+def same_state(first, second):
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(same_state(first[k], second[k]) for k in first)
+    if isinstance(first, list | tuple):
+        return len(first) == len(second) and all(map(same_state, first, second))
+    if isinstance(first, torch.Tensor):
+        return first.dtype == second.dtype and torch.equal(first, second)
+    return first == second
+
+
+def tensors_in(state):
+    if isinstance(state, torch.Tensor):
+        yield state
+    elif isinstance(state, dict):
+        for value in state.values():
+            yield from tensors_in(value)
+
+
+def through_disk(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def probes_of(opt, x, loss):
+    """The points that one step visits, as rows."""
+    points = []
+    opt.step(lambda: points.append(x.detach().flatten().clone()) or loss(x))
+    return torch.stack(points)
+
+
+CLASSES = [
+    zo.ZOSGD,
+    zo.ZOAdaMM,
+    zo.AKW,
+    zo.KWNewton,
+    zo.SPSA2,
+    zo.SteinNewton,
+    zo.HARP,
+    zo.GeneralizedNewton,
+    zo.CubicNewton,
+]

@@ -1,0 +1,137 @@
+"""Untuned runs on problems that the benchmarks do not hold."""
+
+import pytest
+import torch
+from torch import nn
+
+import torch_zo as zo
+from tests.helpers import CLASSES, F64, rotated, run, same_bits, spend, vector
+
+MATRIX = rotated(torch.logspace(0, 2, 6))
+
+
+def valley(x):
+    return (x - 1) @ MATRIX @ (x - 1) + (x - 1).pow(4).sum()
+
+
+@pytest.mark.parametrize("method", CLASSES)
+def test_the_units_of_the_loss_do_not_matter(method):
+    ends = []
+    for scale in (1.0, 2.0**-20, 2.0**20):
+        x = vector(torch.zeros(6))
+        run(method([x], seed=0), lambda x=x, scale=scale: scale * valley(x), 12)
+        ends.append(x.detach())
+    torch.testing.assert_close(ends[1:], ends[:1] * 2, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("start", [0.0, 1e-9, 300.0])
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_any_units_and_any_start(method, unit, start, dtype):
+    x = vector(torch.full((6,), start * unit), dtype)
+
+    def closure():
+        return valley(x.double() / unit).to(dtype)
+
+    first = closure()
+    spend(method([x], seed=0), closure, 1000)
+    assert closure() < 0.5 * first
+
+
+@pytest.mark.parametrize("method", [zo.HARP, zo.SteinNewton])
+@pytest.mark.parametrize("dtype, target", [(F64, 1e-10), (torch.float32, 1e-8)])
+def test_an_ill_conditioned_quadratic_takes_few_queries(method, dtype, target):
+    factor, x = rotated(torch.logspace(0, 2.5, 12)).to(dtype), vector(torch.zeros(12), dtype)
+
+    def closure():
+        return (factor @ (x - 1)).square().sum()
+
+    first = closure()
+    spend(method([x], seed=0), closure, 1400)
+    assert closure() < target * first
+
+
+def test_noise_is_measured_and_averaged_away():
+    x = vector(torch.zeros(6))
+    opt = zo.HARP([x], common_random=False, seed=0)
+    spend(opt, lambda: valley(x) + 0.5 * torch.randn(()), 4000)
+    assert valley(x) < 0.01
+
+
+def test_minibatches_approach_least_squares():
+    design = torch.randn(500, 5, dtype=F64) * torch.logspace(-2, 2, 5)
+    target = design @ torch.logspace(2, -2, 5, dtype=F64) + torch.randn(500)
+    x = vector(torch.zeros(5))
+    opt = zo.HARP([x], seed=0)
+    for rows in torch.randint(500, (500, 16)):
+        opt.step(lambda rows=rows: (design[rows] @ x - target[rows]).square().mean())
+    assert (design @ x - target).square().mean() < 1.15
+
+
+@pytest.mark.parametrize("structure", ["diagonal", "lowrank"])
+def test_a_structure_pays_on_a_problem_of_its_kind(structure):
+    spike, weights = torch.randn(200, dtype=F64), torch.logspace(0, 4, 200, dtype=F64)
+    losses = []
+    for make in (lambda p: zo.HARP(p, hessian=structure, seed=0), lambda p: zo.ZOSGD(p, seed=0)):
+        x = vector(torch.ones(200))
+
+        def closure(x=x):
+            return weights @ x**2 if structure == "diagonal" else x @ x + 50 * (spike @ x) ** 2
+
+        spend(make([x]), closure, 5000)
+        losses.append(closure())
+    assert losses[0] < 0.1 * losses[1]
+
+
+def test_bounds_do_not_stall_a_newton_step():
+    x = vector(torch.zeros(6))
+    high = torch.tensor([0.2, 2, 0.5, 2, 2, 0.7])
+    spend(zo.HARP([x], bounds=(-1, high), seed=0), lambda: valley(x), 1000)
+    (gradient,) = torch.autograd.grad(valley(x), x)
+    assert ((x - gradient).clamp(max=high) - x).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP])
+def test_a_staircase_is_descended(method):
+    x = vector(torch.full((8,), 3.0))
+
+    def closure():
+        return ((x * 8).round() / 8).square().sum() + 1
+
+    spend(method([x], seed=0), closure, 600)
+    assert closure() < 2
+
+
+def test_pooled_curvature_is_small_and_finds_each_tensors_scale():
+    steep, flat = (nn.Parameter(torch.randn(10_000, dtype=F64)) for _ in range(2))
+    opt = zo.HARP([steep, flat], seed=0)
+    run(opt, lambda: 500 * steep.square().sum() + 0.05 * flat.square().sum(), 20)
+    assert opt.hessian().diagonal()[[0, -1]].tolist() == pytest.approx([1000, 0.1], rel=0.05)
+    assert not any(torch.is_tensor(value) for value in opt.state[steep]["shared"].values())
+
+
+@pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP])
+def test_tied_weights_dropout_and_a_compiled_model(method):
+    results = []
+    for compiled in (False, True):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Embedding(2200, 32), nn.Dropout(0.2), nn.Linear(32, 2200, bias=False))
+        model[2].weight, tokens = model[0].weight, torch.arange(16)
+        forward = torch.compile(model, backend="aot_eager") if compiled else model
+        opt = method(forward.parameters())
+
+        def closure(forward=forward, tokens=tokens):
+            return nn.functional.cross_entropy(forward(tokens), tokens + 1)
+
+        losses = torch.stack([opt.step(closure) for _ in range(160 if method is zo.ZOSGD else 25)])
+        assert model[2].weight is model[0].weight and losses[-8:].mean() < losses[:8].mean()
+        results.append(model[0].weight)
+    assert same_bits(results[:1], results[1:])
+
+
+def test_zosgd_can_descend_one_group_and_climb_another():
+    low, high = vector([1.0]), vector([1.0])
+    opt = zo.ZOSGD([{"params": [low]}, {"params": [high], "maximize": True}], 0.05, 0.01, seed=0)
+    run(opt, lambda: (low**2 - high**2).sum(), 200)
+    assert max(low.abs(), high.abs()) < 0.01
