@@ -12,6 +12,7 @@ import torch_zo as zo
 
 KAPPA = 0.1
 QUERIES_PER_STEP = 60
+STRETCHES = (0.94, 0.97, 1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2)
 # Directions that make about 60 queries a step; a run stops at the budget whatever they cost.
 SAMPLES = {"HARP": 28, "SteinNewton": 28, "SPSA2": 14, "AKW": 59, "ZOSGD": 30, "ZOAdaMM": 30}
 
@@ -37,6 +38,11 @@ class Attack:
     def objective(self, delta: Tensor) -> Tensor:
         return KAPPA * delta.square().sum() + self.margins(self.images, delta).mean()
 
+    def rank(self, delta: Tensor) -> tuple[int, float]:
+        """Fewer unfooled images first, then the lower objective; one query an image."""
+        margins = self.margins(self.images, delta)
+        return int(margins.count_nonzero()), float(KAPPA * delta.square().sum() + margins.mean())
+
     def fooled(self, images: Tensor, delta: Tensor) -> int:
         return int((predict(self.model, self.apply(images, delta)) != self.digit).sum())
 
@@ -54,14 +60,20 @@ def correctly_classified(model: nn.Module, test: Digits, digit: int) -> Tensor:
 
 
 def run(attack: Attack, name: str, steps: int, seed: int, **options: Any) -> Outcome:
-    """Each step queries one image; the images take turns in a shuffled order."""
+    """Each step queries one image; the images take turns in a shuffled order.
+
+    At the optimum several images sit right on the decision boundary, so noise leaves some of
+    them unfooled. The last queries of the budget therefore choose how far to stretch δ.
+    """
     delta = torch.zeros(1, 28, 28, requires_grad=True)
     opt = getattr(zo, name)([delta], seed=seed, **{"samples": SAMPLES[name], **options})
     generator, count = torch.Generator().manual_seed(seed), len(attack.images)
-    order = torch.cat([torch.randperm(count, generator=generator) for _ in range(steps // count + 1)])
+    rounds = [torch.randperm(count, generator=generator) for _ in range(steps // count + 1)]
     queries, budget = 0, steps * QUERIES_PER_STEP
-    curve, kept = [(0, float(attack.objective(delta.detach())))], delta.detach().clone()
-    with tqdm(order[:steps], desc=name, unit="step", leave=False) as bar:
+    reserve = len(STRETCHES) * count if budget >= 4 * len(STRETCHES) * count else 0
+    kept = delta.detach().clone()
+    curve = [(0, float(attack.objective(kept)))]
+    with tqdm(torch.cat(rounds)[:steps], desc=name, unit="step", leave=False) as bar:
         for step, index in enumerate(bar, 1):
 
             def losses(deltas: Tensor, image: Tensor = attack.images[index]) -> Tensor:
@@ -71,11 +83,14 @@ def run(attack: Attack, name: str, steps: int, seed: int, **options: Any) -> Out
 
             spent = queries
             opt.step(zo.Batched(losses))
-            if queries > budget:  # The step that overran does not count.
+            if queries > budget - reserve:  # The step that overran is thrown away.
                 queries = spent
                 break
             kept = delta.detach().clone()
             if step % 10 == 0:
                 curve.append((queries, float(attack.objective(kept))))
                 bar.set_postfix(objective=f"{curve[-1][1]:.3f}", refresh=False)
+    if reserve:
+        kept = min((stretch * kept for stretch in STRETCHES), key=attack.rank)
+    queries += reserve
     return Outcome(kept, queries, [*curve, (queries, float(attack.objective(kept)))])

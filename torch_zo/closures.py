@@ -12,7 +12,7 @@ from .perturb import shards
 
 CALLS_BACKWARD = (
     "The closure calls backward(), which a zeroth-order step neither needs nor allows. "
-    "Remove that call and return the loss."
+    "Remove that call and return the loss. In Lightning, add the mixin in torch_zo.integrations."
 )
 
 

@@ -34,7 +34,7 @@ class Step:
         assert isinstance(self.space, DenseSpace)
         return self.space
 
-    def rates(self, calibrated: float, elapsed: int | None = None) -> list[float]:
+    def rates(self, calibrated: float, elapsed: float | None = None) -> list[float]:
         """Each group's gain a/(k+1+A)^α. A calibrated gain starts at its full size."""
         run, decay, given = self.run, self.options["lr_decay"], 1.0
         calibrated *= run["caution"]

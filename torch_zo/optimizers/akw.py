@@ -8,7 +8,10 @@ from ..step import Step
 from .kiefer_wolfowitz import Inferential, KieferWolfowitz
 from .options import Gain, Params
 
-T: Any = dict(share=0.2, offset=100.0)
+# A calibrated gain starts at this share of the stability limit, and holds for a few steps for
+# each parameter. More would bias the average on a loss that is not quadratic; less would leave
+# the iterates too correlated for an interval.
+_SHARE, _HOLD = 0.2, 5
 
 
 class AKW(KieferWolfowitz):
@@ -39,8 +42,7 @@ class AKW(KieferWolfowitz):
     def __init__(
         self, params: Params, lr: Gain = None, eps: Gain = None, **options: Unpack[Inferential]
     ) -> None:
-        usual: Inferential = {"lr_decay": 0.501, "lr_offset": T["offset"] if lr is None else 0.0}
-        usual["eps_decay"] = 0.1 if eps is None else 0.501
+        usual: Inferential = {"lr_decay": 0.501, "eps_decay": 0.1 if eps is None else 0.501}
         if options.get("averaging") is False:
             raise ValueError("AKW always averages. For the plain iterates, use ZOSGD.")
         super().__init__(params, lr, eps, {}, **{**usual, **options, "averaging": True})
@@ -55,5 +57,6 @@ class AKW(KieferWolfowitz):
         slopes, curvature = measured
         space, gradient = step.dense, slopes.gradient(step)
         self._observe(step, gradient, slopes.square)
-        elapsed = step.run["count"] if step.options["burn_in"] is None else None
-        space.plan(space.origin - space.spread(step.rates(T["share"] / curvature, elapsed)) * gradient)
+        elapsed = step.run["count" if step.options["burn_in"] is None else "steps"]
+        elapsed *= (1 + step.options["lr_offset"]) / (1 + step.options["lr_offset"] + _HOLD * space.size)
+        space.plan(space.origin - space.spread(step.rates(_SHARE / curvature, elapsed)) * gradient)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import checks, curvature
+from ..directions import Coordinate
 from ..inference import plugin, random_scaling, summary
 from ..perturb.space import Space, UpdateOverflow
 from ..step import Step
@@ -18,7 +19,7 @@ from .options import Common, Gain, Params
 _METHODS = ("plugin", "random_scaling")
 # Directions per parameter below which intervals were measured to cover too rarely.
 _TRUSTED = 2000
-T: Any = dict(m=8)
+_SAMPLES = 10
 
 
 class Inferential(Common, total=False):
@@ -33,8 +34,6 @@ class Inferential(Common, total=False):
 
 class KieferWolfowitz(FirstOrder):
     """A method supplies `_point_estimate`, and calls `_observe` with each gradient."""
-
-    _default_directions = "coordinate"
 
     def __init__(
         self, params: Params, lr: Gain, eps: Gain, own: dict[str, Any], **given: Unpack[Inferential]
@@ -58,9 +57,15 @@ class KieferWolfowitz(FirstOrder):
     def _needs_hessian(self) -> bool:
         return bool(self._options["inference"] == "plugin")
 
+    def _make_space(self, params: list[Tensor], owners: list[int]) -> Space:
+        space = super()._make_space(params, owners)
+        if self._options["directions"] is None:
+            self._directions = Coordinate(replace=(self._options["samples"] or 1) > space.size)
+        return space
+
     def _samples(self, step: Step) -> int:
         # A calibrated run spends a few more queries on each sample, which shortens its memory.
-        usual = min(step.space.size, T["m"]) if step.auto_lr else 1
+        usual = min(step.space.size, _SAMPLES) if step.auto_lr else 1
         return step.options["samples"] or usual
 
     def _fresh_state(self, space: Space) -> dict[str, Any]:

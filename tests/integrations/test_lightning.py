@@ -1,0 +1,92 @@
+import lightning
+import pytest
+import torch
+from lightning.pytorch.plugins import MixedPrecision
+from torch import nn
+from torch.utils.data import DataLoader
+
+import torch_zo as zo
+from tests.helpers import CLASSES, same_bits
+from torch_zo.integrations.lightning import ZerothOrderMixin
+
+DATA = torch.randn(12, 3, generator=torch.Generator().manual_seed(0))
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+
+class Plain(lightning.LightningModule):
+    def __init__(self, method=zo.ZOSGD, skip=()):
+        super().__init__()
+        torch.manual_seed(0)
+        self.net, self.method, self.skip, self.calls = nn.Linear(3, 1), method, skip, []
+
+    def training_step(self, batch, batch_idx):
+        self.calls.append(torch.is_grad_enabled())
+        self.log("batches", 1.0, on_step=False, on_epoch=True, reduce_fx="sum")
+        return None if batch_idx in self.skip else {"loss": self.net(batch).square().mean()}
+
+    def configure_optimizers(self):
+        opt = self.method(self.parameters(), seed=0)
+        schedule = torch.optim.lr_scheduler.ExponentialLR(opt, 0.9)
+        return [opt], [{"scheduler": schedule, "interval": "step"}]
+
+
+class Tuned(ZerothOrderMixin, Plain):
+    pass
+
+
+def fit(module, epochs=2, resume=None, **options):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    trainer = lightning.Trainer(max_epochs=epochs, accelerator="cpu", enable_checkpointing=False, **quiet, **options)
+    trainer.fit(module, DataLoader(DATA, 3), ckpt_path=resume)
+    return trainer
+
+
+def by_hand(module, groups):
+    (opt,), (schedule,) = module.configure_optimizers()
+    for group in 2 * groups:
+        batches = [DATA.split(3)[i] for i in group]
+        opt.step(lambda batches=batches: sum(module.net(b).square().mean() for b in batches) / len(batches))
+        schedule["scheduler"].step()
+    return list(module.parameters())
+
+
+@pytest.mark.parametrize("method", CLASSES)
+def test_it_is_the_plain_loop_and_logs_once(method):
+    module = Tuned(method)
+    trainer = fit(module)
+    assert same_bits(list(module.parameters()), by_hand(Plain(method), [[0], [1], [2], [3]]))
+    assert module.calls == [False] * trainer.optimizers[0].queries
+    assert trainer.callback_metrics["batches"] == 4 and trainer.global_step == 8
+
+
+@pytest.mark.parametrize("skip, groups", [((), [[0, 1, 2], [3]]), ((2,), [[0, 1], [3]])])
+def test_accumulation_drops_no_batch(skip, groups):
+    module = Tuned(skip=skip)
+    assert fit(module, accumulate_grad_batches=3).callback_metrics["batches"] == 4
+    assert same_bits(list(module.parameters()), by_hand(Plain(), groups))
+
+
+def test_a_step_with_no_loss_changes_nothing():
+    module = Tuned(skip=range(4))
+    fit(module)
+    assert same_bits(list(module.parameters()), list(Plain().parameters()))
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_resuming_is_bit_for_bit(tmp_path, precision):
+    whole, resumed = Tuned(zo.HARP), Tuned(zo.HARP)
+    fit(whole, precision=precision)
+    fit(Tuned(zo.HARP), 1, precision=precision).save_checkpoint(tmp_path / "half.ckpt")
+    fit(resumed, resume=tmp_path / "half.ckpt", precision=precision)
+    assert same_bits(list(whole.parameters()), list(resumed.parameters()))
+
+
+def test_what_cannot_work_is_refused():
+    with pytest.raises(ValueError, match="bfloat16"):
+        fit(Tuned(), plugins=MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu")))
+    with pytest.raises(RuntimeError, match="torch_zo.integrations"):
+        fit(Plain())
+    with pytest.raises(TypeError, match="not SGD"):
+        fit(Tuned(lambda params, seed: torch.optim.SGD(params)))
+    with pytest.raises(TypeError, match="first"):
+        type("Wrong", (Plain, ZerothOrderMixin), {})

@@ -1,0 +1,85 @@
+import math
+
+import pytest
+import torch
+from peft import LoraConfig, get_peft_model
+from transformers import GPT2Config, GPT2LMHeadModel, TrainingArguments
+
+import torch_zo as zo
+from tests.helpers import CLASSES, same_bits, snapshot
+from torch_zo.integrations.transformers import ZerothOrderTrainer
+
+TOKENS = torch.randint(8, (16, 6), generator=torch.Generator().manual_seed(0))
+DATA = [{"input_ids": row, "labels": row} for row in TOKENS]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(pin_memory|fan_in_fan_out)")
+
+
+def model(dropout=0.0, lora=False):
+    torch.manual_seed(0)
+    rates = dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), dropout)
+    sizes = {"vocab_size": 8, "n_positions": 6, "n_embd": 4, "n_layer": 1, "n_head": 1}
+    built = GPT2LMHeadModel(GPT2Config(**sizes, **rates, bos_token_id=0, eos_token_id=0))
+    return get_peft_model(built, LoraConfig(r=2, task_type="CAUSAL_LM")) if lora else built
+
+
+def trainer(folder, net, opt=None, more=None, **arguments):
+    usual = {"max_steps": 6, "per_device_train_batch_size": 4, "logging_steps": 1, "save_strategy": "no"}
+    args = TrainingArguments(folder, use_cpu=True, disable_tqdm=True, **usual | arguments)
+    return ZerothOrderTrainer(net, args, train_dataset=DATA, optimizers=(opt, None), **more or {})
+
+
+def logged(run, key):
+    return [entry[key] for entry in run.state.log_history if key in entry]
+
+
+@pytest.mark.parametrize("method", CLASSES)
+def test_any_optimizer_trains_without_a_backward_pass(tmp_path, method, monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "backward", None)
+    net = model(lora=True)
+    before, opt, calls = snapshot(net.parameters()), method(net.parameters()), []
+    net.register_forward_hook(lambda *_: calls.append(torch.is_grad_enabled()))
+    run = trainer(tmp_path, net, opt)
+    run.train()
+    assert calls == [False] * opt.queries and logged(run, "queries")[-1] == opt.queries
+    assert logged(run, "learning_rate") == pytest.approx([1 - k / 6 for k in range(6)])
+    changed = [not torch.equal(p, old) for p, old in zip(net.parameters(), before)]
+    assert changed == [p.requires_grad for p in net.parameters()]
+
+
+def test_accumulation_equals_a_larger_batch(tmp_path):
+    results = []
+    for size, count in ((8, 1), (2, 4)):
+        net = model().double()
+        opt = zo.ZOSGD(net.parameters(), 1e-3, 1e-2, seed=0)
+        run = trainer(tmp_path, net, opt, per_device_train_batch_size=size, gradient_accumulation_steps=count)
+        run.train()
+        results.append([*net.parameters(), torch.tensor(logged(run, "loss"))])
+    torch.testing.assert_close(*results, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("lora", [False, True])
+@pytest.mark.parametrize("more", [None, {"optimizer_cls_and_kwargs": (zo.ZOSGD, {})}])
+def test_resuming_is_bit_for_bit(tmp_path, lora, more):
+    saving = {"save_strategy": "steps", "save_steps": 3, "gradient_accumulation_steps": 2}
+    whole, resumed = model(0.1, lora), model(0.1, lora)
+    trainer(tmp_path / "a", whole, more=more, **saving).train()
+    trainer(tmp_path / "b", resumed, more=more, **saving).train(str(tmp_path / "a/checkpoint-3"))
+    assert same_bits(list(whole.parameters()), list(resumed.parameters()))
+    assert not same_bits(list(whole.parameters()), list(model(0.1, lora).parameters()))
+
+
+def test_a_non_finite_loss_is_logged(tmp_path):
+    run = trainer(tmp_path, model(), more={"compute_loss_func": lambda *_, **__: torch.tensor(math.nan)})
+    with pytest.warns(RuntimeWarning, match="non-finite"):
+        run.train()
+    assert len(logged(run, "loss")) == 6 and all(map(math.isnan, logged(run, "loss")))
+
+
+def test_what_cannot_work_is_refused(tmp_path):
+    net = model()
+    with pytest.raises(TypeError, match="not AdamW"):
+        trainer(tmp_path, net, torch.optim.AdamW(net.parameters()))
+    with pytest.raises(ValueError, match="no weight_decay"):
+        trainer(tmp_path, net, weight_decay=0.1).train()
+    with pytest.raises(ValueError, match="bfloat16"):
+        trainer(tmp_path, net, fp16=True)

@@ -1,0 +1,172 @@
+"""Run by torchrun from test_distributed.py. Prints a line for each check that passes."""
+
+import math
+import sys
+import warnings
+from datetime import timedelta
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+
+import torch_zo as zo
+from tests.helpers import CLASSES, F64, run, same_bits, snapshot
+from torch_zo.perturb import noise
+
+DATA = torch.randn(2, 6, 5, dtype=F64, generator=torch.Generator().manual_seed(0))
+
+
+def network(width=3, seed=0, dropout=0.0):
+    torch.manual_seed(seed)
+    layers = nn.Linear(5, width), nn.Tanh(), nn.Dropout(dropout), nn.Linear(width, 1)
+    return nn.Sequential(*layers).double()
+
+
+def loss(net, shard):
+    return (net(DATA[shard]) - 1).square().mean()
+
+
+def both(net):
+    return (loss(net, 0) + loss(net, 1)) / 2
+
+
+def assert_replicated(params):
+    flat = torch.cat([p.detach().flatten() for p in params])
+    copies = [torch.empty_like(flat) for _ in range(2)]
+    dist.all_gather(copies, flat)
+    assert same_bits(copies[:1], copies[1:])
+
+
+CONFIGS = [*((method, 3) for method in CLASSES), (zo.ZOSGD, 10_000), (zo.HARP, 10_000)]
+
+
+def data_parallel(rank, group):
+    for method, width in CONFIGS:
+        net = network(width, seed=rank)
+        opt = method(net.parameters(), process_group=group)
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
+            run(opt, lambda net=net: loss(net, rank), 5)
+        assert max(call.args[0].numel() for call in spy.call_args_list) == 2
+        alone = network(width)
+        run(method(alone.parameters()), lambda alone=alone: both(alone), 5)
+        assert same_bits(list(net.parameters()), list(alone.parameters())), method
+
+
+def direction_parallel(rank, group):
+    for method, width in CONFIGS:
+        results, calls = [], []
+        for options in ({"process_group": group, "parallel": "directions"}, {}):
+            net = network(width, dropout=0.2)
+            opt = method(net.parameters(), samples=4, **options)
+            calls.append(mock.Mock(side_effect=lambda net=net: both(net)))
+            run(opt, calls[-1], 6)
+            results.append([*net.parameters(), torch.tensor([opt.queries])])
+        assert same_bits(*results), method
+        assert calls[0].call_count < 0.75 * calls[1].call_count, method
+    net = network(dropout=0.2)
+    opt = zo.ZOSGD(net.parameters(), process_group=group, parallel="directions")
+    torch.manual_seed(rank)
+    with pytest.raises(RuntimeError, match="manual_seed"):
+        opt.step(lambda: both(net))
+
+
+def failures_reach_every_rank(rank, group):
+    for parallel in ("data", "directions"):
+        for method, width in CONFIGS[-5:]:
+            net = network(width)
+            opt = method(net.parameters(), process_group=group, parallel=parallel)
+            opt.step(lambda net=net: both(net))
+            before = snapshot(net.parameters())
+            with pytest.raises(ZeroDivisionError if rank else RuntimeError):
+                opt.step(lambda net=net: 1 / 0 if rank else both(net))
+            with pytest.warns(RuntimeWarning, match="non-finite"):
+                opt.step(lambda net=net: math.nan if rank else both(net))
+            assert same_bits(list(net.parameters()), before)
+            run(opt, lambda net=net: both(net), 2)
+            assert_replicated(net.parameters())
+
+
+def sharded(width, seed=0):
+    net, mesh = network(width, seed), init_device_mesh("cpu", (2,))
+    fully_shard(net[0], mesh=mesh)
+    return fully_shard(net, mesh=mesh)
+
+
+SHARDED = [
+    (zo.ZOSGD, {}, 3),
+    (zo.ZOSGD, {"lr": 1e-5, "eps": 1e-3, "momentum": 0.5, "bounds": (-0.3, 0.3)}, 10_001),
+    (zo.HARP, {"hessian": "diagonal"}, 3),
+    (zo.HARP, {"hessian": "diagonal"}, 10_001),
+]
+
+
+def fsdp_gives_the_unsharded_result(rank, group):
+    for method, options, width in SHARDED:
+        net, alone = sharded(width), network(width)
+        opt = method(net.parameters(), seed=1, **options)
+        for _ in range(5):
+            opt.step(lambda net=net: loss(net, rank))
+            with torch.no_grad():  # An evaluation leaves the root's weights gathered.
+                both(net)
+        run(method(alone.parameters(), seed=1, **options), lambda alone=alone: both(alone), 5)
+        whole = [p.full_tensor() for p in opt.param_groups[0]["params"]]
+        torch.testing.assert_close(whole, list(alone.parameters()), atol=1e-7, rtol=0)
+    net = sharded(1000)
+    with mock.patch.object(noise, "values", wraps=noise.values) as spy:
+        zo.ZOSGD(net.parameters(), 1e-3, 1e-3).step(lambda: loss(net, rank))
+    assert max(call.args[2] for call in spy.call_args_list) == 2500
+    for method, options in ((zo.HARP, {"hessian": "full"}), (zo.AKW, {}), (zo.SPSA2, {})):
+        with pytest.raises(ValueError, match="cannot be sharded"):
+            method(net.parameters(), **options)
+
+
+def fsdp_resumes_from_a_distributed_checkpoint(rank, group):
+    for index, (method, options, width) in enumerate(SHARDED):
+        nets = sharded(width), sharded(width, seed=5)
+        opts = [method(net.parameters(), **options) for net in nets]
+        run(opts[0], lambda nets=nets: loss(nets[0], rank), 3)
+        saved, loaded = (dict(zip("mo", get_state_dict(*pair))) for pair in zip(nets, opts))
+        dcp.save(saved, checkpoint_id=f"{sys.argv[1]}/{index}")
+        dcp.load(loaded, checkpoint_id=f"{sys.argv[1]}/{index}")
+        set_state_dict(nets[1], opts[1], model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+        for net, opt in zip(nets, opts):
+            run(opt, lambda net=net: loss(net, rank), 3)
+        assert same_bits(*([p.full_tensor() for p in net.parameters()] for net in nets))
+
+
+def frameworks_join_the_group(rank, group):
+    from tests.integrations import test_lightning, test_transformers
+
+    net = test_transformers.model()
+    test_transformers.trainer(sys.argv[1], net, zo.ZOSGD(net.parameters(), seed=rank), ddp_backend="gloo").train()
+    assert_replicated(net.parameters())
+    module = test_lightning.Tuned()
+    test_lightning.fit(module, devices=2, strategy="ddp", accumulate_grad_batches=2)
+    assert_replicated(module.parameters())
+    assert not torch.equal(module.net.weight, test_lightning.Plain().net.weight)
+
+
+CHECKS = [
+    data_parallel,
+    direction_parallel,
+    failures_reach_every_rank,
+    fsdp_gives_the_unsharded_result,
+    fsdp_resumes_from_a_distributed_checkpoint,
+    frameworks_join_the_group,
+]
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    dist.init_process_group("gloo", timeout=timedelta(seconds=120))
+    for check in CHECKS:
+        check(dist.get_rank(), dist.group.WORLD)
+        dist.barrier()
+        if not dist.get_rank():
+            print(f"\npassed {check.__name__}", flush=True)
+    dist.destroy_process_group()
