@@ -46,10 +46,12 @@ def main() -> None:
     torch.set_num_threads(1)
     print(f"| bbob, d = {args.size} | {' | '.join(SETTINGS)} |\n| --- | --- | --- | --- |")
     for group, functions in GROUPS.items():
-        scores = defaultdict(list)
+        scores: dict[str, list[float]] = defaultdict(list)
         for function in tqdm(functions, desc=group, leave=False):
             for method in SETTINGS:
-                scores[method] += [score(function, i + 1, args.size, method) for i in range(args.instances)]
+                scores[method] += [
+                    score(function, i + 1, args.size, method) for i in range(args.instances)
+                ]
         print(f"| {group} | {' | '.join(f'{np.mean(each):.0%}' for each in scores.values())} |")
 
 

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ from .oracle import Finished, Oracle
 
 
 class Contender(NamedTuple):
-    """`run(oracle, seed, setting)`, the settings to pick from, and the largest size it is run at."""
+    """`run(oracle, seed, setting)`, its settings, and the largest size that it is run at."""
 
     run: Callable[[Oracle, int, Any], None]
     grid: tuple[Any, ...] = (None,)
     largest: int = 10**9
+    in_noise: tuple[Any, ...] = ()  # further settings to try under independent noise
 
 
 def ours(name: str, oracle: Oracle, seed: int, _: Any = None, **options: Any) -> None:
@@ -30,19 +32,19 @@ def ours(name: str, oracle: Oracle, seed: int, _: Any = None, **options: Any) ->
         oracle.iterate(view)
 
 
-def _cma(oracle: Oracle, seed: int, sigma: float) -> None:
+def _cma(oracle: Oracle, seed: int, setting: tuple[float, int | None]) -> None:
     import cma
 
-    start = oracle.problem.start
+    start, (sigma, population) = oracle.problem.start, setting
     options = {"seed": seed + 1, "verbose": -9, "CMA_diagonal": len(start) > 500}
-    search = cma.CMAEvolutionStrategy(start, sigma, options)
+    search = cma.CMAEvolutionStrategy(start, sigma, options | {"popsize": population})
     while search.sigma * max(search.stds) > 1e-200:
         points = search.ask()
         search.tell(points, [oracle(x) for x in points])
         oracle.iterate(search.mean)
 
 
-def _qiskit(second_order: bool, oracle: Oracle, seed: int, gain: float | None) -> None:
+def _qiskit(second_order: bool, oracle: Oracle, seed: int, setting: Any) -> None:
     from qiskit_algorithms.optimizers import SPSA
     from qiskit_algorithms.optimizers.spsa import powerseries
     from qiskit_algorithms.utils import algorithm_globals
@@ -55,9 +57,10 @@ def _qiskit(second_order: bool, oracle: Oracle, seed: int, gain: float | None) -
 
     # Its callback costs a query an iteration, and the termination checker none.
     options: dict[str, Any] = {"second_order": second_order, "termination_checker": report}
-    if gain is not None:
+    if setting is not None:
+        gain, size = setting
         options["learning_rate"] = partial(powerseries, gain, 0.602, oracle.problem.budget // 40)
-        options["perturbation"] = partial(powerseries, 0.2, 0.101)
+        options["perturbation"] = partial(powerseries, size, 0.101)
     SPSA(10**9, **options).minimize(oracle, oracle.problem.start)
 
 
@@ -91,23 +94,42 @@ def _bfgs(oracle: Oracle, seed: int, difference: float | None) -> None:
 
     options = {"gtol": 0.0, **({"eps": difference} if difference else {})}
     while True:  # It gives up when its line search fails, so start it again from there.
-        found = minimize(oracle, oracle.point, method="BFGS", callback=oracle.iterate, options=options)
+        found = minimize(
+            oracle, oracle.point, method="BFGS", callback=oracle.iterate, options=options
+        )
         oracle.iterate(found.x)
 
 
 _SIGMAS = (0.03, 0.3, 2.0)
+_GAINS = [10.0**k for k in range(-6, 2)]
 PEERS = {
-    "CMA-ES": Contender(_cma, _SIGMAS),
+    "CMA-ES": Contender(
+        _cma, tuple(product(_SIGMAS, [None])), in_noise=tuple(product(_SIGMAS[1:], (40, 160)))
+    ),
     "SciPy BFGS": Contender(_bfgs, (None, 1e-4, 1e-1)),
-    "Qiskit SPSA": Contender(partial(_qiskit, False), (None, *(10.0**k for k in range(-6, 2)))),
-    "Qiskit 2SPSA": Contender(partial(_qiskit, True), (None, 0.01, 0.1, 1.0), 67),
+    "Qiskit SPSA": Contender(
+        partial(_qiskit, False),
+        (None, *product(_GAINS, [0.2])),
+        in_noise=tuple(product(_GAINS[2:], (1.0, 5.0))),
+    ),
+    "Qiskit 2SPSA": Contender(partial(_qiskit, True), (None, *product(_GAINS[4:7], [0.2])), 67),
     "torchzero SPSA": Contender(_torchzero, tuple((10.0**k, 0.1) for k in range(-8, 0))),
     "NGOpt": Contender(partial(_nevergrad, "NGOpt"), _SIGMAS[1:], 67),
     "TBPSA": Contender(partial(_nevergrad, "TBPSA"), _SIGMAS[1:], 67),
 }
 OURS = {
     name: Contender(partial(ours, name))
-    for name in ("HARP", "SteinNewton", "ZOSGD", "ZOAdaMM", "AKW", "KWNewton", "SPSA2", "GeneralizedNewton", "CubicNewton")
+    for name in (
+        "HARP",
+        "SteinNewton",
+        "ZOSGD",
+        "ZOAdaMM",
+        "AKW",
+        "KWNewton",
+        "SPSA2",
+        "GeneralizedNewton",
+        "CubicNewton",
+    )
 }
 ALL = {
     **OURS,

@@ -52,7 +52,9 @@ def main() -> None:
     parser.add_argument("--millions", type=int, nargs="+", default=[20, 200])
     args = parser.parse_args()
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torch._dynamo", "benchmarks.overhead", "torch_zo.perturb.fused"])
+    context.set_forkserver_preload(
+        ["torch._dynamo", "benchmarks.overhead", "torch_zo.perturb.fused"]
+    )
     print(f"| | | {' | '.join(f'{m}M: memory | ms' for m in args.millions)} |")
     print(f"|{' --- |' * (2 + 2 * len(args.millions))}")
     for dtype in (torch.float32, torch.float16, torch.bfloat16):

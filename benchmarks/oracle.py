@@ -15,12 +15,15 @@ class Finished(Exception):
 class Oracle:
     """Without noise, progress is the best point queried. With it, the point last reported."""
 
-    def __init__(self, problem: Problem, seed: int, target: float = 0.0, seconds: float = math.inf) -> None:
+    def __init__(
+        self, problem: Problem, seed: int, target: float = 0.0, seconds: float = math.inf
+    ) -> None:
         self.problem, self.target, self.deadline = problem, target, time.process_time() + seconds
         self.rng = np.random.default_rng([seed, 1])
         self.exact = not (problem.noise or problem.batch)
         self.queries, self.timed_out, self.curve = 0, False, [(0, 1.0)]
-        self.point, self.rows = problem.start, None
+        self.point = problem.start
+        self.rows: Array = None
         self._gap = problem.loss(problem.start, None) - problem.least
         self.iterate(problem.start)
 

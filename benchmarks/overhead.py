@@ -27,7 +27,9 @@ Job = Callable[[], Any]
 def weights(millions: int, dtype: torch.dtype = torch.float32) -> list[Tensor]:
     """Matrices of a million N(0, 0.02²) entries, the usual start of a transformer."""
     shape = (1000, 1000)
-    return [torch.empty(shape, dtype=dtype).normal_(0, 0.02).requires_grad_() for _ in range(millions)]
+    return [
+        torch.empty(shape, dtype=dtype).normal_(0, 0.02).requires_grad_() for _ in range(millions)
+    ]
 
 
 def free_closure() -> Callable[..., float]:

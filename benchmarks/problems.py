@@ -129,7 +129,9 @@ SUITES: dict[str, dict[str, Callable[[Any], Problem]]] = {
         "ellipsoid 20, 1e2, σ 1": _with(_ellipsoid(20, 1e2, 6000), noise=1.0),
         "ellipsoid 10, 1e4, σ 1": _with(_ellipsoid(10, 1e4, 6000), noise=1.0),
         "Rosenbrock 5, σ 0.1": _with(partial(rosenbrock, size=5, budget=6000), noise=0.1),
-        "skewed quartic 20, σ 0.32": _with(partial(skewed_quartic, size=20, budget=6000), noise=0.1**0.5),
+        "skewed quartic 20, σ 0.32": _with(
+            partial(skewed_quartic, size=20, budget=6000), noise=0.1**0.5
+        ),
         "regression 8, σ 1": _with(partial(regression, budget=6000), noise=1.0),
         "network 67, σ 0.01": _with(partial(network, hidden=8, budget=6000), noise=0.01),
     },

@@ -44,9 +44,10 @@ def measure(suite: str, name: str, method: str, seeds: int, seconds: float) -> d
         oracle = Oracle(problem, seed, TARGET if suite == "exact" else 0.0, limit)
         return contenders.run(contender, oracle, seed, setting)
 
-    setting = contender.grid[0]
-    if len(contender.grid) > 1:
-        setting = min(contender.grid, key=lambda each: score(once(_TUNING_SEED, each).curve))
+    grid = contender.grid + (contender.in_noise if suite == "independent" else ())
+    setting = grid[0]
+    if len(grid) > 1:
+        setting = min(grid, key=lambda each: score(once(_TUNING_SEED, each).curve))
     runs = [once(seed, setting) for seed in range(seeds)]
     curves = [run.curve[:: 1 + len(run.curve) // 200] + run.curve[-1:] for run in runs]
     return {"setting": setting, "curves": curves, "timed_out": any(run.timed_out for run in runs)}
@@ -74,7 +75,10 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
         for colour, (method, result) in enumerate(row.items()):
             if result:
                 grid = np.geomspace(10, max(11, *(c[-1][0] for c in result["curves"])), 100)
-                curves = [np.array(c)[np.searchsorted([q for q, _ in c], grid, "right") - 1, 1] for c in result["curves"]]
+                curves = [
+                    np.array(c)[np.searchsorted([q for q, _ in c], grid, "right") - 1, 1]
+                    for c in result["curves"]
+                ]
                 axes.loglog(grid, np.median(curves, 0).clip(1e-9, 10), f"C{colour}", label=method)
         axes.set(xlabel="queries", ylabel="relative loss")
     figure.axes[0].legend(fontsize="small")
@@ -83,10 +87,16 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--suites", nargs="+", choices=problems.SUITES, default=list(problems.SUITES))
-    parser.add_argument("--methods", nargs="+", choices=contenders.ALL, default=["HARP", "ZOSGD", *contenders.PEERS])
+    parser.add_argument(
+        "--suites", nargs="+", choices=problems.SUITES, default=list(problems.SUITES)
+    )
+    parser.add_argument(
+        "--methods", nargs="+", choices=contenders.ALL, default=["HARP", "ZOSGD", *contenders.PEERS]
+    )
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=5, help="CPU limit for 6,000 queries; † marks it")
+    parser.add_argument(
+        "--seconds", type=float, default=5, help="CPU limit for 6,000 queries; † marks it"
+    )
     parser.add_argument("--again", action="store_true")
     parser.add_argument("--out", type=Path, default=Path("outputs/queries"))
     args = parser.parse_args()

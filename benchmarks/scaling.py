@@ -1,6 +1,6 @@
 """Two single-thread ranks against one, on a forward-bound model. Run on idle cores.
 
-    torchrun --nproc-per-node 2 --master-addr 127.0.0.1 -m benchmarks.scaling
+torchrun --nproc-per-node 2 --master-addr 127.0.0.1 -m benchmarks.scaling
 """
 
 import statistics
@@ -26,7 +26,9 @@ def main() -> None:
         return lambda: opt.step(lambda: model(rows).square().mean())
 
     def zosgd(group: object = None, parallel: str = "data") -> zo.ZOSGD:
-        return zo.ZOSGD(model.parameters(), 0.0, 1e-3, samples=2, process_group=group, parallel=parallel)
+        return zo.ZOSGD(
+            model.parameters(), 0.0, 1e-3, samples=2, process_group=group, parallel=parallel
+        )
 
     alone = job(batch, zosgd())
     jobs = {

@@ -65,7 +65,7 @@ def classifier(train: Digits) -> nn.Sequential:
     path = cache / f"carlini_wagner_{len(train.labels)}.pt"
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        model = carlini_wagner().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        model = carlini_wagner().to(memory_format=torch.channels_last)
         try:
             model.load_state_dict(torch.load(path, weights_only=True))
         except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):

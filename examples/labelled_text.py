@@ -5,6 +5,7 @@ import csv
 import io
 import unicodedata
 from pathlib import Path
+from typing import Any
 
 SEPARATORS = "\t,;|"
 
@@ -58,11 +59,13 @@ def _plain(cell: str) -> str:
     return " ".join(cell.split()).casefold()
 
 
-def _reader(lines: list[str], separator: str, strict: bool) -> "csv.Reader":
+def _reader(lines: list[str], separator: str, strict: bool) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _records(path: Path, lines: list[str], start: int, separator: str) -> list[tuple[int, list[str]]]:
+def _records(
+    path: Path, lines: list[str], start: int, separator: str
+) -> list[tuple[int, list[str]]]:
     reader = _reader(lines[start + 1 :], separator, True)
     try:
         records = [(start + 1 + reader.line_num, cells) for cells in reader]

@@ -83,7 +83,7 @@ def draw(problem: Attack, outcomes: dict[str, Outcome], path: Path) -> None:
     """Images before and after, the first optimizer's perturbation, and every loss curve."""
     delta, shown = next(iter(outcomes.values())).delta, problem.images[:10]
     figure = Figure(figsize=(12, 6.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(3, 3.5))
+    top, bottom = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=(3, 3.5)))
     grid = top.subplots(2, len(shown), squeeze=False)
     for row, label, images in zip(grid, ("before", "after"), (shown, problem.apply(shown, delta))):
         row[0].set_ylabel(label)
@@ -109,7 +109,9 @@ def main(argv: list[str] | None = None) -> None:
     print(f"classifier: {digits.accuracy(model, test):.1%} on {len(test.labels):,} held-out digits")
     images = attack.correctly_classified(model, test, args.digit)
     if args.images > len(images):
-        raise SystemExit(f"Only {len(images)} such images are classified correctly; lower --images.")
+        raise SystemExit(
+            f"Only {len(images)} such images are classified correctly; lower --images."
+        )
     problem, unseen = Attack(model, images[: args.images], args.digit), images[args.images :]
     print(f"objective at the start: {problem.objective(torch.zeros(())):.3f}")
 

@@ -61,7 +61,9 @@ def main(argv: list[str] | None = None) -> None:
         return nn.functional.cross_entropy(model(train.images[rows]), train.labels[rows])
 
     tunable = [p for p in model.parameters() if p.requires_grad]
-    gradient = torch.cat([g.flatten() for g in torch.autograd.grad(loss(torch.arange(32)), tunable)])
+    gradient = torch.cat(
+        [g.flatten() for g in torch.autograd.grad(loss(torch.arange(32)), tunable)]
+    )
     print(f"autograd: {gradient.count_nonzero()} of {len(gradient)} gradient entries are not zero")
     print(f"clean digits:      {digits.accuracy(model, clean_test):.1%}")
     print(f"corrupted, before: {digits.accuracy(model, test):.1%}")

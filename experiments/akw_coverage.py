@@ -41,9 +41,16 @@ TABLES = {
         "94.5/94.6 94.3/94.9 93.2/90.4 91.9/90.1 93.1/75.0 93.3/74.4 "
         "94.3/93.6 94.4/93.6 94.2/89.6 93.8/89.5 96.7/70.2 96.1/69.5",
     ),
-    "5": _rows(itertools.product(["logistic"], _SIZES, [0.0], "SG", [1]), "94.0 94.1 94.4 94.3 96.1 96.1"),
+    "5": _rows(
+        itertools.product(["logistic"], _SIZES, [0.0], "SG", [1]), "94.0 94.1 94.4 94.3 96.1 96.1"
+    ),
     "6": _rows(
-        [("logistic", 100, c, kind, m) for m in (10, 100) for c in _CORRELATIONS for kind in ("I, WOR", "I", "S")],
+        [
+            ("logistic", 100, c, kind, m)
+            for m in (10, 100)
+            for c in _CORRELATIONS
+            for kind in ("I, WOR", "I", "S")
+        ],
         "95.5 95.5 95.5 94.0 94.3 94.4 94.6 94.6 94.6 94.9 94.9 95.0",
     ),
 }
@@ -85,7 +92,10 @@ def replicate(row: Row, steps: int, seed: int) -> list[float]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             low, high = (side.numpy() for side in opt.confidence_interval(method=method))
-        figures += [100 * ((low < truth) & (truth < high)).mean(), (high - low).mean() * opt.observations**0.5]
+        figures += [
+            100 * ((low < truth) & (truth < high)).mean(),
+            (high - low).mean() * opt.observations**0.5,
+        ]
     return figures
 
 
@@ -93,16 +103,31 @@ def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__, 0)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--steps", type=int, default=5000, help="100,000 in the paper")
-    parser.add_argument("--intervals", type=int, default=20, help="sets the replicates, if not given")
+    parser.add_argument(
+        "--intervals", type=int, default=20, help="sets the replicates, if not given"
+    )
     args = parser.parse_args(argv)
     for table in args.tables:
-        print(f"\n| {table} | d | ρ | directions | m | runs | error | plug-in | length | random scaling | length | paper |")
+        print(
+            f"\n| {table} | d | ρ | directions | m | runs | error | plug-in | length "
+            "| random scaling | length | paper |"
+        )
         print(f"|{' --- |' * 12}")
         for row in TABLES[table]:
             runs = 1 if args.quick else args.replicates or -(-args.intervals // row.size)
             seeds = tqdm(range(runs), desc=f"{row.model} {row.size}", leave=False)
-            error, *rest = np.mean([replicate(row, 20 if args.quick else args.steps, s) for s in seeds], 0)
-            cells = [row.model, row.size, row.correlation, row.directions or "–", row.samples or "–", runs, f"{error:.3f}"]
+            error, *rest = np.mean(
+                [replicate(row, 20 if args.quick else args.steps, s) for s in seeds], 0
+            )
+            cells = [
+                row.model,
+                row.size,
+                row.correlation,
+                row.directions or "–",
+                row.samples or "–",
+                runs,
+                f"{error:.3f}",
+            ]
             for covered, length in (rest[:2], rest[2:]):
                 spread = (covered * (100 - covered) / (runs * row.size)) ** 0.5
                 cells += [f"{covered:.1f} ± {spread:.1f}", f"{length:.2f}"]

@@ -15,7 +15,7 @@ from tqdm import tqdm
 import torch_zo as zo
 
 Array = Any
-Method = tuple[type[zo.ZerothOrderOptimizer], dict[str, Any]]
+Method = tuple[Callable[..., zo.ZerothOrderOptimizer], dict[str, Any]]
 # Maps a generator to (start, noisy loss, the measure to report).
 Setup = Callable[[Any], tuple[Array, Callable[[Array], float], Callable[[Array], float]]]
 _TUNING_SEED = 100
@@ -67,7 +67,9 @@ def compare(
         axes.fill_between(marks, curves.min(0), curves.max(0), color=line.get_color(), alpha=0.2)
         varied = {k: v for k, v in best[1].items() if any(other[1][k] != v for other in grid)}
         ends = curves[:, -1]
-        print(f"| {name} | {np.median(ends):.3g} | {ends.min():.3g} to {ends.max():.3g} | {varied} |")
+        print(
+            f"| {name} | {np.median(ends):.3g} | {ends.min():.3g} to {ends.max():.3g} | {varied} |"
+        )
     axes.legend()
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / f"{title.split(':')[0].replace(' ', '_')}.png", dpi=100)

@@ -21,9 +21,14 @@ def main(argv: list[str] | None = None) -> None:
     print("| method | lr | objective | attack loss |\n| --- | --- | --- | --- |")
     for name, (options, rates) in methods.items():
         shared = {**options, **common.classical(1000), "eps": 0.01}
-        ends = {lr: attack.run(problem, name, steps, 100, lr=lr, **shared).curve[-1][1] for lr in rates}
+        ends = {
+            lr: attack.run(problem, name, steps, 100, lr=lr, **shared).curve[-1][1] for lr in rates
+        }
         lr = min(ends, key=ends.__getitem__)
-        deltas = [attack.run(problem, name, steps, seed, lr=lr, **shared).delta for seed in range(args.replicates)]
+        deltas = [
+            attack.run(problem, name, steps, seed, lr=lr, **shared).delta
+            for seed in range(args.replicates)
+        ]
         objectives = [float(problem.objective(delta)) for delta in deltas]
         loss = statistics.mean(float(problem.margins(problem.images, d).mean()) for d in deltas)
         print(f"| {name} | {lr} | {min(objectives):.2f} to {max(objectives):.2f} | {loss:.2f} |")

@@ -57,18 +57,24 @@ def setup(size: int, rng: Any) -> Any:
 def main(argv: list[str] | None = None) -> None:
     args = common.parser(__doc__, 3).parse_args(argv)
     shrink, replicates = (200, 1) if args.quick else (1, args.replicates)
-    print(f"| method | queries | {' | '.join(f'd = {d} (paper)' for d in SIZES)} |\n|{' --- |' * 6}")
+    print(
+        f"| method | queries | {' | '.join(f'd = {d} (paper)' for d in SIZES)} |\n|{' --- |' * 6}"
+    )
     for name, method in tqdm(METHODS.items(), leave=False):
         budgets = list(PAPER[name])
         marks = [budget // shrink for budget in budgets]
         errors = {
-            size: np.array([common.trace(partial(setup, size), method, marks, s) for s in range(replicates)])
+            size: np.array(
+                [common.trace(partial(setup, size), method, marks, s) for s in range(replicates)]
+            )
             for size, reported in zip(SIZES, PAPER[name][budgets[0]])
             if reported
         }
         for at, budget in enumerate(budgets):
             cells = [
-                f"{errors[d][:, at].mean():.2f} ± {errors[d][:, at].std():.2f} ({paper:.2f})" if paper else "–"
+                f"{errors[d][:, at].mean():.2f} ± {errors[d][:, at].std():.2f} ({paper:.2f})"
+                if paper
+                else "–"
                 for d, paper in zip(SIZES, PAPER[name][budget])
             ]
             print(f"| {name} | {marks[at]:,} | {' | '.join(cells)} |")

@@ -41,7 +41,11 @@ def main(argv: list[str] | None = None) -> None:
         return float(KAPPA**2 / 2 * (1 - np.exp(-squares / KAPPA**2)).mean())
 
     def setup(rng: Any) -> Any:
-        return np.ones(features.shape[1]), lambda x: loss(x, rng.integers(len(labels), size=10)), loss
+        return (
+            np.ones(features.shape[1]),
+            lambda x: loss(x, rng.integers(len(labels), size=10)),
+            loss,
+        )
 
     pairs = itertools.product((0.1, 1.0, 10.0), (0.1, 10.0))
     grids = newton_grids(args.steps, [{"lr": lr, "damping": damping} for lr, damping in pairs])

@@ -10,12 +10,21 @@ from . import common
 
 def setup(rng: Any) -> Any:
     problem = skewed_quartic(rng, 20, 0)
-    return problem.start, lambda x: problem.loss(x, None) + 0.1**0.5 * rng.normal(), problem.relative
+    return (
+        problem.start,
+        lambda x: problem.loss(x, None) + 0.1**0.5 * rng.normal(),
+        problem.relative,
+    )
 
 
 def newton_grids(steps: int, settings: list[dict[str, float]]) -> dict[str, list[common.Method]]:
     """The paper's two methods at about twelve queries a step, and our default beside them."""
-    paper = {"recursion": "paper", "eps": 1.0, "hessian_weight": (1, 0, 1), **common.classical(steps)}
+    paper = {
+        "recursion": "paper",
+        "eps": 1.0,
+        "hessian_weight": (1, 0, 1),
+        **common.classical(steps),
+    }
     return {
         "Stein": [(zo.SteinNewton, {**paper, "samples": 5, **each}) for each in settings],
         "2SPSA": [(zo.SPSA2, {**paper, "samples": 3, **each}) for each in settings],

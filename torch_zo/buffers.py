@@ -30,7 +30,10 @@ def update_buffers_once(model: nn.Module, closure: Callable[[], Result]) -> Call
             load(before)
         try:
             result = closure()
-            finite = not isinstance(result, torch.Tensor | float) or torch.as_tensor(result).isfinite().all()
+            finite = (
+                not isinstance(result, torch.Tensor | float)
+                or torch.as_tensor(result).isfinite().all()
+            )
             if finite and not after:
                 after.update({name: buffer.clone() for name, buffer in model.named_buffers()})
             return result

@@ -50,7 +50,9 @@ def as_losses(result: Any, count: int) -> Tensor:
             "one-element tensor or a number (for a model's output, `output.loss`)."
         )
     if result.is_complex():
-        raise TypeError("The closure returned a complex loss. Return a real one, such as its abs().")
+        raise TypeError(
+            "The closure returned a complex loss. Return a real one, such as its abs()."
+        )
     if result.numel() != count:
         wanted = "one; reduce it with .mean() or .sum()" if count == 1 else f"{count}, one a point"
         raise ValueError(f"The closure returned {result.numel()} values. It must return {wanted}.")

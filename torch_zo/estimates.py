@@ -72,7 +72,9 @@ class Sample(NamedTuple):
             return Terms(left, right, shares / step.directions.variance**2)
         outer, squares, identity = step.directions.hessian_weights(step.space.size)
         diagonal = squares * shares @ left.square() if squares else 0.0
-        return self.metric.plus(Terms(left, left, outer * shares, diagonal), identity * shares.sum())
+        return self.metric.plus(
+            Terms(left, left, outer * shares, diagonal), identity * shares.sum()
+        )
 
 
 def measure_curvature(

@@ -139,8 +139,8 @@ class Prober:
                 points = _stack(space, moves[at : at + closure.chunk_size])
                 parts = zip(space.split(points), space.params)
                 stacks = [part.to(p.device, p.dtype) for part, p in parts]
-                result = as_losses(self._call(closure.fn, stacks, len(points)), len(points))
-                losses += result.flatten().tolist()
+                returned = self._call(closure.fn, stacks, len(points))
+                losses += as_losses(returned, len(points)).flatten().tolist()
             return losses
         for direction, size in moves:
             space.place(direction) if size is None else space.visit(direction, size)

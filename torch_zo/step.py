@@ -16,7 +16,11 @@ class Step:
     """
 
     def __init__(
-        self, probe: Prober, run: dict[str, Any], groups: list[dict[str, Any]], directions: Directions
+        self,
+        probe: Prober,
+        run: dict[str, Any],
+        groups: list[dict[str, Any]],
+        directions: Directions,
     ) -> None:
         self.probe, self.run, self.groups, self.directions = probe, run, groups, directions
         self.space: Space = probe.space
@@ -58,7 +62,9 @@ class Step:
         run, decay, sizes = self.run, self.options["eps_decay"], []
         for group in self.groups:
             size = float(group["eps"]) * (calibrated * run["caution"] if group["auto_eps"] else 1.0)
-            sizes.append(max(size / (run["steps"] + 1) ** decay, min(size, least)) if decay else size)
+            sizes.append(
+                max(size / (run["steps"] + 1) ** decay, min(size, least)) if decay else size
+            )
         run["eps"] = tuple(sizes)
         if len(sizes) == 1:
             return sizes[0], [1.0]

@@ -57,7 +57,10 @@ CASES = [
     *(Case(m, {"hessian": h}) for m in (zo.HARP, zo.SteinNewton, zo.SPSA2) for h in STRUCTURES[:2]),
     *(Case(zo.HARP, {"hessian": h, "rank": 2, "directions": "gaussian"}) for h in STRUCTURES),
     *(
-        Case(zo.SteinNewton, {"hessian": h, "recursion": "paper", "lr": 0.1, "eps": 0.1, "damping": 9.0})
+        Case(
+            zo.SteinNewton,
+            {"hessian": h, "recursion": "paper", "lr": 0.1, "eps": 0.1, "damping": 9.0},
+        )
         for h in STRUCTURES
     ),
 ]

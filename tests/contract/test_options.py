@@ -148,7 +148,13 @@ def test_a_bad_closure_is_named(config, make, message):
 @every_method
 @pytest.mark.parametrize(
     "bad",
-    [{"lr": -1}, {"lr": float("nan")}, {"eps": 0}, {"bounds": (1, 0)}, {"bounds": (torch.ones(7), 2)}],
+    [
+        {"lr": -1},
+        {"lr": float("nan")},
+        {"eps": 0},
+        {"bounds": (1, 0)},
+        {"bounds": (torch.ones(7), 2)},
+    ],
 )
 def test_bad_group_options_are_refused_everywhere(method, bad):
     (name,) = bad
@@ -164,7 +170,14 @@ def test_bad_group_options_are_refused_everywhere(method, bad):
 @every_method
 @pytest.mark.parametrize(
     "bad",
-    [{"samples": 0}, {"directions": "up"}, {"restore": "no"}, {"seed": 0.5}, {"process_group": 1}, {"nonsense": 1}],
+    [
+        {"samples": 0},
+        {"directions": "up"},
+        {"restore": "no"},
+        {"seed": 0.5},
+        {"process_group": 1},
+        {"nonsense": 1},
+    ],
 )
 def test_bad_options_are_refused(method, bad):
     with pytest.raises((ValueError, TypeError), match=next(iter(bad))):
@@ -204,7 +217,9 @@ def test_a_checkpoint_that_does_not_fit_is_refused(config):
     wrong = {
         "not a torch_zo checkpoint": torch.optim.SGD(params).state_dict(),
         f"is of {other.__name__}": other(params).state_dict(),
-        "other shapes": config.optimizer([torch.ones(2, dtype=F64, requires_grad=True)]).state_dict(),
+        "other shapes": config.optimizer(
+            [torch.ones(2, dtype=F64, requires_grad=True)]
+        ).state_dict(),
         "Upgrade": newer,
         "damaged": damaged,
     }

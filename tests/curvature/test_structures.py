@@ -16,10 +16,14 @@ def blended(name, rank):
     weights = torch.tensor([0.7, -1.5], dtype=F64)
     estimate = STRUCTURES[name].from_diagonal(torch.full((6,), 2.0, dtype=F64), rank)
     added = left.T * weights @ right
-    return estimate.blend(0.5, Terms(left, right, weights, 0.25)), 1.25 * EYE + (added + added.T) / 2
+    return estimate.blend(0.5, Terms(left, right, weights, 0.25)), 1.25 * EYE + (
+        added + added.T
+    ) / 2
 
 
-@pytest.mark.parametrize("name, rank", [("diagonal", 0), ("lowrank", 1), ("lowrank", 4), ("full", 0)])
+@pytest.mark.parametrize(
+    "name, rank", [("diagonal", 0), ("lowrank", 1), ("lowrank", 4), ("full", 0)]
+)
 @pytest.mark.parametrize("mapping", ["sqrt", "shift"])
 def test_a_structure_agrees_with_dense_algebra(name, rank, mapping):
     estimate, dense = blended(name, rank)
@@ -72,7 +76,11 @@ def test_low_rank_is_linear_in_memory_and_full_is_rarely_decomposed(method, opti
 @pytest.mark.parametrize("size", [0.0, 0.1, 10.0])
 def test_the_cubic_step_meets_the_conditions_for_a_global_minimum(along_lowest, lowest, size):
     hessian = rotated([lowest, 1, 2, 3, 4, 5])
-    gradient = size * torch.linalg.eigh(hessian)[1] @ torch.tensor([along_lowest, 1, -1, 1, 1, 1], dtype=F64)
+    gradient = (
+        size
+        * torch.linalg.eigh(hessian)[1]
+        @ torch.tensor([along_lowest, 1, -1, 1, 1, 1], dtype=F64)
+    )
     step = cubic_step(gradient, hessian, 0.8)
     shifted = hessian + 0.4 * step.norm() * EYE
     torch.testing.assert_close(shifted @ step, -gradient, atol=1e-8, rtol=0)

@@ -36,7 +36,9 @@ class Tuned(ZerothOrderMixin, Plain):
 
 def fit(module, epochs=2, resume=None, **options):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = lightning.Trainer(max_epochs=epochs, accelerator="cpu", enable_checkpointing=False, **quiet, **options)
+    trainer = lightning.Trainer(
+        max_epochs=epochs, accelerator="cpu", enable_checkpointing=False, **quiet, **options
+    )
     trainer.fit(module, DataLoader(DATA, 3), ckpt_path=resume)
     return trainer
 
@@ -45,7 +47,11 @@ def by_hand(module, groups):
     (opt,), (schedule,) = module.configure_optimizers()
     for group in 2 * groups:
         batches = [DATA.split(3)[i] for i in group]
-        opt.step(lambda batches=batches: sum(module.net(b).square().mean() for b in batches) / len(batches))
+        opt.step(
+            lambda batches=batches: (
+                sum(module.net(b).square().mean() for b in batches) / len(batches)
+            )
+        )
         schedule["scheduler"].step()
     return list(module.parameters())
 

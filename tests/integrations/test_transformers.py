@@ -23,7 +23,12 @@ def model(dropout=0.0, lora=False):
 
 
 def trainer(folder, net, opt=None, more=None, **arguments):
-    usual = {"max_steps": 6, "per_device_train_batch_size": 4, "logging_steps": 1, "save_strategy": "no"}
+    usual = {
+        "max_steps": 6,
+        "per_device_train_batch_size": 4,
+        "logging_steps": 1,
+        "save_strategy": "no",
+    }
     args = TrainingArguments(folder, use_cpu=True, disable_tqdm=True, **usual | arguments)
     return ZerothOrderTrainer(net, args, train_dataset=DATA, optimizers=(opt, None), **more or {})
 
@@ -51,7 +56,9 @@ def test_accumulation_equals_a_larger_batch(tmp_path):
     for size, count in ((8, 1), (2, 4)):
         net = model().double()
         opt = zo.ZOSGD(net.parameters(), 1e-3, 1e-2, seed=0)
-        run = trainer(tmp_path, net, opt, per_device_train_batch_size=size, gradient_accumulation_steps=count)
+        run = trainer(
+            tmp_path, net, opt, per_device_train_batch_size=size, gradient_accumulation_steps=count
+        )
         run.train()
         results.append([*net.parameters(), torch.tensor(logged(run, "loss"))])
     torch.testing.assert_close(*results, atol=1e-5, rtol=0)
@@ -69,7 +76,9 @@ def test_resuming_is_bit_for_bit(tmp_path, lora, more):
 
 
 def test_a_non_finite_loss_is_logged(tmp_path):
-    run = trainer(tmp_path, model(), more={"compute_loss_func": lambda *_, **__: torch.tensor(math.nan)})
+    run = trainer(
+        tmp_path, model(), more={"compute_loss_func": lambda *_, **__: torch.tensor(math.nan)}
+    )
     with pytest.warns(RuntimeWarning, match="non-finite"):
         run.train()
     assert len(logged(run, "loss")) == 6 and all(map(math.isnan, logged(run, "loss")))

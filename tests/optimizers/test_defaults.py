@@ -116,7 +116,9 @@ def test_tied_weights_dropout_and_a_compiled_model(method):
     results = []
     for compiled in (False, True):
         torch.manual_seed(0)
-        model = nn.Sequential(nn.Embedding(2200, 32), nn.Dropout(0.2), nn.Linear(32, 2200, bias=False))
+        model = nn.Sequential(
+            nn.Embedding(2200, 32), nn.Dropout(0.2), nn.Linear(32, 2200, bias=False)
+        )
         model[2].weight, tokens = model[0].weight, torch.arange(16)
         forward = torch.compile(model, backend="aot_eager") if compiled else model
         opt = method(forward.parameters())

@@ -24,7 +24,9 @@ def error_after(method, matrix, steps, diagonal=False, **options):
 
 @pytest.mark.parametrize("method", CLASSES[3:])
 @pytest.mark.parametrize("values", [[1, 4, 20, 100], [-3, 1, 2, 5]], ids=["definite", "indefinite"])
-@pytest.mark.parametrize("options", [{}, {"eps": None, "maximize": True}], ids=["given", "calibrated"])
+@pytest.mark.parametrize(
+    "options", [{}, {"eps": None, "maximize": True}], ids=["given", "calibrated"]
+)
 def test_the_estimate_converges_at_zero_gain(method, values, options):
     assert error_after(method, rotated(values), 400, **options) < 0.01
 
@@ -52,7 +54,10 @@ def test_the_structured_estimates_converge(method):
     ],
 )
 def test_the_papers_averages_converge_with_sigma_far_from_identity(method, options):
-    assert error_after(method, rotated([100, 4, 1]), 250, recursion="paper", samples=30, **options) < 0.12
+    assert (
+        error_after(method, rotated([100, 4, 1]), 250, recursion="paper", samples=30, **options)
+        < 0.12
+    )
 
 
 def test_the_default_learns_the_hessian_while_it_descends():
@@ -95,7 +100,10 @@ def test_signs_cannot_see_the_diagonal(method):
         method([vector([1.0])], directions="rademacher")
 
 
-@pytest.mark.parametrize("options", [{}, {"alpha": 6.0, "eps": 0.01, "recursion": "paper", "samples": 40, "hessian_samples": 100}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"alpha": 6.0, "eps": 0.01, "recursion": "paper", "samples": 40, "hessian_samples": 100}],
+)
 def test_cubic_newton_leaves_a_strict_saddle(options):
     x = vector([0.0, 0.0])
 

@@ -91,23 +91,41 @@ def one_direction(difference, form):
 
 def two_directions(x, k, c, sigma):
     root = power(sigma, -0.5)
-    for v, w in zip(drawn("rademacher", k, 2) @ root, drawn("rademacher", k, 2, noise.SECOND) @ root):
+    for v, w in zip(
+        drawn("rademacher", k, 2) @ root, drawn("rademacher", k, 2, noise.SECOND) @ root
+    ):
         product = (sigma @ w).outer(sigma @ v)
-        yield slope("central", x, v, c) * sigma @ v, mixed(x, v, w, c, 1.5 * c) * (product + product.T) / 2
+        yield (
+            slope("central", x, v, c) * sigma @ v,
+            mixed(x, v, w, c, 1.5 * c) * (product + product.T) / 2,
+        )
 
 
-FORMS = [("single", "single"), ("forward", "forward"), ("central", "mirrored"), ("central", "central")]
+FORMS = [
+    ("single", "single"),
+    ("forward", "forward"),
+    ("central", "mirrored"),
+    ("central", "central"),
+]
 
 
 @pytest.mark.parametrize("difference, form", FORMS)
 @pytest.mark.parametrize("mapping", ["sqrt", "shift"])
 @pytest.mark.parametrize("structure", ["full", "diagonal"])
-@pytest.mark.parametrize("method, update", [(zo.SteinNewton, None), (zo.HARP, None), (zo.HARP, "preconditioned")])
+@pytest.mark.parametrize(
+    "method, update", [(zo.SteinNewton, None), (zo.HARP, None), (zo.HARP, "preconditioned")]
+)
 def test_one_direction_forms(method, update, structure, mapping, difference, form):
     options = {"difference": difference, "hessian_form": form, "positive": mapping, "samples": 2}
     options |= {"hessian": structure, **({"update": update} if update else {})}
     shaped = method is zo.HARP
-    reference = zhu(one_direction(difference, form), shaped, mapping, structure == "diagonal", bool(update) or not shaped)
+    reference = zhu(
+        one_direction(difference, form),
+        shaped,
+        mapping,
+        structure == "diagonal",
+        bool(update) or not shaped,
+    )
     follow(method, PAPER | options, reference)
 
 
@@ -115,13 +133,17 @@ def test_one_direction_forms(method, update, structure, mapping, difference, for
 def test_two_direction_forms_and_the_warm_start(method):
     options = {"directions": "rademacher", "samples": 2, "eps_ratio": 1.5, "warm_start": 3}
     shaped = method is zo.HARP
-    opt = follow(method, PAPER | options, zhu(two_directions, shaped, precondition=not shaped, warm=3))
+    opt = follow(
+        method, PAPER | options, zhu(two_directions, shaped, precondition=not shaped, warm=3)
+    )
     assert opt.queries == 8 * STEPS
 
 
 def test_full_rank_low_rank_keeps_the_papers_estimate():
     reference = zhu(one_direction("central", "central"), precondition=False, warm=STEPS)
-    follow(zo.SteinNewton, PAPER | {"hessian": "lowrank", "samples": 2, "warm_start": STEPS}, reference)
+    follow(
+        zo.SteinNewton, PAPER | {"hessian": "lowrank", "samples": 2, "warm_start": STEPS}, reference
+    )
 
 
 def order_two(x, v, c):
@@ -146,7 +168,9 @@ def test_generalized_newton():
 
 def test_cubic_newton_with_separate_batches():
     x = vector(START)
-    opt = zo.CubicNewton([x], 1.0, 0.1, alpha=6.0, samples=5, hessian_samples=3, recursion="paper", seed=SEED)
+    opt = zo.CubicNewton(
+        [x], 1.0, 0.1, alpha=6.0, samples=5, hessian_samples=3, recursion="paper", seed=SEED
+    )
     for k in range(4):
         start = x.detach().clone()
         gradients, hessians = zip(*(order_two(start, v, 0.1) for v in drawn("gaussian", k, 5)))
@@ -166,7 +190,11 @@ def test_zosgd_is_torch_sgd_on_the_estimate(difference, kind):
         x, variance = vector(START), getattr(kind, "variance", 1.0)
         sgd = torch.optim.SGD([x], **options)
         for k in itertools.count():
-            x.grad = sum(slope(difference, x.detach(), v, 0.1) * v for v in drawn(kind, k, 3)) / 3 / variance
+            x.grad = (
+                sum(slope(difference, x.detach(), v, 0.1) * v for v in drawn(kind, k, 3))
+                / 3
+                / variance
+            )
             sgd.step()
             yield x.detach(), None
 
@@ -199,7 +227,9 @@ def test_akw():
             iterates.append(x)
             yield x, None
 
-    opt = follow(zo.AKW, {"lr": 0.05, "eps": 0.1, "directions": kind, "seed": SEED}, reference(), False)
+    opt = follow(
+        zo.AKW, {"lr": 0.05, "eps": 0.1, "directions": kind, "seed": SEED}, reference(), False
+    )
     torch.testing.assert_close(opt.average()[0], torch.stack(iterates).mean(0))
     assert opt.queries == 2 * STEPS
 
@@ -211,4 +241,6 @@ def test_kw_newton():
         start, probe = probes_of(opt, x, lambda x: 0.5 * x @ MATRIX @ x)[:2]
         h = 0.1 * n**-0.501
         gradient = (probe @ MATRIX @ probe - start @ MATRIX @ start) / 2 * (probe - start) / h**2
-        torch.testing.assert_close(x.detach(), start - torch.linalg.solve(rotated([0.8, 1, 2, 3]), gradient) / n)
+        torch.testing.assert_close(
+            x.detach(), start - torch.linalg.solve(rotated([0.8, 1, 2, 3]), gradient) / n
+        )

@@ -90,12 +90,17 @@ assert torch.equal(x, before) and not intrinsics._PACKS_IN_REGISTERS
 
 
 @pytest.mark.parametrize("restore", ["exact", "replay"])
-@pytest.mark.parametrize("options", [{}, {"momentum": 0.5, "weight_decay": 0.1, "samples": 2}, {"order": 2}])
+@pytest.mark.parametrize(
+    "options", [{}, {"momentum": 0.5, "weight_decay": 0.1, "samples": 2}, {"order": 2}]
+)
 def test_streaming_follows_the_dense_path(backend, restore, options):
     results = []
     for extra in ({}, {"project": lambda flat: flat}):  # A projection needs the dense path.
         torch.manual_seed(0)
-        a, b = (torch.randn(300, 700, dtype=torch.float64).T[i].requires_grad_() for i in (slice(600), 0))
+        a, b = (
+            torch.randn(300, 700, dtype=torch.float64).T[i].requires_grad_()
+            for i in (slice(600), 0)
+        )
         groups = [{"params": [a]}, {"params": [b], "lr": 3e-6, "eps": 2e-3, "bounds": (-1, 1)}]
         opt = zo.ZOSGD(groups, 1e-6, 1e-3, seed=1, restore=restore, **options, **extra)
         run(opt, lambda a=a, b=b: a.square().sum() + b.sin().sum(), 3)
@@ -106,7 +111,9 @@ def test_streaming_follows_the_dense_path(backend, restore, options):
 def test_a_step_is_mezos(backend):
     x = torch.randn(SIZE, dtype=torch.float64, requires_grad=True)
     start = x.detach().clone()
-    plus, minus = probes_of(zo.ZOSGD([x], 1e-5, 1e-3, directions="gaussian"), x, lambda x: x.sin().sum())
+    plus, minus = probes_of(
+        zo.ZOSGD([x], 1e-5, 1e-3, directions="gaussian"), x, lambda x: x.sin().sum()
+    )
     z, slope = (plus - start) / 1e-3, (plus.sin().sum() - minus.sin().sum()) / 2e-3
     torch.testing.assert_close(minus, start - 1e-3 * z)
     torch.testing.assert_close(x.detach(), start - 1e-5 * slope * z)

@@ -144,7 +144,9 @@ def frameworks_join_the_group(rank, group):
     from tests.integrations import test_lightning, test_transformers
 
     net = test_transformers.model()
-    test_transformers.trainer(sys.argv[1], net, zo.ZOSGD(net.parameters(), seed=rank), ddp_backend="gloo").train()
+    test_transformers.trainer(
+        sys.argv[1], net, zo.ZOSGD(net.parameters(), seed=rank), ddp_backend="gloo"
+    ).train()
     assert_replicated(net.parameters())
     module = test_lightning.Tuned()
     test_lightning.fit(module, devices=2, strategy="ddp", accumulate_grad_batches=2)

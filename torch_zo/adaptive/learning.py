@@ -54,7 +54,9 @@ def note_product(step: Step, state: Sweep, metric: Metric, block: Block) -> None
 
 def _product_direction(state: Sweep) -> Tensor:
     like = state.product
-    return noise.values(state.product_key, 0, len(like), None, like.device).to(like) / len(like) ** 0.5
+    return (
+        noise.values(state.product_key, 0, len(like), None, like.device).to(like) / len(like) ** 0.5
+    )
 
 
 def end_sweep(
@@ -82,7 +84,11 @@ def end_sweep(
     if state.sweeps < _PLAIN_SWEEPS:
         state.scales = 2 * max(state.radius, state.square**0.5) / estimate.diagonal().abs().sqrt()
     state.sweeps, state.ratios = state.sweeps + 1, torch.ones_like(state.ratios)
-    if state.unsettled > 2 and state.sweeps < _PLAIN_SWEEPS and type(estimate) is STRUCTURES["full"]:
+    if (
+        state.unsettled > 2
+        and state.sweeps < _PLAIN_SWEEPS
+        and type(estimate) is STRUCTURES["full"]
+    ):
         refined = estimate.metric(lambda values: values.abs().clamp(min=1e-300))
     else:
         refined = estimate.refine(metric, step.space.key(noise.ROTATION))

@@ -40,7 +40,11 @@ class Pool:
 def fresh(space: Space) -> dict[str, Any]:
     """The state of a new run."""
     pools = tuple(tuple(vars(Pool()).values()) for _ in space.params)
-    return {"pools": pools, "scales": vars(calibration.Scales()), "progress": vars(Progress(T["k"]))}
+    return {
+        "pools": pools,
+        "scales": vars(calibration.Scales()),
+        "progress": vars(Progress(T["k"])),
+    }
 
 
 def traces(run: dict[str, Any]) -> list[float]:
@@ -62,7 +66,12 @@ def advance(step: Step) -> None:
     count = step.options["samples"] or T["m"]
     picked, chances = _pick(step, pools, count)
     # Noise and coarse weights need long probes, on which one-sided slopes would be mostly bend.
-    coarse = bool(scales.noise) or not step.auto_eps or space.resolution > 1e-4 or step.probe.resolution > 1e-4
+    coarse = (
+        bool(scales.noise)
+        or not step.auto_eps
+        or space.resolution > 1e-4
+        or step.probe.resolution > 1e-4
+    )
     streams = space.draw(step.directions if step.options["directions"] else _SIGNS, count)
     moves: list[Move] = []
     probes = []
@@ -104,7 +113,9 @@ def advance(step: Step) -> None:
     for b in set(picked):
         pool, old = pools[b], pools[b].size
         if pool.trace:
-            wanted = max(T["share"] * math.sqrt(pool.square) / curvatures[b], math.sqrt(floor / pool.trace))
+            wanted = max(
+                T["share"] * math.sqrt(pool.square) / curvatures[b], math.sqrt(floor / pool.trace)
+            )
             pool.size = max(min(wanted, 4 * old, 300 * scales.eps), old / 2, pool.least)
     step.run["eps"] = tuple(fmean(size for _, _, size, _ in probes) for _ in step.groups)
     step.run["pools"] = tuple(tuple(vars(pool).values()) for pool in pools)

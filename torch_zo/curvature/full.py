@@ -88,7 +88,11 @@ class Full(Curvature):
 
         The new factor is turned at random, so that the next sweep sees new directions.
         """
-        factor, inverse, size = metric.state["factor"], metric.state["inverse"], len(self.diagonal())
+        factor, inverse, size = (
+            metric.state["factor"],
+            metric.state["inverse"],
+            len(self.diagonal()),
+        )
         values, vectors = torch.linalg.eigh(factor @ self.state["matrix"] @ factor.T)
         roots = values.abs().clamp(min=1e-8).sqrt()
         normal = noise.values(key, 0, size * size, Gaussian().table(), factor.device)

@@ -89,7 +89,9 @@ class LowRank(Diagonal):
         scale = self.state["diagonal"].sqrt()
         core = torch.diag(self.state["values"])
         values, vectors = _eigenpairs(self.state["vectors"] / scale, core)
-        return LowRankMetric({"scale": scale, "vectors": vectors, "values": 1 + values.clamp(min=0)})
+        return LowRankMetric(
+            {"scale": scale, "vectors": vectors, "values": 1 + values.clamp(min=0)}
+        )
 
     def secant(self, move: Tensor, change: Tensor) -> Self:
         """Add the curvature that the estimate lacks along `change` (a Nyström update)."""

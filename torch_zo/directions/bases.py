@@ -99,7 +99,9 @@ class Basis(Coordinate):
     def check(self, size: int, samples: int) -> None:
         super().check(size, samples)
         if len(self.matrix) != size:
-            raise ValueError(f"The basis must be {size} × {size}, the number of trainable elements.")
+            raise ValueError(
+                f"The basis must be {size} × {size}, the number of trainable elements."
+            )
 
     def draw(self, source: Source) -> Tensor:
         # Indexing rather than a product: the result must not depend on how many steps are drawn.

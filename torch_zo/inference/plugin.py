@@ -39,12 +39,12 @@ def sample_hessian(step: Step, sums: dict[str, Any], size: float) -> dict[str, A
         a, b = picked[i], picked[j]
         value = signs[a] * signs[b] * (both - losses[i] - losses[j] + centre) / size**2
         entries[a * space.size + b] = entries[b * space.size + a] = value
-    index = torch.tensor(list(entries), device=space.device)
+    places = torch.tensor(list(entries), device=space.device)
     values = space.origin.new_tensor(list(entries.values()))
     return {
         **sums,
-        "entries": sums["entries"].put(index, values, accumulate=True),
-        "counts": sums["counts"].put(index, torch.ones_like(values), accumulate=True),
+        "entries": sums["entries"].put(places, values, accumulate=True),
+        "counts": sums["counts"].put(places, torch.ones_like(values), accumulate=True),
     }
 
 

@@ -18,7 +18,9 @@ def element_names(named: Iterable[tuple[str, Tensor]]) -> list[str]:
 def table(title: str, names: Sequence[str], estimate: Tensor, low: Tensor, high: Tensor) -> str:
     """One row for each name."""
     if len(names) != len(estimate):
-        raise ValueError(f"Give one name for each of the {len(estimate)} elements, not {len(names)}.")
+        raise ValueError(
+            f"Give one name for each of the {len(estimate)} elements, not {len(names)}."
+        )
     width = max(4, *map(len, names))
     lines = [title, f"{'name':<{width}} {'estimate':>12} {'low':>12} {'high':>12}"]
     for name, *numbers in zip(names, estimate.tolist(), low.tolist(), high.tolist()):

@@ -69,7 +69,9 @@ class ZerothOrderTrainer(Trainer):
         skipped = opt.skipped
         self.optimizer.step(closure)
         self._ignore_next_step()
-        return torch.tensor(opt.last_loss if opt.skipped == skipped else math.nan).to(self.args.device)
+        return torch.tensor(opt.last_loss if opt.skipped == skipped else math.nan).to(
+            self.args.device
+        )
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         self._micro_batches = []

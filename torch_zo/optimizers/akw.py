@@ -42,7 +42,7 @@ class AKW(KieferWolfowitz):
     def __init__(
         self, params: Params, lr: Gain = None, eps: Gain = None, **options: Unpack[Inferential]
     ) -> None:
-        usual: Inferential = {"lr_decay": 0.501, "eps_decay": 0.1 if eps is None else 0.501}
+        usual: Any = {"lr_decay": 0.501, "eps_decay": 0.1 if eps is None else 0.501}
         if options.get("averaging") is False:
             raise ValueError("AKW always averages. For the plain iterates, use ZOSGD.")
         super().__init__(params, lr, eps, {}, **{**usual, **options, "averaging": True})
@@ -58,5 +58,7 @@ class AKW(KieferWolfowitz):
         space, gradient = step.dense, slopes.gradient(step)
         self._observe(step, gradient, slopes.square)
         elapsed = step.run["count" if step.options["burn_in"] is None else "steps"]
-        elapsed *= (1 + step.options["lr_offset"]) / (1 + step.options["lr_offset"] + _HOLD * space.size)
+        elapsed *= (1 + step.options["lr_offset"]) / (
+            1 + step.options["lr_offset"] + _HOLD * space.size
+        )
         space.plan(space.origin - space.spread(step.rates(_SHARE / curvature, elapsed)) * gradient)

@@ -273,7 +273,11 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         space = self._make_space(params, [owners[p] for p in params])
         self._directions.check(space.size, self._options["samples"] or 1)
         shapes = tuple(tuple(p.shape) if p.requires_grad else None for p in owners)
-        run = {"format": checkpoint.FORMAT, "method": self._method, "options": self._options}
+        run: dict[str, Any] = {
+            "format": checkpoint.FORMAT,
+            "method": self._method,
+            "options": self._options,
+        }
         run |= {"seed": 0, "steps": 0, "queries": 0, "loss": None, "lr": (), "eps": ()}
         run |= {"shapes": shapes, **health.fresh(), **self._fresh_state(space)}
         if self._options["averaging"]:

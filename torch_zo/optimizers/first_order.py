@@ -49,7 +49,9 @@ class FirstOrder(ZerothOrderOptimizer):
     def _samples(self, step: Step) -> int:
         return step.options["samples"] or 1
 
-    def _descent_rates(self, step: Step, slopes: Slopes, curvature: float, factor: float) -> list[float]:
+    def _descent_rates(
+        self, step: Step, slopes: Slopes, curvature: float, factor: float
+    ) -> list[float]:
         """Each group's gain. A calibrated one is `factor` times that of plain SGD, which takes
         the share of a noise-free step that progress has justified."""
         if not step.auto_lr:

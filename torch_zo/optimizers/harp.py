@@ -80,4 +80,6 @@ class HARP(SelfTuning):
         sigma = self._learn_and_pick(step, sample, bend)  # (4) or (5), then (6)
         usual = "gradient" if options["recursion"] == "paper" else "preconditioned"
         plain = (options["update"] or usual) == "gradient"
-        self._descend(step, scales, sample.gradient if plain else sigma.solve(sample.gradient))  # (2)
+        self._descend(
+            step, scales, sample.gradient if plain else sigma.solve(sample.gradient)
+        )  # (2)

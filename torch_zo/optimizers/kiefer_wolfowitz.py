@@ -157,10 +157,16 @@ class KieferWolfowitz(FirstOrder):
     @property
     def observations(self) -> int:
         """The n of the intervals: steps since the burn-in ended."""
-        return int(self._run["count"]) if self._run["steps"] > (self._options["burn_in"] or 0) else 0
+        return (
+            int(self._run["count"]) if self._run["steps"] > (self._options["burn_in"] or 0) else 0
+        )
 
     def confidence_interval(
-        self, w: Tensor | Sequence[float] | None = None, level: float = 0.95, *, method: str | None = None
+        self,
+        w: Tensor | Sequence[float] | None = None,
+        level: float = 0.95,
+        *,
+        method: str | None = None,
     ) -> tuple[Tensor, Tensor]:
         """(low, high) for each trainable element, flat, or for the projection wᵀθ.
 
@@ -174,7 +180,9 @@ class KieferWolfowitz(FirstOrder):
         if method == "plugin":
             spread, critical = self.covariance(), plugin.critical_value(level)
         else:
-            spread = random_scaling.scale(self._run["scaling"], self._with_projections(estimate), count)
+            spread = random_scaling.scale(
+                self._run["scaling"], self._with_projections(estimate), count
+            )
             critical = random_scaling.critical_value(level)
         if w is None:
             variance = (spread.diagonal() if spread.ndim == 2 else spread)[:size]

@@ -44,7 +44,7 @@ class KWNewton(KieferWolfowitz):
         ceiling = checks.optional_number("eigenvalue_ceiling", eigenvalue_ceiling, above=True)
         if ceiling is not None and not 0 < (options.get("eigenvalue_floor") or 0) <= ceiling:
             raise ValueError("eigenvalue_ceiling needs an eigenvalue_floor that is no larger.")
-        usual: Inferential = {"lr_decay": 1.0, "eps_decay": 0.1 if eps is None else 0.501}
+        usual: Any = {"lr_decay": 1.0, "eps_decay": 0.1 if eps is None else 0.501}
         super().__init__(params, lr, eps, {"eigenvalue_ceiling": ceiling}, **{**usual, **options})
 
     def hessian(self) -> Hessian:
@@ -69,15 +69,23 @@ class KWNewton(KieferWolfowitz):
         space, run, gradient = step.dense, step.run, slopes.gradient(step)
         self._observe(step, gradient, slopes.square)
         count = run["count"]
-        if space.size <= 4 or count % max(1, min(count // 8, 4 * space.size)) == 0 or step.options["eigenvalue_floor"]:
+        if (
+            space.size <= 4
+            or count % max(1, min(count // 8, 4 * space.size)) == 0
+            or step.options["eigenvalue_floor"]
+        ):
             run["inverse"] = self._inverse(step, curvature)
-        space.plan(space.origin - space.spread(step.rates(1.0, count - 1)) * (gradient @ run["inverse"]))
+        space.plan(
+            space.origin - space.spread(step.rates(1.0, count - 1)) * (gradient @ run["inverse"])
+        )
 
     def _inverse(self, step: Step, curvature: float) -> Tensor:
         options, sums, count = step.options, step.run["plugin"], step.run["count"]
         matrix = plugin.hessian(sums)
         if options["eigenvalue_floor"] is not None:
-            return plugin.clipped_inverse(matrix, options["eigenvalue_floor"], options["eigenvalue_ceiling"])
+            return plugin.clipped_inverse(
+                matrix, options["eigenvalue_floor"], options["eigenvalue_ceiling"]
+            )
         # An entry seen k times has a relative error near k^-½, and an eigenvalue √d times that.
         error = (len(matrix) / sums["counts"].clamp(min=1e-3).mean()).sqrt()
         diagonal = matrix.diagonal().abs()

@@ -55,7 +55,9 @@ def plain_options(method: str, given: Common) -> dict[str, Any]:
         "blocking": checks.optional_number("blocking", given.get("blocking")),
         "averaging": checks.flag("averaging", given.get("averaging", False)),
         "burn_in": checks.optional_integer("burn_in", given.get("burn_in"), 0),
-        "parallel": checks.choice("parallel", given.get("parallel", "data"), ("data", "directions")),
+        "parallel": checks.choice(
+            "parallel", given.get("parallel", "data"), ("data", "directions")
+        ),
     }
 
 
@@ -101,7 +103,7 @@ def _check_parameter(p: Tensor) -> None:
         )
 
 
-def _checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Any, Any] | None:
+def _checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Any, ...] | None:
     if bounds is None:
         return None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -121,5 +123,4 @@ def _checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Any, Any] | None
         ) from error
     if not ordered:
         raise ValueError("bounds must have low <= high everywhere, and no NaN.")
-    low, high = (limit.detach().clone() if limit.ndim else limit.item() for limit in (low, high))
-    return low, high
+    return tuple(limit.detach().clone() if limit.ndim else limit.item() for limit in (low, high))

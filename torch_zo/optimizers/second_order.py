@@ -1,7 +1,7 @@
 """What the Newton-type methods share: the running Hessian, its metric, and a safe step."""
 
 import math
-from typing import Any, TypedDict
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -49,7 +49,9 @@ def _split(given: Newtonian) -> tuple[dict[str, Any], Any]:
     options = {
         "hessian": checks.choice("hessian", rest.pop("hessian", "auto"), names),
         "rank": checks.optional_integer("rank", rest.pop("rank", None)) or 16,
-        "recursion": checks.choice("recursion", rest.pop("recursion", "adaptive"), ("adaptive", "paper")),
+        "recursion": checks.choice(
+            "recursion", rest.pop("recursion", "adaptive"), ("adaptive", "paper")
+        ),
         "positive": checks.choice("positive", rest.pop("positive", None), (None, *MAPS)),
         "damping": checks.optional_number("damping", rest.pop("damping", None), above=True),
         "hessian_weight": weight,
@@ -134,7 +136,10 @@ class SecondOrder(ZerothOrderOptimizer):
         """
         metric, first = self._metric(step), not step.run["updates"]
         # On a constant or linear loss an exact stencil gives zero.
-        exact = bend is None or abs(sum(bend.values())) + abs(sum(k * w for k, w in bend.items())) < 1e-6
+        exact = (
+            bend is None
+            or abs(sum(bend.values())) + abs(sum(k * w for k, w in bend.items())) < 1e-6
+        )
         self._learn(step, sample, exact)
         paper = step.options["recursion"] == "paper"
         return self._metric(step) if (self._newest_hessian if paper else first) else metric
@@ -168,12 +173,16 @@ class SecondOrder(ZerothOrderOptimizer):
             if not run["updates"]:
                 estimate = self._first_estimate(step, sample)
             # Whole corrections until every unknown was seen a few times, then averaging.
-            seen = (run["updates"] + 1) * count / max(count, estimate.unknowns(size, options["rank"]))
+            seen = (
+                (run["updates"] + 1) * count / max(count, estimate.unknowns(size, options["rank"]))
+            )
             weight = min(1.0, 3 / seen) if weight is None else weight
             estimate = estimate.fit(sample.probes, sample.duals, sample.metric, weight)
         else:
             weight = 1 / (run["updates"] + 2) if weight is None else weight
-            terms = sample._replace(probes=sample.probes._replace(weights=weight * sample.probes.weights))
+            terms = sample._replace(
+                probes=sample.probes._replace(weights=weight * sample.probes.weights)
+            )
             estimate = estimate.blend(1 - weight, terms.hessian(step))
         if not estimate.diagonal().isfinite().all():
             raise UpdateOverflow

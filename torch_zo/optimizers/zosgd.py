@@ -70,5 +70,7 @@ class ZOSGD(FirstOrder):
             decays = tuple(-decay if rate < 0 else decay for decay, rate in zip(decays, rates))
         buffers = self._momentum_buffers() if any(momenta) else ()
         step.space.descend(
-            Descent(slopes.directions, slopes.weights, rates, slopes.widths, decays, momenta, buffers)
+            Descent(
+                slopes.directions, slopes.weights, rates, slopes.widths, decays, momenta, buffers
+            )
         )

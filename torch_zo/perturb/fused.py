@@ -55,7 +55,10 @@ class Fused:
 
     def run(self, pieces: list[Piece], work: Pass) -> None:
         dtype, threads = pieces[0].tensor.dtype, torch.get_num_threads()
-        likes = np.empty(0, _WORDS[dtype]), np.empty(0, np.int64 if dtype.itemsize == 8 else np.int32)
+        likes = (
+            np.empty(0, _WORDS[dtype]),
+            np.empty(0, np.int64 if dtype.itemsize == 8 else np.int32),
+        )
         lanes = min(threads, numba.config.NUMBA_NUM_THREADS) if os.getpid() == _PROCESS else 1
         self._lay_out(pieces, dtype.itemsize)
         if work.logged and not len(self._slots):

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from numba import types
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils, registry
 from numba.extending import intrinsic
 
@@ -124,7 +124,9 @@ class _Group:
         builder, place = self.builder, self.address(4, at)
         if _PACKS_IN_REGISTERS:  # Packing straight to memory is far slower on AMD processors.
             name = f"llvm.x86.avx512.mask.compress.v{self.width}i{self.word.bitwidth}"
-            builder.store(self.call(name, words.type, words, words.type(None), lanes), place, align=1)
+            builder.store(
+                self.call(name, words.type, words, words.type(None), lanes), place, align=1
+            )
             return
         with self.each_lane(lanes, at) as (lane, entry):
             builder.store(builder.extract_element(words, lane), entry)
@@ -139,7 +141,9 @@ class _Group:
             self.store(part, builder.add(words, errors))
             return
         self.store(part, words)
-        first = builder.bitcast(self.address(0, self.args[1], part), words.type.element.as_pointer())
+        first = builder.bitcast(
+            self.address(0, self.args[1], part), words.type.element.as_pointer()
+        )
         with self.each_lane(lanes, at) as (lane, entry):
             place = builder.gep(first, [lane])
             builder.store(builder.add(builder.load(place), builder.load(entry)), place)
@@ -178,7 +182,9 @@ def add(context: Any, x: Any, at: Any, source: Any, amount: Any) -> Any:
 
 
 @intrinsic
-def add_logged(context: Any, x: Any, at: Any, source: Any, amount: Any, errors: Any, used: Any) -> Any:
+def add_logged(
+    context: Any, x: Any, at: Any, source: Any, amount: Any, errors: Any, used: Any
+) -> Any:
     """x += displacement. Where subtracting it would miss the old word, append the difference
     to `errors` from `used` on. Returns the mask of those places and the new `used`."""
 

@@ -203,7 +203,10 @@ def _chunk(row: Array, likes: Any, work: Any, old_log: Array, log: Array) -> int
     old = carray(pointer(old_log.ctypes.data, _MASKS), groups), _errors(old_log, head, like, length)
     new = carray(pointer(log.ctypes.data, _MASKS), groups), _errors(log, head, like, length)
     if like.itemsize == 2:
-        old, new = (old[0], np.empty(len(x) + 64, like.dtype)), (new[0], np.empty(len(x) + 64, like.dtype))
+        old, new = (
+            (old[0], np.empty(len(x) + 64, like.dtype)),
+            (new[0], np.empty(len(x) + 64, like.dtype)),
+        )
         if undoing:
             _grow(old_log[head:].view(np.int8), old[1])
     count = _groups(x, wide, number, start, work, old, new, (undoing, adding))

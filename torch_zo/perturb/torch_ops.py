@@ -50,7 +50,9 @@ class TorchOps:
     def _chunk(self, x: Tensor, number: int, start: int, work: Pass, keep: float) -> None:
         drawn: dict[Any, Tensor] = {}
         if work.undo:
-            _take_back(x, _delta(work.undo, number, start, x, drawn), self._log.pop((number, start)))
+            _take_back(
+                x, _delta(work.undo, number, start, x, drawn), self._log.pop((number, start))
+            )
         if not work.add and keep == 1:
             return
         delta = _delta(work.add, number, start, x, drawn) if work.add else 0.0
