@@ -37,7 +37,7 @@ class Scales:
     looks: int = 0
     due: int = 0
 
-    def curvature(self, samples: int, slope: float = 0.0) -> float:
+    def curvature(self, samples: float, slope: float = 0.0) -> float:
         """The inverse of the best gain for a noise-free step along `samples` directions.
 
         Where the loss is nearly linear, slopes bound the step to a few dozen probe lengths.
@@ -55,21 +55,14 @@ def rounding_floor(step: Step, loss: float) -> float:
     return step.probe.resolution ** (2 / 3) * abs(loss)
 
 
-def typical_sizes(step: Step) -> list[float]:
-    """The root mean square of each parameter and, last, of all of them.
-
-    They are rounded to four bits, so that sharding cannot change them.
-    """
+def typical_size(step: Step) -> float:
+    """The parameters' root mean square, to four bits so that sharding cannot change it."""
     space, ranks = step.space, step.probe.ranks
-    squares, counts = space.squares(), [float(size) for size in space.sizes]
+    total, count = sum(space.squares()), float(space.size)
     if ranks is not None and space.sharded and not isinstance(space, DenseSpace):
-        squares = ranks.total(squares)
-        counts = ranks.total([shards.local(p).numel() for p in space.params])
-    sizes = []
-    for total, count in zip([*squares, sum(squares)], [*counts, sum(counts)]):
-        fraction, exponent = math.frexp(math.sqrt(total / max(count, 1)))
-        sizes.append(math.ldexp(round(fraction * 16) / 16, exponent) if fraction < 1 else 0.0)
-    return sizes
+        total, count = ranks.total([total, sum(shards.local(p).numel() for p in space.params)])
+    fraction, exponent = math.frexp(math.sqrt(total / count))
+    return math.ldexp(round(fraction * 16) / 16, exponent) if fraction < 1 else 0.0
 
 
 def smallest_size(step: Step, typical: float) -> float:
@@ -77,13 +70,16 @@ def smallest_size(step: Step, typical: float) -> float:
     return step.space.resolution**0.8 * typical
 
 
-def track(step: Step, memory: float = 4.0) -> Scales:
-    """The scales: searched for at first, then remeasured ever more rarely."""
+def track(step: Step, memory: float = 4.0, spreads: list[float] | None = None) -> Scales:
+    """The scales: searched for at first, then remeasured ever more rarely.
+
+    They average about `memory` measurements. `spreads` shapes streamed directions by tensor.
+    """
     scales = Scales(**step.run["scales"])
     if not scales.eps:
         scales = search(step)
     elif step.run["steps"] >= scales.due:
-        _remeasure(step, scales, memory)
+        _remeasure(step, scales, memory, spreads)
     else:
         return scales
     scales.due = step.run["steps"] + min(1 + step.run["steps"] // 6, 48)
@@ -96,7 +92,7 @@ def search(step: Step) -> Scales:
     repeats = step.probe.at([CENTRE, CENTRE])
     if repeats[0] != repeats[1]:
         repeats += step.probe.at([CENTRE] * 6)
-    noise, typical = pstdev(repeats), typical_sizes(step)[-1]
+    noise, typical = pstdev(repeats), typical_size(step)
     floor = 8 * noise + rounding_floor(step, repeats[0])
     given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
     least, most = max([smallest_size(step, typical), *given]), largest_size(step)
@@ -146,9 +142,11 @@ def largest_size(step: Step) -> float:
     return most
 
 
-def _remeasure(step: Step, scales: Scales, memory: float) -> None:
+def _remeasure(step: Step, scales: Scales, memory: float, spreads: list[float] | None) -> None:
     size = scales.eps * step.run["caution"]
     direction = step.space.draw(_GAUSSIAN, 1, CALIBRATION)
+    if spreads is not None:
+        direction = [direction[0]._replace(scales=spreads)]
     (line,) = step.probe.lines(direction, size, (0, 1, -1, 0.5, -0.5))
     if scales.noise:
         repeats = step.probe.centre() - step.probe.at([CENTRE])[0]
@@ -163,7 +161,7 @@ def _remeasure(step: Step, scales: Scales, memory: float) -> None:
     scales.full += 0.4 * (q - scales.full)
     scales.half += 0.4 * (half - scales.half)
     if isinstance(step.space, DenseSpace) and all(g["auto_eps"] for g in step.groups):
-        scales.least = smallest_size(step, typical_sizes(step)[-1])
+        scales.least = smallest_size(step, typical_size(step))
     # Halving the size leaves q unchanged on a smooth loss, doubles it at a kink, and
     # quadruples it where rounding or noise is all there is to see.
     if scales.half > 2.8 * scales.full or len(set(line.values())) == 1:

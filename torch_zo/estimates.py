@@ -22,7 +22,7 @@ def probe_sizes(step: Step, scales: Scales | None) -> tuple[float, list[float]]:
         return step.sizes(0.0)
     # The floor needs a pass over the weights, so it is refreshed only now and then.
     if step.run["steps"] % 64 == 0:
-        least = calibration.smallest_size(step, calibration.typical_sizes(step)[-1])
+        least = calibration.smallest_size(step, calibration.typical_size(step))
         least = max(least, step.space.resolution**0.5 * max(g["eps"] for g in step.groups))
         step.run["scales"] = {**step.run["scales"], "least": least}
     return step.sizes(0.0, step.run["scales"]["least"])

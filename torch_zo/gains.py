@@ -25,6 +25,11 @@ class Progress:
     xy: float = 0.0
     yy: float = 0.0
 
+    @property
+    def memory(self) -> float:
+        """Measurements of curvature to average: few while progress is quick, many in noise."""
+        return min(24.0, max(4.0, 0.6 / self.share))
+
     def after(self, loss: float, promise: float, most: float = 0.8) -> "Progress":
         """Note a step that began at `loss` and promised to lower it by `promise`."""
         self.count += 1

@@ -40,7 +40,7 @@ class Prober:
             )
         self.closure, self.space, self.options, self.ranks = closure, space, options, ranks
         self.sign = -1.0 if maximize else 1.0
-        self.queries = 0
+        self.queries, self.measuring = 0, False
         self.losses: list[float] = []
         self.centre_loss: float | None = None
         self.dtype = torch.float64
@@ -112,6 +112,7 @@ class Prober:
         if self.options["probe_inside"] and isinstance(space, DenseSpace) and space.constrained:
             points = space.inside(_stack(space, moves))
             moves = [CENTRE if torch.equal(p, space.origin) else (p, None) for p in points]
+        self.measuring = True
         if self.ranks is None:
             losses = self._measure(moves)
         elif self.options["parallel"] == "data":
@@ -121,6 +122,7 @@ class Prober:
             before = self.queries
             losses = self.ranks.divide(self._measure, moves, self.options["common_random"])
             self.queries = before + len(moves)
+        self.measuring = False
         if self.sign < 0:
             losses = [-loss for loss in losses]
         self.losses += losses

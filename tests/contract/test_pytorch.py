@@ -127,11 +127,11 @@ def test_mixed_dtypes_and_frozen_parameters(config):
 def test_a_group_can_be_added_later(case):
     params, opt, closure = case.start()
     run(opt, closure, 2)
-    late, asked = nn.Parameter(torch.ones(2, dtype=case.dtype)), opt.queries
+    late, asked = nn.Parameter(torch.full((2,), 2.0**-6, dtype=case.dtype)), opt.queries
     opt.add_param_group({"params": [late]})
     assert opt.queries == asked
     run(opt, lambda: bowl([*params, late]), 20)
-    assert (late != 1).any()
+    assert (late != 2.0**-6).any()
 
 
 def test_a_pending_backward_notices_the_step(case):

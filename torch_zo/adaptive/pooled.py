@@ -1,153 +1,128 @@
-"""Diagonal HARP for large models: one curvature for each tensor, and probes where they pay.
+"""Diagonal HARP for large models, with one curvature for each tensor.
 
-Each direction perturbs a single tensor, so its slope and curvature belong to that tensor alone.
-A direction on tensor b lowers the loss by about ‖g_b‖² / tr H_b, and tensors are drawn in
-proportion to the square of that. Most directions are one-sided and share the loss at the origin.
+Directions move all tensors at once, each scaled by its pooled curvature. Where the loss allows,
+they are one-sided and share the loss at the origin, so that each costs a single query.
 """
 
-import bisect
-import itertools
 import math
-from dataclasses import dataclass
-from statistics import fmean
+from dataclasses import astuple, dataclass
 from typing import Any
 
-from .. import calibration
+from .. import calibration, stencils
+from ..calibration import Scales
 from ..directions import Rademacher
+from ..estimates import probe_sizes
 from ..gains import Progress
 from ..perturb import noise
 from ..perturb.space import Descent, Space
-from ..probing import CENTRE, Move
 from ..step import Step
 
-T: Any = dict(k=0.03, m=12, power=2.0, explore=0.1, share=0.05, mirror=8)
-_MEMORY = 16
 _SIGNS = Rademacher()
+_SAMPLES = 8
 
 
 @dataclass
 class Pool:
-    """One tensor's measurements."""
+    """One tensor. Its part of a direction has variance `boost`."""
 
-    size: float = 0.0  # the differencing size
-    least: float = 0.0  # the smallest that the dtype resolves
-    square: float = 0.0  # mean s², which estimates ‖g‖²
-    trace: float = 0.0  # mean |q|, which estimates tr H
-    slopes: int = 0
-    bends: int = 0
+    boost: float = 1.0
+    trace: float = 0.0  # mean |q| along this tensor alone, which estimates tr H of its block
+    size: float = 0.0  # the differencing size of those probes
+    visits: int = 0
+    clear: int = 0  # visits on which the curvature showed above noise and rounding
 
 
 def fresh(space: Space) -> dict[str, Any]:
     """The state of a new run."""
-    pools = tuple(tuple(vars(Pool()).values()) for _ in space.params)
-    return {
-        "pools": pools,
-        "scales": vars(calibration.Scales()),
-        "progress": vars(Progress(T["k"])),
-    }
+    pools = (astuple(Pool()),) * len(space.params)
+    return {"pools": pools, "scales": vars(Scales()), "progress": vars(Progress())}
 
 
-def traces(run: dict[str, Any]) -> list[float]:
-    """The estimated trace of each tensor's block of the Hessian."""
-    return [Pool(*pool).trace for pool in run["pools"]]
+def curvatures(run: dict[str, Any], sizes: list[int]) -> list[float]:
+    """Each tensor's mean curvature; that of the others if it was not visited yet."""
+    pools = [Pool(*pool) for pool in run["pools"]]
+    usual = _mean_curvature(pools, sizes)
+    return [pool.trace / size if pool.visits else usual for pool, size in zip(pools, sizes)]
 
 
 def advance(step: Step) -> None:
-    """One step: probe a few tensors, and give each a damped Newton step along its direction."""
-    space, scales = step.space, calibration.Scales(**step.run["scales"])
-    pools = [Pool(*pool) for pool in step.run["pools"]]
-    if not scales.eps:
-        scales = calibration.search(step) if step.auto_eps else _given_scales(step)
-        step.run["scales"] = vars(scales)
+    """One step along a few shaped directions, with a look at one tensor's curvature."""
+    space, count = step.space, step.options["samples"] or _SAMPLES
+    spreads = [math.sqrt(pool[0]) for pool in step.run["pools"]]
+    progress, scales = Progress(**step.run["progress"]), None
+    if step.auto_lr or step.auto_eps:
+        scales = calibration.track(step, progress.memory, spreads)
         if not scales.eps:
             return
-        leasts = [calibration.smallest_size(step, t) for t in calibration.typical_sizes(step)[:-1]]
-        pools = [Pool(max(scales.eps, least), least) for least in leasts]
-    count = step.options["samples"] or T["m"]
-    picked, chances = _pick(step, pools, count)
-    # Noise and coarse weights need long probes, on which one-sided slopes would be mostly bend.
-    coarse = (
-        bool(scales.noise)
-        or not step.auto_eps
-        or space.resolution > 1e-4
-        or step.probe.resolution > 1e-4
-    )
+    size, widths = probe_sizes(step, scales)
     streams = space.draw(step.directions if step.options["directions"] else _SIGNS, count)
-    moves: list[Move] = []
-    probes = []
-    for j, (b, stream) in enumerate(zip(picked, streams)):
-        pool, group = pools[b], step.groups[space.owners[b]]
-        decay = (step.run["steps"] + 1) ** -step.options["eps_decay"]
-        size = float(group["eps"]) * decay
-        size *= pool.size * step.run["caution"] if group["auto_eps"] else 1.0
-        stream = stream._replace(scales=[float(i == b) for i in range(len(pools))])
-        mirrored = coarse or pool.bends < 1 + (pool.slopes + picked[:j].count(b)) / T["mirror"]
-        moves += [(stream, size), (stream, -size)][: 1 + mirrored]
-        probes.append((b, stream, size, mirrored))
-    loss, losses = step.probe.around(moves, True)
-    floor = 8 * scales.noise + calibration.rounding_floor(step, loss)
-    measured, slopes, variance = iter(losses), [], step.directions.variance
-    for b, _, size, mirrored in probes:
-        pool, plus = pools[b], next(measured)
-        if mirrored:
-            minus = next(measured)
-            pool.bends += 1
-            bend = max(abs(plus + minus - 2 * loss), 0.1 * floor) / (size**2 * variance)
-            pool.trace += (bend - pool.trace) / min(pool.bends, _MEMORY / 2)
-            slopes.append((plus - minus) / (2 * size))
-        else:
-            slopes.append((plus - loss) / size - size * pool.trace * variance / 2)
-        pool.slopes += 1
-        pool.square += (slopes[-1] ** 2 / variance - pool.square) / min(pool.slopes, _MEMORY)
+    probes = space.widen([stream._replace(scales=spreads) for stream in streams], widths)
+    # A one-sided slope is off by size · q/2, which only adds noise, and little if it is small.
+    straight = scales is not None and not scales.noise and size * scales.trace < 0.6 * scales.slope
+    slopes = step.probe.differences(
+        probes, size, stencils.SLOPES["forward" if straight else "central"]
+    )
+    weights = [slope / (count * step.directions.variance) for slope in slopes]
+    square = sum(weight * slope for weight, slope in zip(weights, slopes))
 
-    progress, curvatures = Progress(**step.run["progress"]), _curvatures(pools)
-    rates = step.rates(progress.share)
-    weights, promise = [], 0.0
-    for (b, _, size, _), slope in zip(probes, slopes):
-        auto = step.groups[space.owners[b]]["auto_lr"]
-        curvature = max(curvatures[b], 0.01 * abs(slope) / size, 1e-300)
-        # A given lr multiplies the preconditioned estimate of the whole gradient.
-        scale = 1.0 if auto else space.sizes[b] / (count * chances[b])
-        weights.append(scale * slope / (curvature * variance))
-        promise += rates[space.owners[b]] * weights[-1] * slope
-    for b in set(picked):
-        pool, old = pools[b], pools[b].size
-        if pool.trace:
-            wanted = max(
-                T["share"] * math.sqrt(pool.square) / curvatures[b], math.sqrt(floor / pool.trace)
-            )
-            pool.size = max(min(wanted, 4 * old, 300 * scales.eps), old / 2, pool.least)
-    step.run["eps"] = tuple(fmean(size for _, _, size, _ in probes) for _ in step.groups)
+    gain = 0.0
+    if scales is not None:
+        # As if the directions came one by one, until the steepest curvature sets the limit.
+        gain = 1 / scales.curvature(progress.share * count, math.sqrt(square))
+    rates = step.rates(gain)
+    if step.auto_lr:
+        promise = square * max(rate for rate, group in zip(rates, step.groups) if group["auto_lr"])
+        step.run["progress"] = vars(progress.after(step.probe.loss, promise))
+    # A calibrated gain steps along Δ, and a given one along the gradient estimate ΣΔ.
+    along = [s if step.groups[g]["auto_lr"] else 1 / s for s, g in zip(spreads, space.owners)]
+    if step.run["steps"] % 2 == 0:
+        _survey(step, size, widths)
+    zeros, directions = [0.0] * len(rates), [stream._replace(scales=along) for stream in streams]
+    space.descend(Descent(directions, weights, rates, widths, zeros, zeros, ()))
+
+
+def _survey(step: Step, size: float, widths: list[float]) -> None:
+    """Measure the least visited tensor, the largest first, and reshape the directions."""
+    space, pools = step.space, [Pool(*pool) for pool in step.run["pools"]]
+    index = min(
+        (i for i, count in enumerate(space.sizes) if count),
+        key=lambda i: (pools[i].visits, -space.sizes[i]),
+    )
+    pool, owner = pools[index], space.owners[index]
+    size *= widths[owner]
+    if step.groups[owner]["auto_eps"]:  # One tensor alone must move further to show.
+        size = pool.size or size * min(10.0, math.sqrt(space.size / space.sizes[index]))
+    (stream,) = space.draw(_SIGNS, 1, noise.SECOND)
+    alone = stream._replace(scales=[float(i == index) for i in range(len(pools))])
+    (line,) = step.probe.lines([alone], size * step.run["caution"], (0, 1, -1))
+    bend = abs(line[1] + line[-1] - 2 * line[0])
+    floor = 2 * step.run["scales"]["noise"] + 0.1 * calibration.rounding_floor(step, line[0])
+    pool.visits += 1
+    pool.clear += bend > floor
+    measured = max(bend, floor) / (size * step.run["caution"]) ** 2
+    pool.trace += (measured - pool.trace) / min(pool.visits, 8)
+    # Come back with a longer probe if this one was lost in noise, but not without end.
+    pool.size = 3 * size if bend <= floor and pool.visits < 4 else size * (bend <= 30 * floor)
+    _reshape(step, pools)
+
+
+def _mean_curvature(pools: list[Pool], sizes: list[int]) -> float:
+    seen = sum(size for pool, size in zip(pools, sizes) if pool.visits)
+    return sum(pool.trace for pool in pools) / seen if seen else 0.0
+
+
+def _reshape(step: Step, pools: list[Pool]) -> None:
+    """Move each boost toward the inverse of its tensor's curvature, relative to the mean.
+
+    One visit can be off by an order of magnitude, so only differences beyond that count at first.
+    """
+    usual, added = _mean_curvature(pools, step.space.sizes), 0.0
+    for pool, size in zip(pools, step.space.sizes):
+        if pool.clear and usual:
+            gap = math.log(usual * size / pool.trace)
+            gap = math.copysign(max(abs(gap) - 3 / math.sqrt(pool.clear), 0.0), gap)
+            boost = min(math.exp(gap), 2 * pool.boost, 4.0 ** min(pool.clear, 20))
+            added += max(boost - pool.boost, 0.0) * pool.trace
+            pool.boost = boost
     step.run["pools"] = tuple(tuple(vars(pool).values()) for pool in pools)
-    step.run["progress"] = vars(progress.after(loss, promise))
-    ones, zeros = [1.0] * len(rates), [0.0] * len(rates)
-    space.descend(Descent([probe[1] for probe in probes], weights, rates, ones, zeros, zeros, ()))
-
-
-def _given_scales(step: Step) -> calibration.Scales:
-    first, second = step.probe.at([CENTRE, CENTRE])
-    return calibration.Scales(max(float(g["eps"]) for g in step.groups), noise=abs(first - second))
-
-
-def _curvatures(pools: list[Pool]) -> list[float]:
-    """Each tensor's trace, raised toward what its slopes suggest while it rests on few probes."""
-    seen = [pool for pool in pools if pool.bends and pool.square]
-    ratio = sum(p.trace for p in seen) / sum(p.square for p in seen) if seen else 0.0
-    return [max(p.trace, (p.bends * p.trace + 2 * ratio * p.square) / (p.bends + 2)) for p in pools]
-
-
-def _pick(step: Step, pools: list[Pool], count: int) -> tuple[list[int], list[float]]:
-    """The tensors to probe, unseen ones first, and each tensor's chance of being drawn."""
-    sizes = step.space.sizes
-    gains = [p.square / c if c else 0.0 for p, c in zip(pools, _curvatures(pools))]
-    best = max(gains)
-    shares = [(gain / best) ** T["power"] if best else 1.0 for gain in gains]
-    spare = T["explore"] * sum(shares) / len(shares)
-    shares = [share + spare if size else 0.0 for share, size in zip(shares, sizes)]
-    ends = list(itertools.accumulate(shares))
-    # One draw places evenly spaced marks, which spreads the picks better than `count` draws.
-    offset = noise.uniform(step.space.key(noise.SELECTION))
-    drawn = [bisect.bisect(ends, (j + offset) / count * ends[-1]) for j in range(count)]
-    unseen = [b for b, pool in enumerate(pools) if sizes[b] and not pool.bends]
-    chances = [1 / len(pools) if unseen else share / ends[-1] for share in shares]
-    return (unseen + [min(b, len(pools) - 1) for b in drawn])[:count], chances
+    step.run["scales"] = {**step.run["scales"], "trace": step.run["scales"]["trace"] + added}

@@ -37,9 +37,7 @@ class FirstOrder(ZerothOrderOptimizer):
         """The slopes, and the curvature that limits the gain. None while the loss is flat."""
         scales = None
         if step.auto_lr or step.auto_eps:
-            # Average few measurements while progress is quick, and many in noise.
-            memory = memory or min(24.0, max(4.0, 0.6 / step.run["progress"]["share"]))
-            scales = calibration.track(step, memory)
+            scales = calibration.track(step, memory or Progress(**step.run["progress"]).memory)
             if not scales.eps:
                 return None
         count = self._samples(step)

@@ -26,7 +26,7 @@ class HARP(SelfTuning):
         lr: The gain; None calibrates it.
         eps: The differencing size; None calibrates it.
         update: "gradient" is equation 2; "preconditioned" is θ ← θ − a·s·Δ. The default is the
-            first under recursion="paper", and otherwise the second.
+            first if lr is given or recursion="paper", and otherwise the second.
         difference: "single", "forward" or "central".
         hessian_form: "single", "forward", "mirrored" or "central" are forms 5a to 5d, for
             Gaussian or spherical directions. "mixed" is form 4, for any.
@@ -78,7 +78,8 @@ class HARP(SelfTuning):
         count = options["samples"] or 1
         sample = measure_curvature(step, scales, self._metric(step), slope, bend, count)  # (3)
         sigma = self._learn_and_pick(step, sample, bend)  # (4) or (5), then (6)
-        usual = "gradient" if options["recursion"] == "paper" else "preconditioned"
+        adaptive = options["recursion"] == "adaptive" and step.auto_lr
+        usual = "preconditioned" if adaptive else "gradient"
         plain = (options["update"] or usual) == "gradient"
         self._descend(
             step, scales, sample.gradient if plain else sigma.solve(sample.gradient)

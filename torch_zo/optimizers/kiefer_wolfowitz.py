@@ -65,7 +65,7 @@ class KieferWolfowitz(FirstOrder):
 
     def _samples(self, step: Step) -> int:
         # A calibrated run spends a few more queries on each sample, which shortens its memory.
-        usual = min(step.space.size, _SAMPLES) if step.auto_lr else 1
+        usual = min(step.space.size, _SAMPLES) if step.auto_lr and step.space.size <= 4096 else 1
         return step.options["samples"] or usual
 
     def _fresh_state(self, space: Space) -> dict[str, Any]:

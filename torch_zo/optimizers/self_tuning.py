@@ -80,7 +80,7 @@ class SelfTuning(SecondOrder):
         if self._form != "pooled":
             return super()._estimate()
         sizes = torch.tensor(self._space.sizes, device=self._space.device)
-        means = self._space.zeros(0).new_tensor(pooled.traces(self._run)) / sizes.clamp(min=1)
+        means = self._space.zeros(0).new_tensor(pooled.curvatures(self._run, self._space.sizes))
         return Diagonal({"diagonal": means.repeat_interleave(sizes)})
 
     def _advance(self, step: Step) -> None:

@@ -62,7 +62,7 @@ class DenseSpace(Space):
             steps = range(self.step, self.step + ahead)
             samples = range(first, first + count)
             source = noise.Source(self.seed, steps, samples, self.sizes, self.origin)
-            drawn = directions.draw(source).unbind()
+            drawn = _aligned(directions.draw(source)).unbind()
             if ahead > 1:
                 self._drawn[name] = steps, drawn
         return drawn[self.step - steps.start]
@@ -147,7 +147,7 @@ class DenseSpace(Space):
             return
         if len(weights) == len(rates) == 1 and not (decays[0] or momenta[0]):
             size = -rates[0] * weights[0] / widths[0]
-            self.plan(torch.add(self.origin, directions[0], alpha=size))
+            self.plan(torch.add(self.origin, directions[0], alpha=size, out=self._point))
             return
         gradient = directions.new_tensor(weights) @ directions / self.spread(widths)
         if any(decays):
@@ -161,7 +161,8 @@ class DenseSpace(Space):
         if not self._planned:
             self.restore()
             return
-        self._point.copy_(self._target)
+        if self._target is not self._point:
+            self._point.copy_(self._target)
         for i in self._halves:
             part, key = self._point_parts[i], noise.fold(self.key(noise.ROUNDING), i)
             if part.numel():
@@ -194,3 +195,15 @@ class DenseSpace(Space):
             for p, part in zip(self.params, parts):
                 p.copy_(part)
         torch.clear_autocast_cache()
+
+
+def _aligned(steps: Tensor) -> Tensor:
+    """Start each step's directions on a cache line, as a fresh tensor would start.
+
+    BLAS rounds differently at other addresses, which would break an exact resume.
+    """
+    if len(steps) == 1:
+        return steps.contiguous()
+    size = steps[0].numel()
+    padded = torch.nn.functional.pad(steps.flatten(1), (0, -size % 16))
+    return padded[:, :size].unflatten(1, steps.shape[1:])

@@ -105,7 +105,7 @@ def _pack_work(work: Pass, dtype: torch.dtype, count: int) -> Any:
 
     def pack(shift: Shift | None) -> Any:
         keys, sizes, table = shift or ([], [[]] * count, None)
-        quantiles = np.empty(0, np.float32) if table is None else table.numpy()
+        quantiles = np.empty(0, np.float32) if table is None else table.cpu().numpy()
         return np.array(keys, np.int64), np.array(sizes[:count], real), quantiles
 
     keeps = np.array(work.keep[:count] if work.keep else [1.0] * count, real)

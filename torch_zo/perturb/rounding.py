@@ -17,9 +17,9 @@ def bits(tensor: Tensor) -> Tensor:
 
 
 @cache
-def thresholds() -> Tensor:
+def _thresholds(device: torch.device) -> Tensor:
     """The noise table of uniform numbers in (0, 1)."""
-    return noise.midpoints().float()
+    return noise.midpoints().float().to(device)
 
 
 def round_randomly(exact: Tensor, dtype: torch.dtype, key: int, start: int) -> Tensor:
@@ -31,5 +31,6 @@ def round_randomly(exact: Tensor, dtype: torch.dtype, key: int, start: int) -> T
     spacing = binade.mul_(info.eps)
     units = size.div_(spacing)
     below = units.floor()
-    up = noise.values(key, start, exact.numel(), thresholds(), exact.device) < units.sub_(below)
+    draws = noise.values(key, start, exact.numel(), _thresholds(exact.device), exact.device)
+    up = draws < units.sub_(below)
     return below.add_(up).mul_(spacing).copysign_(exact).to(dtype)

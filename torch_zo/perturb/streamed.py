@@ -66,6 +66,7 @@ class StreamedSpace(Space):
 
     def draw(self, directions: "Directions", count: int, first: int = 0) -> list[Stream]:
         ones, table = [1.0] * len(self.params), directions.table()
+        table = None if table is None else table.to(self.device)
         return [Stream(self.key(sample), ones, table) for sample in range(first, first + count)]
 
     def widen(self, directions: list[Stream], widths: Sequence[float]) -> list[Stream]:
