@@ -8,6 +8,7 @@ Run the same command again to resume from the checkpoint.
 
 import argparse
 import random
+from collections import Counter
 from pathlib import Path
 
 import torch
@@ -47,7 +48,10 @@ def load_data(args: argparse.Namespace) -> tuple[Rows, Rows, dict[str, str]]:
     else:
         random.Random(args.seed).shuffle(train)
         validation, train = train[: len(train) // 10], train[len(train) // 10 :]
-    labels = sorted({label for _, label in train + validation})
+    counts = Counter(label for _, label in train + validation)
+    labels, lone = sorted(counts), [label for label, count in counts.items() if count == 1]
+    if lone:
+        raise TableError(f"Only one row has the label {lone[0]!r}. Fix or drop it; is it a total?")
     if len(labels) < 2 or not validation:
         raise TableError("Training needs two labels or more, and ten rows or --validation.")
     if len({label.casefold() for label in labels}) < len(labels):

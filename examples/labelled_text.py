@@ -98,10 +98,17 @@ def _body(
         if not text or not label:
             missing = wanted[bool(text)]
             raise TableError(f"{path}, line {number}: no {missing!r}. Fill it in or drop the row.")
-        # Spreadsheets and data frames write the class 1 as 1.0 or 1,00.
-        whole, mark, fraction = label.replace(",", ".").partition(".")
-        zeros = mark and whole.lstrip("-").isdigit() and fraction in ("0", "00")
-        rows.append((text, whole if zeros else label))
+        rows.append((text, _class_name(label)))
     if not rows:
         raise TableError(f"{path} has a header and no rows.")
     return rows
+
+
+def _class_name(label: str) -> str:
+    """Spreadsheets and data frames may write the class 1 as 1.0, 1,00 or 1E+00."""
+    try:
+        number = float(label.replace(",", "."))
+    except ValueError:
+        return label
+    thousands = label[-4:] in (",000", ".000")
+    return str(int(number)) if number.is_integer() and not thousands else label

@@ -24,7 +24,7 @@ def candidates(
     if blocked and gradient.any() and (space.project is not None or not whole):
         inverse = gradient.square().sum() / metric.solve(gradient).dot(gradient)
         found.append(-gradient / inverse)
-    multipliers = space.spread([float(g["lr"]) * step.run["caution"] for g in step.groups])
+    multipliers = space.spread(step.rates(1.0))
     limit = 2 * span
     return [multipliers * move * (limit / max(float(move.abs().max()), limit)) for move in found]
 
@@ -45,7 +45,7 @@ def search(
     """Plan the best point of a line search along each move. Returns its length and loss."""
     space, best = step.dense, (0.0, loss)
     # The search would undo a scheduler's multiplier, so a lowered one also limits the length.
-    most = 1.0 if max(float(group["lr"]) for group in step.groups) < 1 else torch.inf
+    most = 1.0 if max(step.run["lr"]) < 1 else torch.inf
     space.plan(space.origin)
     for move in moves:
         slope = float(gradient @ move)

@@ -74,7 +74,7 @@ def advance(step: Step, structure: type[Curvature]) -> None:
     else:
         length = _damped_move(step, state, candidates[-1], gradient, loss)
         wanted = math.sqrt(state.square)
-    step.run["lr"] = tuple(length * float(group["lr"]) for group in step.groups)
+    step.run["lr"] = tuple(length * rate for rate in step.run["lr"])
     radius.follow(state, wanted, len(indices) / space.size)
     state.span = max(state.span, float(space.planned().abs().max()))
 
