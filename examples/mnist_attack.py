@@ -19,8 +19,8 @@ from torch import Tensor
 # The baselines follow the paper's gain sequences. HARP and the others run untuned.
 _GAINS = {"lr_decay": 0.602, "lr_offset": 100, "eps_decay": 0.101}
 SETTINGS: dict[str, dict[str, Any]] = {
-    "ZOSGD": {"lr": 0.4, "eps": 0.01, **_GAINS},
-    "ZOAdaMM": {"lr": 0.2, "eps": 0.01, **_GAINS},
+    "ZOSGD": {"lr": 0.8, "eps": 0.02, **_GAINS},
+    "ZOAdaMM": {"lr": 0.4, "eps": 0.02, **_GAINS},
 }
 # --compare gives each optimizer six tries on a seed of their own.
 GRIDS: dict[str, list[dict[str, Any]]] = {
@@ -31,7 +31,7 @@ GRIDS: dict[str, list[dict[str, Any]]] = {
     **{
         name: [
             {**given, "lr": factor * given["lr"], "eps": eps}
-            for factor, eps in itertools.product((0.5, 1, 2), (0.003, 0.02))
+            for factor, eps in itertools.product((0.25, 0.5, 1), (0.003, 0.02))
         ]
         for name, given in SETTINGS.items()
     },

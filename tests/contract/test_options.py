@@ -228,3 +228,20 @@ def test_a_checkpoint_that_does_not_fit_is_refused(config):
             opt.load_state_dict(saved)
         assert same_state(opt.state_dict(), state)
     opt.step(closure)
+
+
+def test_a_checkpoint_of_another_structure_is_refused():
+    x = vector([1.0, 2.0])
+    saved = zo.HARP([x], hessian="full").state_dict()
+    zo.HARP([x]).load_state_dict(saved)
+    with pytest.raises(ValueError, match="Construct it with hessian='full'"):
+        zo.HARP([x], hessian="diagonal").load_state_dict(saved)
+
+
+def test_freezing_a_model_afterwards_keeps_its_results():
+    x = vector([1.0, 2.0])
+    opt = zo.AKW([x])
+    run(opt, lambda: x.square().sum(), 5)
+    average, state = opt.average(), opt.state_dict()
+    x.requires_grad_(False)
+    assert same_bits(opt.average(), average) and same_state(opt.state_dict(), state)

@@ -1,5 +1,7 @@
 """Untuned runs on problems that the benchmarks do not hold."""
 
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -137,3 +139,14 @@ def test_zosgd_can_descend_one_group_and_climb_another():
     opt = zo.ZOSGD([{"params": [low]}, {"params": [high], "maximize": True}], 0.05, 0.01, seed=0)
     run(opt, lambda: (low**2 - high**2).sum(), 200)
     assert max(low.abs(), high.abs()) < 0.01
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_a_long_run_stays_put_with_directions_that_do_not_matter(noise, dtype):
+    x = vector([1.0, -2.0, 0.5], dtype)
+    opt = zo.HARP([x], common_random=False, seed=0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Every probe")
+        run(opt, lambda: (x[0] + x[1] - 3) ** 2 + noise * torch.randn(()), 600)
+    assert opt.skipped == 0 and (x[0] + x[1] - 3).abs() < 0.02 and x.abs().max() < 1e3

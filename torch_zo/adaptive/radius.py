@@ -11,6 +11,8 @@ from ..probing import CENTRE
 from ..step import Step
 from .state import WHOLE_SWEEP, Block, Sweep
 
+_WIDEST = 1e8
+
 
 def check_closure(step: Step, state: Sweep) -> float:
     """The loss at the origin. Also measures noise, and notices when the batch has changed."""
@@ -83,7 +85,11 @@ def clear_the_noise(step: Step, state: Sweep, block: Block) -> None:
     odd, bends = first / wide - (block.plus - block.minus)[:count], block.bends[:count]
     cubic = float(odd.square().mean()) > 4 * (1 + wide**-2) * state.noise * state.noise
     quartic = (second / wide**2 - bends).abs().mean() > bends.abs().mean() / 2 + 4 * state.noise
-    state.clearance = min(max(state.clearance * (0.7 if cubic or quartic else 1.25), 6.0), 1e8)
+    state.clearance = min(max(state.clearance * (0.7 if cubic or quartic else 1.25), 6.0), _WIDEST)
+    if cubic or quartic:
+        state.scales = 0.7 * state.scales
+    elif state.clearance < _WIDEST and state.overreach(block.probes).max() > 0.4:
+        state.scales = 1.25 * state.scales.clamp(min=state.span)
     if not state.unsettled:
         state.radius = min(state.radius, math.sqrt(state.clearance * state.noise))
 

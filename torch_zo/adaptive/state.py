@@ -19,7 +19,7 @@ class Sweep:
     path: Tensor  # recent gradients, summed with decay
     position: Tensor  # where the previous whole gradient was measured ...
     gradient: Tensor  # ... and that gradient, if `paired`
-    scales: Tensor  # each element's own length scale, as the first sweeps measured it
+    scales: Tensor  # how far each element may be probed, where that exceeds `span`
     paired: bool = False
     cursor: int = 0
     sweeps: int = 0

@@ -4,14 +4,15 @@ Every parameter has an entry in `state`. The first trainable one also holds, und
 everything that belongs to the run as a whole. Values are tensors and plain Python only.
 """
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import curvature
+
 FORMAT = 1
-# A fresh optimizer takes its other options from the checkpoint, but these decide what it is.
-_STRUCTURAL = ("hessian", "rank", "inference")
 
 
 def shared_state(saved: Any, current: dict[str, Any]) -> dict[str, Any]:
@@ -40,14 +41,23 @@ def shared_state(saved: Any, current: dict[str, Any]) -> dict[str, Any]:
             f"{_difference(shared['shapes'], current['shapes'])}. Pass the same parameters, in "
             "the same order and with the same ones frozen."
         )
-    for key in _STRUCTURAL:
-        theirs, ours = shared["options"].get(key), current["options"].get(key)
-        if theirs != ours:
+    size = sum(math.prod(shape) for shape in current["shapes"] if shape is not None)
+    theirs, ours = (_structure(state["options"], size) for state in (shared, current))
+    for key, value in theirs.items():
+        if value != ours[key]:
             raise ValueError(
-                f"The checkpoint has {key}={theirs!r} and this optimizer {key}={ours!r}. "
-                f"Construct it with {key}={theirs!r}."
+                f"The checkpoint has {key}={value!r} and this optimizer {key}={ours[key]!r}. "
+                f"Construct it with {key}={value!r}."
             )
-    return shared
+    # How ranks share the work belongs to this launch, not to the run.
+    return {**shared, "options": {**shared["options"], "parallel": current["options"]["parallel"]}}
+
+
+def _structure(options: dict[str, Any], size: int) -> dict[str, Any]:
+    """The options that decide what an optimizer is. It takes the others from the checkpoint."""
+    hessian = curvature.choose(options.get("hessian", "full"), size)
+    rank = options["rank"] if hessian == "lowrank" else None
+    return {"hessian": hessian, "rank": rank, "inference": options.get("inference")}
 
 
 def conform(saved: Any, template: Any, name: str = "state") -> Any:
