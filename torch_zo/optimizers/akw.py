@@ -50,6 +50,10 @@ class AKW(KieferWolfowitz):
     def _point_estimate(self, run: dict[str, Any], iterate: Tensor) -> Tensor:
         return run["average"]["mean"]
 
+    def _memory(self) -> float:
+        rate = min(self._run["lr"]) * self._run["scales"]["trace"] / self._space.size
+        return 1 / rate if rate and all(group["auto_lr"] for group in self.param_groups) else 0.0
+
     def _advance(self, step: Step) -> None:
         measured = self._measure(step, min(8.0 + step.run["count"] / 8, 200.0))
         if measured is None:

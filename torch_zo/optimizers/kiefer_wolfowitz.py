@@ -54,6 +54,10 @@ class KieferWolfowitz(FirstOrder):
     def _point_estimate(self, run: dict[str, Any], iterate: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _memory(self) -> float:
+        """The steps over which iterates stay correlated, where calibration has measured it."""
+        return 0.0
+
     def _needs_hessian(self) -> bool:
         return bool(self._options["inference"] == "plugin")
 
@@ -183,6 +187,8 @@ class KieferWolfowitz(FirstOrder):
             spread = random_scaling.scale(
                 self._run["scaling"], self._with_projections(estimate), count
             )
+            # Iterates that remember τ steps make Vₙ too small by a share 5τ/n, to first order.
+            spread = spread * (1 + 5 * min(self._memory() / count, 1.0))
             critical = random_scaling.critical_value(level)
         if w is None:
             variance = (spread.diagonal() if spread.ndim == 2 else spread)[:size]
