@@ -40,7 +40,8 @@ class Scales:
     def curvature(self, samples: float, slope: float = 0.0) -> float:
         """The inverse of the best gain for a noise-free step along `samples` directions.
 
-        Where the loss is nearly linear, slopes bound the step to a few dozen probe lengths.
+        In noise a direction counts as less than one. Where the loss is nearly linear, slopes bound
+        the step to a few dozen probe lengths.
         """
         trace = self.trace
         if self.half > 1.6 * self.full and not self.noise:  # A kink, which has no curvature.

@@ -65,11 +65,7 @@ def advance(step: Step) -> None:
     weights = [slope / (count * step.directions.variance) for slope in slopes]
     square = sum(weight * slope for weight, slope in zip(weights, slopes))
 
-    gain = 0.0
-    if scales is not None:
-        # As if the directions came one by one, until the steepest curvature sets the limit.
-        gain = 1 / scales.curvature(progress.share * count, math.sqrt(square))
-    rates = step.rates(gain)
+    rates = step.rates(1 / scales.curvature(progress.share * count, square**0.5) if scales else 0.0)
     if step.auto_lr:
         promise = square * max(rate for rate, group in zip(rates, step.groups) if group["auto_lr"])
         step.run["progress"] = vars(progress.after(step.probe.loss, promise))

@@ -34,15 +34,21 @@ class FirstOrder(ZerothOrderOptimizer):
         return {"scales": vars(Scales()), "progress": vars(Progress())}
 
     def _measure(self, step: Step, memory: float | None = None) -> tuple[Slopes, float] | None:
-        """The slopes, and the curvature that limits the gain. None while the loss is flat."""
-        scales = None
+        """The slopes, and the curvature whose inverse is the gain. None while the loss is flat.
+
+        A method with a gain sequence of its own gives the `memory` of its calibration. For the
+        others, the curvature allows for the share of a step that progress has justified.
+        """
+        scales, count, share = None, self._samples(step), 1.0
         if step.auto_lr or step.auto_eps:
-            scales = calibration.track(step, memory or Progress(**step.run["progress"]).memory)
+            if memory is None:
+                progress = Progress(**step.run["progress"])
+                memory, share = progress.memory, progress.share
+            scales = calibration.track(step, memory)
             if not scales.eps:
                 return None
-        count = self._samples(step)
         slopes = measure_slopes(step, scales, slope_stencil(step.options), count)
-        return slopes, scales.curvature(count, slopes.square**0.5) if scales else 1.0
+        return slopes, scales.curvature(share * count, slopes.square**0.5) if scales else 1.0
 
     def _samples(self, step: Step) -> int:
         return step.options["samples"] or 1
@@ -50,12 +56,10 @@ class FirstOrder(ZerothOrderOptimizer):
     def _descent_rates(
         self, step: Step, slopes: Slopes, curvature: float, factor: float
     ) -> list[float]:
-        """Each group's gain. A calibrated one is `factor` times that of plain SGD, which takes
-        the share of a noise-free step that progress has justified."""
+        """Each group's gain. A calibrated one is `factor` times that of plain SGD."""
         if not step.auto_lr:
             return step.rates(0.0)
-        progress = Progress(**step.run["progress"])
-        rates = step.rates(factor * progress.share / curvature)
+        progress, rates = Progress(**step.run["progress"]), step.rates(factor / curvature)
         fastest = max([abs(rate) for rate, g in zip(rates, step.groups) if g["auto_lr"]])
         promise = fastest * slopes.square / factor if factor else 0.0
         step.run["progress"] = vars(progress.after(step.probe.loss, promise))
