@@ -25,7 +25,7 @@ GROUPS = {
     "multimodal, f15–19": range(15, 20),
     "weakly structured, f20–24": range(20, 25),
 }
-SETTINGS = {"HARP": None, "CMA-ES": 2.0, "SciPy BFGS": None}
+SETTINGS = {"HARP": None, "CMA-ES": (2.0, None), "SciPy BFGS": None}
 
 
 def score(function: int, instance: int, size: int, method: str) -> float:

@@ -83,7 +83,8 @@ def draw(problem: Attack, outcomes: dict[str, Outcome], path: Path) -> None:
     """Images before and after, the first optimizer's perturbation, and every loss curve."""
     delta, shown = next(iter(outcomes.values())).delta, problem.images[:10]
     figure = Figure(figsize=(12, 6.5), layout="constrained")
-    top, bottom = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=(3, 3.5)))
+    halves = figure.add_gridspec(2, 1, height_ratios=(3, 3.5))
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     grid = top.subplots(2, len(shown), squeeze=False)
     for row, label, images in zip(grid, ("before", "after"), (shown, problem.apply(shown, delta))):
         row[0].set_ylabel(label)

@@ -62,7 +62,8 @@ def parameters(member):
         if p.kind is p.VAR_KEYWORD and hasattr(p.annotation, "__args__"):
             listed += [f"*, {key}" for key in p.annotation.__args__[0].__annotations__]
         else:
-            bare = p.replace(annotation=p.empty, default=getattr(p.default, "__name__", p.default))
+            default = p.default.__name__ if p.default in CLASSES else p.default
+            bare = p.replace(annotation=p.empty, default=default)
             listed.append(f"*, {bare}" if p.kind is p.KEYWORD_ONLY else str(bare))
     return " | ".join(listed)
 
