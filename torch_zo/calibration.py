@@ -47,8 +47,12 @@ class Scales:
         if self.half > 1.6 * self.full and not self.noise:  # A kink, which has no curvature.
             trace = min(trace, 3 * _SHARE * self.slope / self.eps) or trace
         trace = max(trace, 0.03 * self.slope / self.eps, 0.01 * slope / self.eps)
-        largest = math.sqrt(max(self.square - self.trace**2, 0.0) / 2)
-        return trace / samples + min(largest, trace) if trace else math.inf
+        return trace / samples + min(self.steepest, trace) if trace else math.inf
+
+    @property
+    def steepest(self) -> float:
+        """About the largest eigenvalue of one batch's Hessian, from the variance of q."""
+        return math.sqrt(max(self.square - self.trace**2, 0.0) / 2)
 
 
 def rounding_floor(step: Step, loss: float) -> float:

@@ -146,3 +146,12 @@ def test_intervals_that_were_not_asked_for_are_refused():
         zo.AKW([vector([0.0])], inference="random_scaling").covariance()
     with pytest.raises(ValueError, match="level"):
         zo.AKW([vector([0.0])], inference="plugin").confidence_interval(level=95)
+
+
+@pytest.mark.parametrize("method", [zo.AKW, zo.KWNewton])
+def test_single_observations_in_many_dimensions_do_not_diverge(method):
+    x = vector(torch.ones(60))
+    opt = method([x], samples=1, seed=0)
+    for row in torch.randn(600, 60, dtype=F64):
+        opt.step(lambda row=row: (row @ x).square())
+    assert x.square().mean() < 1

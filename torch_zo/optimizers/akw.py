@@ -65,4 +65,6 @@ class AKW(KieferWolfowitz):
         elapsed *= (1 + step.options["lr_offset"]) / (
             1 + step.options["lr_offset"] + _HOLD * space.size
         )
-        space.plan(space.origin - space.spread(step.rates(_SHARE / curvature, elapsed)) * gradient)
+        decay = (1 + elapsed / (1 + step.options["lr_offset"])) ** -step.options["lr_decay"]
+        gain = 1 / max(curvature / _SHARE, decay * self._noise_curvature(step))
+        space.plan(space.origin - space.spread(step.rates(gain, elapsed)) * gradient)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import checks, curvature
+from ..calibration import Scales
 from ..directions import Coordinate
 from ..inference import plugin, random_scaling, summary
 from ..perturb.space import Space, UpdateOverflow
@@ -71,6 +72,14 @@ class KieferWolfowitz(FirstOrder):
         # A calibrated run spends a few more queries on each sample, which shortens its memory.
         usual = min(step.space.size, _SAMPLES) if step.auto_lr and step.space.size <= 4096 else 1
         return step.options["samples"] or usual
+
+    def _noise_curvature(self, step: Step) -> float:
+        """The inverse of a gain that is stable even if each step sees a single observation.
+
+        Its gradient is then √d times too long, and that of m directions √(d/m) times longer still.
+        """
+        scales = Scales(**step.run["scales"])
+        return 2 * step.space.size * min(scales.steepest, scales.trace) / self._samples(step)
 
     def _fresh_state(self, space: Space) -> dict[str, Any]:
         declared = self._options["projections"] or ()

@@ -92,6 +92,7 @@ class KWNewton(KieferWolfowitz):
         diagonal = torch.where(diagonal > 0, diagonal, diagonal.mean()) + 1e-30
         shrunk = torch.lerp(matrix, torch.diag(diagonal), (error**2 / (1 + error**2)).to(matrix))
         # Damping keeps early steps no longer than a safe first-order one, and fades as 1/n.
-        damping = 5 * curvature / count if step.auto_lr else float(diagonal.mean() * error)
+        safe = max(5 * curvature, self._noise_curvature(step))
+        damping = safe / count if step.auto_lr else float(diagonal.mean() * error)
         values, vectors = torch.linalg.eigh(shrunk)
         return vectors / (values.abs() + damping) @ vectors.T
