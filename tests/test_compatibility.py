@@ -24,7 +24,7 @@ SAVED = {
     "HARP-lowrank": (zo.HARP, {"hessian": "lowrank", "rank": 2}, 3),
     "HARP-paper": (
         zo.HARP,
-        {"hessian": "diagonal", "recursion": "paper", "lr": 0.01, "eps": 0.1},
+        {"hessian": "diagonal", "recursion": "paper", "lr": 0.01, "eps": 0.1, "damping": 1.0},
         3,
     ),
     "HARP-pooled": (zo.HARP, {}, 20_000),

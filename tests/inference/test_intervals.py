@@ -118,7 +118,7 @@ def test_default_intervals_cover_from_a_far_start_in_float32(method):
             low, high = opt.confidence_interval(method=name)
             hits += ((low < 50) & (high > 50)).tolist()
             lengths.append((high - low).max())
-    assert all(sum(hits) >= 20 for hits in covered.values()) and max(lengths) < 1
+    assert all(sum(hits) >= 20 for hits in covered.values()) and torch.stack(lengths).median() < 0.4
 
 
 def test_the_summary_and_the_warning():

@@ -65,6 +65,8 @@ class AKW(KieferWolfowitz):
         elapsed *= (1 + step.options["lr_offset"]) / (
             1 + step.options["lr_offset"] + _HOLD * space.size
         )
+        if step.run["steps"] < (step.run["settled"] or 0):  # Still on the way: keep the full gain.
+            elapsed = 0
         decay = (1 + elapsed / (1 + step.options["lr_offset"])) ** -step.options["lr_decay"]
         gain = 1 / max(curvature / _SHARE, decay * self._noise_curvature(step))
         space.plan(space.origin - space.spread(step.rates(gain, elapsed)) * gradient)

@@ -89,7 +89,7 @@ class KieferWolfowitz(FirstOrder):
         if self._needs_hessian():
             advice = "Use AKW(inference='random_scaling'), which needs O(d) memory."
             curvature.check_fits("A finite-difference Hessian", space.size, space, advice)
-        return super()._fresh_state(space) | self._fresh_sums(space)
+        return super()._fresh_state(space) | self._fresh_sums(space) | {"settled": None}
 
     def _fresh_sums(self, space: Space) -> dict[str, Any]:
         sums: dict[str, Any] = {"count": 0, "directions": 0, "squares": 0.0, "early_squares": 0.0}
@@ -102,7 +102,9 @@ class KieferWolfowitz(FirstOrder):
     def _observe(self, step: Step, gradient: Tensor, square: float) -> None:
         """Add this step's gradient to the sums, and sample the Hessian if one is kept."""
         run = step.run
-        if run["steps"] == step.options["burn_in"] or self._still_converging(step):
+        if run["steps"] in (step.options["burn_in"], run["settled"]) or self._still_converging(
+            step
+        ):
             run.update(self._fresh_sums(step.space))
             if step.options["averaging"]:
                 run["average"] = averaging.fresh(step.space)
@@ -131,7 +133,11 @@ class KieferWolfowitz(FirstOrder):
         if count < 32 or count & (count - 1):
             return False
         early, run["early_squares"] = run["early_squares"], run["squares"]
-        return bool(early > (1.3 + 12 / count**0.5) * (run["squares"] - early))
+        shrinking = bool(early > (1.3 + 12 / count**0.5) * (run["squares"] - early))
+        if shrinking:
+            # Drift outlasts the slopes that show it, so the sums start once more a little later.
+            run["settled"] = run["steps"] + min(2 * run["steps"], 200 * step.space.size)
+        return shrinking
 
     def _conclude(self, step: Step) -> None:
         super()._conclude(step)
