@@ -119,8 +119,8 @@ def large(source: list[Tensor], dtype: torch.dtype) -> None:
         "MeZO": stepper(MeZO(params, 1e-6, 1e-3)),
         **torchzero_steps(params),
     }
-    times = race(jobs, 7)
-    times["HARP, per two probes"] *= 2 * 8 / harp.queries
+    times = race(jobs, 5)
+    times["HARP, per two probes"] *= 2 * 6 / harp.queries
     title = f"{sum(p.numel() for p in params) / 1e6:.1f}M, {dtype}"
     print(f"\n| {title} | ms | × bare | MeZO ÷ this |\n| --- | --- | --- | --- |")
     for name, seconds in times.items():

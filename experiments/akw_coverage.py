@@ -102,7 +102,7 @@ def replicate(row: Row, steps: int, seed: int) -> list[float]:
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__, 0)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--steps", type=int, default=3000, help="100,000 in the paper")
+    parser.add_argument("--steps", type=int, default=2000, help="100,000 in the paper")
     parser.add_argument(
         "--intervals", type=int, default=20, help="sets the replicates, if not given"
     )
