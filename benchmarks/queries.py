@@ -91,7 +91,7 @@ def main() -> None:
         "--suites", nargs="+", choices=problems.SUITES, default=list(problems.SUITES)
     )
     parser.add_argument(
-        "--methods", nargs="+", choices=contenders.ALL, default=["HARP", "ZOSGD", *contenders.PEERS]
+        "--methods", nargs="+", choices=contenders.ALL, default=["HARP", *contenders.PEERS]
     )
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument(
