@@ -73,7 +73,8 @@ def test_the_log_is_a_small_share_and_never_more_than_a_copy(dtype, scale, share
     fast, portable = fused.Fused(), torch_ops.TorchOps()
     fast.run([Piece(0, x.clone(), 0)], work), portable.run([Piece(0, x.clone(), 0)], work)
     assert 0 < fast._lengths.sum() <= share * x.nbytes
-    assert sum(t.nbytes for record in portable._log.values() for t in record) <= share * x.nbytes
+    kept = [t for record in portable._log.values() for t in record if t is not None]
+    assert sum(t.nbytes for t in kept) <= share * x.nbytes
 
 
 def test_the_kernel_is_exact_without_avx512(tmp_path):

@@ -17,7 +17,7 @@ from torch.distributed.fsdp import fully_shard
 
 import torch_zo as zo
 from tests.helpers import CLASSES, F64, run, same_bits, snapshot
-from torch_zo.perturb import noise
+from torch_zo.perturb import chunk_noise
 
 DATA = torch.randn(2, 6, 5, dtype=F64, generator=torch.Generator().manual_seed(0))
 
@@ -118,7 +118,7 @@ def fsdp_gives_the_unsharded_result(rank, group):
         whole = [p.full_tensor() for p in opt.param_groups[0]["params"]]
         torch.testing.assert_close(whole, list(alone.parameters()), atol=1e-7, rtol=0)
     net = sharded(1000)
-    with mock.patch.object(noise, "values", wraps=noise.values) as spy:
+    with mock.patch.object(chunk_noise, "signs", wraps=chunk_noise.signs) as spy:
         zo.ZOSGD(net.parameters(), 1e-3, 1e-3).step(lambda: loss(net, rank))
     assert max(call.args[2] for call in spy.call_args_list) == 2500
     for method, options in ((zo.HARP, {"hessian": "full"}), (zo.AKW, {}), (zo.SPSA2, {})):

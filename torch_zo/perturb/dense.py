@@ -166,7 +166,8 @@ class DenseSpace(Space):
         for i in self._halves:
             part, key = self._point_parts[i], noise.fold(self.key(noise.ROUNDING), i)
             if part.numel():
-                part.view(-1).copy_(round_randomly(part.view(-1), self.params[i].dtype, key, 0))
+                exact = part.view(-1).float()
+                part.view(-1).copy_(round_randomly(exact, self.params[i].dtype, key, 0))
         self._displaced = True
         self._write(self._point_parts)
         for buffer, value in self._buffers:

@@ -37,14 +37,19 @@ def fold_range(keys: Tensor | int, start: int, stop: int, device: torch.device) 
     """`fold(key, i)` for every key and each i in range(start, stop), on a new last axis."""
     z = torch.arange(start + 1, stop + 1, device=device).mul_(signed(GOLDEN))
     z = z.add_(keys) if isinstance(keys, int) else keys.unsqueeze(-1) + z
-    for shift, multiplier in zip((30, 27), MULTIPLIERS):
-        z = _xorshift(z, shift).mul_(signed(multiplier))
-    return _xorshift(z, 31)
+    return mix(z)
 
 
-def _xorshift(z: Tensor, shift: int) -> Tensor:
-    # torch shifts int64 arithmetically; the mask makes the shift logical.
-    return z.bitwise_xor_((z >> shift).bitwise_and_((1 << (64 - shift)) - 1))
+def mix(z: Tensor, spare: Tensor | None = None) -> Tensor:
+    """The finaliser, in place on int64."""
+    spare = torch.empty_like(z) if spare is None else spare
+    for shift, multiplier in zip((30, 27, 31), (*MULTIPLIERS, None)):
+        # torch shifts int64 arithmetically; the mask makes the shift logical.
+        torch.bitwise_right_shift(z, shift, out=spare).bitwise_and_((1 << (64 - shift)) - 1)
+        z.bitwise_xor_(spare)
+        if multiplier:
+            z.mul_(signed(multiplier))
+    return z
 
 
 def sample_key(seed: int, step: int, sample: int) -> int:

@@ -4,6 +4,9 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+# No entry of a streamed direction is larger than this many standard deviations.
+LONGEST = 16.0
+
 
 class Shift(NamedTuple):
     """The displacement Σ_j sizes[i][j] · noise(keys[j]) of each tensor i."""
@@ -16,8 +19,8 @@ class Shift(NamedTuple):
 class Pass(NamedTuple):
     """Take back `undo` exactly, then compute x ← keep · x + `add`.
 
-    With `logged`, the pass records what a later one needs to take `add` back. With a
-    `rounding` key, 16-bit results are rounded stochastically.
+    With `logged`, `add` has one term, and the pass records what the next needs to take it back.
+    With a `rounding` key, 16-bit results are rounded stochastically.
     """
 
     undo: Shift | None = None

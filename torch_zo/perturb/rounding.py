@@ -1,11 +1,10 @@
 """Stochastic rounding to 16-bit floats, so that small updates survive on average."""
 
-from functools import cache
-
 import torch
 from torch import Tensor
 
-from . import noise
+from . import chunk_noise
+from .scratch import Scratch
 
 HALF_DTYPES = (torch.float16, torch.bfloat16)
 BITS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -16,21 +15,20 @@ def bits(tensor: Tensor) -> Tensor:
     return tensor.view(BITS[tensor.element_size()])
 
 
-@cache
-def _thresholds(device: torch.device) -> Tensor:
-    """The noise table of uniform numbers in (0, 1)."""
-    return noise.midpoints().float().to(device)
-
-
-def round_randomly(exact: Tensor, dtype: torch.dtype, key: int, start: int) -> Tensor:
-    """Round flat `exact` to a neighbour in `dtype`, with the mean unchanged."""
+def round_randomly(
+    exact: Tensor, dtype: torch.dtype, key: int, start: int, scratch: Scratch | None = None
+) -> Tensor:
+    """Move flat float32 `exact`, in place, to a neighbour in `dtype`, with the mean unchanged."""
+    scratch, count = scratch or Scratch(exact.device), exact.numel()
+    draws = chunk_noise.draws(key, start, count, scratch)
+    if dtype == torch.bfloat16:  # Its low half carries exactly when it exceeds the draw.
+        bits(exact).add_(draws.bitwise_xor_(0xFFFF)).bitwise_and_(-0x10000)
+        return exact
     info = torch.finfo(dtype)
-    exact = exact.float()
-    size = exact.abs()
-    binade = (bits(size) & 0x7F800000).view(torch.float32).clamp_(min=info.tiny)
-    spacing = binade.mul_(info.eps)
-    units = size.div_(spacing)
-    below = units.floor()
-    draws = noise.values(key, start, exact.numel(), _thresholds(exact.device), exact.device)
-    up = draws < units.sub_(below)
-    return below.add_(up).mul_(spacing).copysign_(exact).to(dtype)
+    threshold = scratch("noise", count, torch.float32).copy_(draws).add_(0.5).mul_(2.0**-16)
+    spacing = scratch("binade", count, torch.float32)
+    torch.bitwise_and(bits(exact), 0x7F800000, out=bits(spacing))
+    exact.div_(spacing.clamp_(min=info.tiny).mul_(info.eps))
+    above = torch.frac(exact, out=scratch("spare", count, torch.float32))
+    up = threshold.lt_(above.abs_()).copysign_(exact)
+    return exact.trunc_().add_(up).mul_(spacing)

@@ -10,16 +10,13 @@ from torch import Tensor
 
 from . import noise, shards
 from .interrupts import uninterrupted
-from .passes import Backend, Pass, Piece, Shift
+from .passes import LONGEST, Backend, Pass, Piece, Shift
 from .rounding import HALF_DTYPES, round_randomly
 from .space import SMALL, Bounds, Descent, Space, UpdateOverflow
 from .torch_ops import TorchOps, chunks
 
 if TYPE_CHECKING:
     from ..directions import Directions
-
-# No entry of a streamed direction is larger than this many standard deviations.
-_LONGEST = 16.0
 
 
 class Stream(NamedTuple):
@@ -88,7 +85,7 @@ class StreamedSpace(Space):
 
     def descend(self, descent: Descent) -> None:
         reach = sum(abs(w) * max(d.scales) for w, d in zip(descent.weights, descent.directions))
-        reach *= _LONGEST / min(descent.widths)
+        reach *= LONGEST / min(descent.widths)
         if not reach * max(map(abs, descent.rates)) < self.largest:
             raise UpdateOverflow
         self._descent = descent
@@ -166,7 +163,8 @@ class StreamedSpace(Space):
                 if descent.rates[group]:
                     moved = torch.add(view.reshape(-1), velocity, alpha=-descent.rates[group])
                     if tensor.dtype in HALF_DTYPES:
-                        moved = round_randomly(moved, tensor.dtype, key, self.starts[i] + start)
+                        at = self.starts[i] + start
+                        moved = round_randomly(moved.float(), tensor.dtype, key, at)
                     view.copy_(moved.view(view.shape))
 
     def _clamp(self) -> None:

@@ -6,13 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import noise
-from .passes import Pass, Piece, Shift
-from .rounding import HALF_DTYPES, bits, round_randomly
+from . import chunk_noise, noise, undo
+from .passes import LONGEST, Pass, Piece, Shift
+from .rounding import HALF_DTYPES, round_randomly
+from .scratch import Scratch
 
 # Chunks fit a CPU's cache. Elsewhere they are large, as each logged one costs a synchronisation.
-_CPU_CHUNK, _DEVICE_CHUNK = 1 << 18, 1 << 24
-_ROW = 256
+_CPU_CHUNK, _DEVICE_CHUNK = 1 << 19, 1 << 24
+# Chunks draw their signs together until they hold this many elements.
+_BATCH = 1 << 22
+# The log of a chunk this short, such as a bias, is a copy.
+_SHORT = 4096
 
 
 def chunks(tensor: Tensor, start: int = 0) -> Iterator[tuple[Tensor, int]]:
@@ -30,82 +34,139 @@ def chunks(tensor: Tensor, start: int = 0) -> Iterator[tuple[Tensor, int]]:
         start += part.numel()
 
 
+class _Batch:
+    """Chunks on one device, and their noise."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        self.scratch, self.size = scratch, 0
+        self.chunks: list[Piece] = []
+        self._words: dict[int, list[Tensor]] = {}
+        self._latest: tuple[Any, Any] = None, None
+
+    def displacement(self, shift: Shift, at: int, dtype: torch.dtype) -> tuple[Tensor, float]:
+        """That of chunk `at`, as a tensor and a factor whose product has no rounding error."""
+        number, view, _ = self.chunks[at]
+        terms = [(key, size) for key, size in zip(shift.keys, shift.sizes[number]) if size]
+        if shift.table is None and len(terms) == 1:
+            return self._noise(terms[0][0], None, at).to(dtype), terms[0][1]
+        total = self.scratch("delta", view.numel(), dtype)
+        for j, (key, size) in enumerate(terms):
+            values = self._noise(key, shift.table, at).to(dtype)
+            if j == 0:
+                torch.mul(values, size, out=total)
+            elif shift.table is None:
+                total.add_(values, alpha=size)
+            else:  # A fused multiply-add would round differently from the kernel.
+                total.add_(torch.mul(values, size, out=self.scratch("spare", len(total), dtype)))
+        return total, 1.0
+
+    def _noise(self, key: int, table: Tensor | None, at: int) -> Tensor:
+        """An undo and the add after it often share their noise, so the latest is kept."""
+        number, view, start = self.chunks[at]
+        name, count = (key, id(table), at), view.numel()
+        if self._latest[0] == name:
+            return self._latest[1]
+        if table is not None:
+            values = chunk_noise.entries(noise.fold(key, number), start, count, table, self.scratch)
+        else:
+            if key not in self._words:
+                spans = [
+                    (noise.fold(key, c.number), c.start, c.tensor.numel()) for c in self.chunks
+                ]
+                self._words[key] = chunk_noise.sign_words(spans, view.device)
+            values = chunk_noise.signs(self._words[key][at], start, count, self.scratch)
+        self._latest = name, values
+        return values
+
+
+def _batches(pieces: list[Piece], kept: Scratch) -> Iterator[_Batch]:
+    for device in dict.fromkeys(piece.tensor.device for piece in pieces):
+        batch = _Batch(kept if device == kept.device else Scratch(device))
+        for number, tensor, first in pieces:
+            for view, start in chunks(tensor, first) if tensor.device == device else ():
+                if batch.size >= _BATCH:
+                    yield batch
+                    batch = _Batch(batch.scratch)
+                batch.chunks.append(Piece(number, view, start))
+                batch.size += view.numel()
+        yield batch
+
+
 class TorchOps:
     """The portable backend."""
 
     def __init__(self) -> None:
-        self._log: dict[Any, Any] = {}
+        self._log: dict[tuple[int, int], undo.Record] = {}
+        # A CPU would fault fresh pages in on every pass; an accelerator needs the room back.
+        self._scratch = Scratch(torch.device("cpu"))
 
     def run(self, pieces: list[Piece], work: Pass) -> None:
-        for number, tensor, first in pieces:
-            undo, add = (s if s and any(s.sizes[number]) else None for s in work[:2])
-            keep = work.keep[number] if work.keep else 1.0
-            if undo or add or keep != 1:
-                for view, start in chunks(tensor, first):
-                    flat = view.reshape(-1)
-                    self._chunk(flat, number, start, work._replace(undo=undo, add=add), keep)
-                    if flat.data_ptr() != view.data_ptr():
-                        view.copy_(flat.view(view.shape))
+        own = {piece.number: _own_part(work, piece.number) for piece in pieces}
+        busy = [piece for piece in pieces if own[piece.number] != Pass()]
+        for batch in _batches(busy, self._scratch):
+            for at, (number, view, _) in enumerate(batch.chunks):
+                flat = view.reshape(-1)
+                self._chunk(flat, batch, at, own[number])
+                if flat.data_ptr() != view.data_ptr():
+                    view.copy_(flat.view(view.shape))
 
-    def _chunk(self, x: Tensor, number: int, start: int, work: Pass, keep: float) -> None:
-        drawn: dict[Any, Tensor] = {}
+    def _chunk(self, x: Tensor, batch: _Batch, at: int, work: Pass) -> None:
+        (number, _, start), scratch = batch.chunks[at], batch.scratch
         if work.undo:
-            _take_back(
-                x, _delta(work.undo, number, start, x, drawn), self._log.pop((number, start))
-            )
-        if not work.add and keep == 1:
+            record = self._log.pop((number, start))
+            _take_back(x, record, batch, at, work.undo)
+        if not (work.add or work.keep):
             return
-        delta = _delta(work.add, number, start, x, drawn) if work.add else 0.0
-        if work.logged:
-            assert isinstance(delta, Tensor)
-            self._log[number, start] = _add_logged(x, delta)
-        elif x.dtype not in HALF_DTYPES:
-            (x if keep == 1 else x.mul_(keep)).add_(delta)
-        else:
-            exact = x.float().mul_(keep).add_(delta)
-            if work.rounding is not None:
-                exact = round_randomly(exact, x.dtype, noise.fold(work.rounding, number), start)
-            x.copy_(exact)
+        wide = _widen(x, scratch)
+        if work.keep:
+            wide.mul_(work.keep[number])
+        if work.add:
+            delta, factor = batch.displacement(work.add, at, wide.dtype)
+            if work.logged:
+                if not (work.undo and _reach(work.undo, number) == _reach(work.add, number)):
+                    record = _record(x, wide, delta, work.add, number, scratch)
+                self._log[number, start] = record
+            wide.add_(delta, alpha=factor)
+        if x.dtype in HALF_DTYPES and work.rounding is not None:
+            round_randomly(wide, x.dtype, noise.fold(work.rounding, number), start, scratch)
+        x.copy_(wide)
 
 
-def _delta(shift: Shift, number: int, start: int, x: Tensor, drawn: dict[Any, Tensor]) -> Tensor:
-    """The chunk's displacement. `drawn` keeps the latest noise, which the next term may share."""
-    dtype = torch.promote_types(x.dtype, torch.float32)
-    total = None
-    for key, size in zip(shift.keys, shift.sizes[number]):
-        if size:
-            name = key, id(shift.table)
-            if name not in drawn:
-                drawn.clear()
-                key = noise.fold(key, number)
-                drawn[name] = noise.values(key, start, len(x), shift.table, x.device).to(dtype)
-            term = drawn[name] * size
-            total = term if total is None else total.add_(term)
-    assert total is not None
-    return total
-
-
-def _add_logged(x: Tensor, delta: Tensor) -> tuple[Tensor, ...]:
-    """Add `delta`, and return the entries that subtracting it would not bring back."""
-    moved = (x + delta).to(x.dtype)
-    back = (moved - delta).to(x.dtype)
-    lost = bits(back).bitwise_xor_(bits(x)).bool().nonzero().squeeze(1)
-    # An index is stored as its low byte, plus a count for each row of 256 elements.
-    edges = torch.arange(0, len(x) + _ROW, _ROW, device=x.device)
-    if len(lost) * (1 + x.element_size()) + 2 * len(edges) >= x.nbytes:
-        record: tuple[Tensor, ...] = (x.clone(),)
-    else:
-        counts = torch.searchsorted(lost, edges).diff().to(torch.int16)
-        record = x.index_select(0, lost), lost.to(torch.uint8), counts
-    x.copy_(moved)
-    return record
-
-
-def _take_back(x: Tensor, delta: Tensor, record: tuple[Tensor, ...]) -> None:
-    if len(record) == 1:
-        x.copy_(record[0])
+def _take_back(x: Tensor, record: undo.Record, batch: _Batch, at: int, probe: Shift) -> None:
+    if record.low is None:
+        x.copy_(record.whole)
         return
-    saved, columns, counts = record
-    rows = torch.repeat_interleave(counts.long(), output_size=len(saved))
-    x.copy_(x - delta) if x.dtype in HALF_DTYPES else x.sub_(delta)
-    x.index_copy_(0, rows.mul_(_ROW).add_(columns), saved)
+    wide = _widen(x, batch.scratch)
+    delta, factor = batch.displacement(probe, at, wide.dtype)
+    x.copy_(wide.sub_(delta, alpha=factor))
+    undo.repair(x, record, batch.scratch)
+
+
+def _own_part(work: Pass, number: int) -> Pass:
+    """`work` without the terms that leave this parameter as it is."""
+    back, add = (shift if shift and any(shift.sizes[number]) else None for shift in work[:2])
+    keep = work.keep if work.keep and work.keep[number] != 1 else None
+    return Pass(back, add, work.logged, keep, work.rounding) if back or add or keep else Pass()
+
+
+def _widen(x: Tensor, scratch: Scratch) -> Tensor:
+    """`x` itself, or a float32 copy of 16-bit weights."""
+    return scratch("wide", x.numel(), torch.float32).copy_(x) if x.dtype in HALF_DTYPES else x
+
+
+def _reach(probe: Shift, number: int) -> Any:
+    """Equal for probes that move each element equally far."""
+    (key,), (size,) = probe.keys, probe.sizes[number]
+    return abs(size), None if probe.table is None else (key, id(probe.table))
+
+
+def _record(
+    x: Tensor, wide: Tensor, delta: Tensor, probe: Shift, number: int, scratch: Scratch
+) -> undo.Record:
+    size, info = abs(probe.sizes[number][0]), torch.finfo(x.dtype)
+    if x.numel() <= _SHORT or LONGEST * size >= info.max * info.eps / 4:  # The move may overflow.
+        return undo.Record(x.clone())
+    if probe.table is None:
+        return undo.record(x, wide, -size, scratch)
+    inward = torch.copysign(delta, -1.0, out=scratch("inward", x.numel(), delta.dtype))
+    return undo.record(x, wide, inward, scratch)
