@@ -40,6 +40,7 @@ def test_the_backends_agree_bit_for_bit(dtype, table, start):
         Pass(add=probe, logged=True),
         Pass(probe, mirror, logged=True),
         Pass(mirror, update, keep=[0.999], rounding=5),
+        Pass(add=Shift([13], [[2e-7]], table), rounding=6),
     ]
     first = weights(dtype).detach()
     second, backends = first.clone(), (fused.Fused(), torch_ops.TorchOps())
@@ -129,6 +130,14 @@ def test_rounding_is_unbiased(backend, dtype, size, value):
     zo.ZOSGD([x], 1.0, 1e-2, weight_decay=shrink).step(lambda: 0.0)
     assert len(x.unique()) <= 3
     assert 1 - x.double().mean().item() / start == pytest.approx(shrink, rel=0.1)
+
+
+@pytest.mark.parametrize("dtype", DTYPES[2:])
+def test_rounding_leaves_an_infinite_weight_infinite(backend, dtype):
+    x = weights(dtype)
+    x.data[5] = -torch.inf
+    zo.ZOSGD([x], 1e-4, 1e-3).step(lambda: x[4])
+    assert x[5] == -torch.inf
 
 
 def test_an_interrupt_inside_a_pass_waits_for_its_end(monkeypatch):

@@ -109,7 +109,5 @@ def _pack_work(work: Pass, dtype: torch.dtype, count: int) -> Any:
         return np.array(keys, np.int64), np.array(sizes[:count], real), quantiles
 
     keeps = np.array(work.keep[:count] if work.keep else [1.0] * count, real)
-    info = torch.finfo(dtype)
-    spacing = np.float32(0 if work.rounding is None else info.eps)
-    rounding = np.int64(work.rounding or 0), np.float32(info.tiny), spacing
+    rounding = np.int64(work.rounding or 0), work.rounding is not None
     return pack(work.undo), pack(work.add), work.logged, keeps, rounding

@@ -64,6 +64,35 @@ def _encode(builder: Any, word: Any, value: Any) -> Any:
     return builder.trunc(builder.lshr(value, wide(16)), result)
 
 
+def _encode_randomly(builder: Any, word: Any, exact: Any, draws: Any) -> Any:
+    """A vector of floats as 16-bit words, rounded as `rounding.round_randomly` would."""
+    real, whole = exact.type, _like(exact, _I32)
+    bits, draws = builder.bitcast(exact, whole), builder.zext(draws, whole)
+    if word == types.uint16:
+        bits = builder.add(bits, builder.xor(draws, whole(0xFFFF)))
+        return builder.trunc(builder.lshr(bits, whole(16)), _like(exact, ir.IntType(16)))
+    binade = builder.and_(bits, whole(0x7F800000))
+    for relation, power in (("<", -14), (">", 15)):
+        limit = whole((127 + power) << 23)
+        binade = builder.select(builder.icmp_signed(relation, binade, limit), limit, binade)
+    spacing = builder.sub(binade, whole(10 << 23))
+    inverse = builder.bitcast(builder.sub(whole(254 << 23), spacing), real)
+    units = builder.fmul(builder.bitcast(builder.and_(bits, whole(0x7FFFFFFF)), real), inverse)
+    below = _call(builder, f"llvm.floor.v{real.count}f32", real, units)
+    threshold = builder.fmul(builder.fadd(builder.sitofp(draws, real), real(0.5)), real(2.0**-16))
+    up = builder.fcmp_ordered("<", threshold, builder.fsub(units, below))
+    size = builder.select(up, builder.fadd(below, real(1.0)), below)
+    size = builder.fmul(size, builder.bitcast(spacing, real))
+    return _encode(
+        builder, word, _call(builder, f"llvm.copysign.v{real.count}f32", real, size, exact)
+    )
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
 @intrinsic
 def decode(context: Any, word: Any) -> Any:
     """The float that a stored word stands for."""
@@ -111,9 +140,13 @@ class _Group:
         builder, (first, second) = self.builder, self.args[2:4]
         if isinstance(self.kinds[2], types.Array):
             return builder.load(self.address(2, second, part), align=1)
-        one = builder.insert_element(ir.VectorType(second.type, self.width)(None), second, _I32(0))
-        sizes = builder.shuffle_vector(one, one, ir.VectorType(_I32, self.width)(None))
+        sizes = self.splat(second)
         return builder.select(self.lanes(first, part), sizes, builder.fneg(sizes))
+
+    def splat(self, number: Any) -> Any:
+        empty = ir.VectorType(number.type, self.width)(None)
+        one = self.builder.insert_element(empty, number, _I32(0))
+        return self.builder.shuffle_vector(one, one, ir.VectorType(_I32, self.width)(None))
 
     def shifted(self, words: Any, delta: Any, operation: Any) -> Any:
         exact = operation(_decode(self.builder, self.word, words), delta)
@@ -125,7 +158,7 @@ class _Group:
         if _PACKS_IN_REGISTERS:  # Packing straight to memory is far slower on AMD processors.
             name = f"llvm.x86.avx512.mask.compress.v{self.width}i{self.word.bitwidth}"
             builder.store(
-                self.call(name, words.type, words, words.type(None), lanes), place, align=1
+                _call(builder, name, words.type, words, words.type(None), lanes), place, align=1
             )
             return
         with self.each_lane(lanes, at) as (lane, entry):
@@ -137,7 +170,7 @@ class _Group:
         if _PACKS_IN_REGISTERS:
             name = f"llvm.x86.avx512.mask.expand.v{self.width}i{self.word.bitwidth}"
             packed = builder.load(self.address(4, at), align=1)
-            errors = self.call(name, words.type, packed, words.type(None), lanes)
+            errors = _call(builder, name, words.type, packed, words.type(None), lanes)
             self.store(part, builder.add(words, errors))
             return
         self.store(part, words)
@@ -162,11 +195,6 @@ class _Group:
     def bits(self, lanes: Any) -> Any:
         return self.builder.zext(self.builder.bitcast(lanes, ir.IntType(self.width)), _I64)
 
-    def call(self, name: str, result: Any, *arguments: Any) -> Any:
-        kind = ir.FunctionType(result, [argument.type for argument in arguments])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, arguments)
-
 
 @intrinsic
 def add(context: Any, x: Any, at: Any, source: Any, amount: Any) -> Any:
@@ -179,6 +207,26 @@ def add(context: Any, x: Any, at: Any, source: Any, amount: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(x, types.int64, source, amount), build
+
+
+@intrinsic
+def add_rounded(
+    context: Any, x: Any, at: Any, source: Any, amount: Any, keep: Any, draws: Any, first: Any
+) -> Any:
+    """x = keep · x + displacement for 16-bit x, rounded at random by `draws` from `first` on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        group = _Group(context, builder, signature, args)
+        for part in group.parts if group.word.bitwidth == 16 else ():
+            kept = builder.fmul(
+                _decode(builder, group.word, group.load(part)), group.splat(args[4])
+            )
+            numbers = builder.load(group.address(5, args[6], part), align=1)
+            exact = builder.fadd(kept, group.delta(part))
+            group.store(part, _encode_randomly(builder, group.word, exact, numbers))
+        return context.get_dummy_value()
+
+    return types.void(x, types.int64, source, amount, keep, draws, types.int64), build
 
 
 @intrinsic

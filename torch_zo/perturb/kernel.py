@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import carray, njit, prange
 
-from .intrinsics import add, add_logged, decode, encode, pointer, take_back
+from .intrinsics import add, add_logged, add_rounded, decode, encode, pointer, take_back
 from .noise import GOLDEN, MULTIPLIERS
 
 Array = Any
@@ -111,20 +111,6 @@ def _grow(log: Array, errors: Array) -> None:
 
 
 @_compiled
-def _round(x: Array, exact: Array, rounding: Any, number: int, start: int, words: Array) -> None:
-    """Store `exact` in 16-bit `x` as `rounding.round_randomly` would."""
-    key, tiny, eps = rounding
-    draws = _draws(_fold(key, number), start, len(x), words)
-    for i in range(len(x)):
-        value = np.float32(exact[i])
-        spacing = max(np.int32(value.view(np.int32) & 0x7F800000).view(np.float32), tiny) * eps
-        units = abs(value) / spacing
-        below = np.floor(units)
-        up = (np.float32(draws[i]) + np.float32(0.5)) * np.float32(2.0**-16) < units - below
-        x[i] = encode(np.copysign((below + np.float32(up)) * spacing, value), x)
-
-
-@_compiled
 def _groups(
     x: Array, wide: Array, number: int, start: int, work: Any, old: Any, new: Any, active: Any
 ) -> int:
@@ -132,8 +118,8 @@ def _groups(
     of new errors. `wide` has the integer type of the floats that the arithmetic uses."""
     undo, shift, logged, keeps, rounding = work
     (old_masks, old_errors), (masks, errors), (undoing, adding) = old, new, active
-    keep = keeps[number]
-    plain = keep == 1 and not (x.itemsize == 2 and rounding[2] > 0)
+    keep, rounded = keeps[number], x.itemsize == 2 and rounding[1]
+    plain = keep == 1 and not rounded
     (old_key, old_size), (key, size) = _lone_signs(undo, number), _lone_signs(shift, number)
     words, deltas = np.empty(_BLOCK // 4 + 1, np.uint64), np.empty(_BLOCK, keeps.dtype)
     memo = words, np.empty(_BLOCK + 4, np.float32), np.zeros(3, np.uint64)
@@ -167,16 +153,20 @@ def _groups(
                     masks[at >> 6], used = add_logged(x, at, signs, size, errors, used)
                 else:
                     add(x, at, signs, size)
+        elif adding and rounded and size != 0:
+            draws = _draws(_fold(rounding[0], number), start + base, stop - base, words)
+            for at in range(base, stop, 64):
+                add_rounded(x, at, _signs(key, start + at), size, keep, draws, at - base)
         elif adding:
             _fill(delta, wide, shift, number, start + base, memo)
             block = x[base:stop]
             if logged:
                 for at in range(base, stop, 64):
                     masks[at >> 6], used = add_logged(x, at, delta, at - base, errors, used)
-            elif x.itemsize == 2 and rounding[2] > 0:
-                for i in range(len(block)):
-                    delta[i] += decode(block[i]) * keep
-                _round(block, delta, rounding, number, start + base, words)
+            elif rounded:
+                draws = _draws(_fold(rounding[0], number), start + base, stop - base, words)
+                for at in range(base, stop, 64):
+                    add_rounded(x, at, delta, at - base, keep, draws, at - base)
             else:
                 for i in range(len(block)):
                     block[i] = encode(decode(block[i]) * keep + delta[i], x)
@@ -253,12 +243,12 @@ def run_parallel(rows: Array, likes: Any, work: Any, logs: Any, lanes: int) -> N
     undo_keys, undo_sizes, undo_table = work[0]
     keys, sizes, table = work[1]
     logged, keeps = work[2], work[3]
-    key, tiny, eps = work[4]
+    key, rounded = work[4]
     slots, lengths, scratch = logs
     # A parallel region cannot capture nested tuples, so they are rebuilt inside it.
     for lane in prange(lanes):
         undo, shift = (undo_keys, undo_sizes, undo_table), (keys, sizes, table)
-        parts = undo, shift, logged, keeps, (key, tiny, eps)
+        parts = undo, shift, logged, keeps, (key, rounded)
         _lane(rows, (like, wide), parts, (slots, lengths, scratch), np.int64(lane), lanes)
 
 

@@ -28,7 +28,7 @@ def round_randomly(
     threshold = scratch("noise", count, torch.float32).copy_(draws).add_(0.5).mul_(2.0**-16)
     spacing = scratch("binade", count, torch.float32)
     torch.bitwise_and(bits(exact), 0x7F800000, out=bits(spacing))
-    exact.div_(spacing.clamp_(min=info.tiny).mul_(info.eps))
+    exact.div_(spacing.clamp_(info.tiny, 2.0**15).mul_(info.eps))
     above = torch.frac(exact, out=scratch("spare", count, torch.float32))
     up = threshold.lt_(above.abs_()).copysign_(exact)
     return exact.trunc_().add_(up).mul_(spacing)
