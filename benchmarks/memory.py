@@ -23,6 +23,7 @@ MODES: dict[str, dict[str, Any]] = {
     "replay": {"restore": "replay"},
     "exact, weights ≪ eps": {"eps": 1e3},
     "exact, no numba": {},
+    "replay, no numba": {"restore": "replay"},
 }
 
 

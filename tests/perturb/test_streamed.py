@@ -6,6 +6,7 @@ import sys
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_zo as zo
 from tests.helpers import probes_of, run, same_bits, snapshot
@@ -76,6 +77,24 @@ def test_the_log_is_a_small_share_and_never_more_than_a_copy(dtype, scale, share
     assert 0 < fast._lengths.sum() <= share * x.nbytes
     kept = [t for record in portable._log.values() for t in record if t is not None]
     assert sum(t.nbytes for t in kept) <= share * x.nbytes
+
+
+@pytest.mark.parametrize("dtype", DTYPES[1:])
+@pytest.mark.parametrize("restore, per_tensor", [("replay", 0), ("exact", 2)])
+def test_torch_ops_read_back_only_to_size_the_log(monkeypatch, dtype, restore, per_tensor):
+    monkeypatch.setattr(streamed, "fused_module", lambda: None)
+    reads, tags = [], {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}
+
+    class Spy(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            reads.extend(tags.intersection(op.tags))
+            return op(*args, **kwargs or {})
+
+    params, losses = [weights(dtype) for _ in range(3)], iter(range(8))
+    opt = zo.ZOSGD(params, 1e-9, 1e-3, samples=4, restore=restore)
+    with Spy():
+        opt.step(lambda: float(next(losses)))
+    assert len(reads) == 3 * per_tensor  # The CPU's search has two levels; other devices' has one.
 
 
 def test_the_kernel_is_exact_without_avx512(tmp_path):
