@@ -37,14 +37,16 @@ class Scales:
     looks: int = 0
     due: int = 0
 
-    def curvature(self, samples: float, slope: float = 0.0) -> float:
+    def curvature(self, samples: float, slope: float, kinks: bool = False) -> float:
         """The inverse of the best gain for a noise-free step along `samples` directions.
 
         In noise a direction counts as less than one. Where the loss is nearly linear, slopes bound
-        the step to a few dozen probe lengths.
+        the step to a few dozen probe lengths. With `kinks`, what looks like one is taken to have no
+        curvature. Rounding on top of real curvature looks the same, so that is only for a gain
+        that decays whatever happens.
         """
         trace = self.trace
-        if self.half > 1.6 * self.full and not self.noise:  # A kink, which has no curvature.
+        if kinks and self.half > 1.6 * self.full and not self.noise:
             trace = min(trace, 3 * _SHARE * self.slope / self.eps) or trace
         trace = max(trace, 0.03 * self.slope / self.eps, 0.01 * slope / self.eps)
         return trace / samples + min(self.steepest, trace) if trace else math.inf

@@ -105,6 +105,22 @@ def test_a_staircase_is_descended(method):
     assert closure() < 2
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_rounded_activations_do_not_inflate_the_gain(seed):
+    torch.manual_seed(seed)
+    inputs = torch.randn(2000, 16)
+    labels = (inputs @ torch.randn(16, 3) + 2 * torch.randn(2000, 3)).argmax(1)
+    first, last = nn.Linear(16, 32), nn.Linear(32, 3)
+
+    def loss(rows):
+        hidden = (16 * first(inputs[rows]).tanh()).round() / 16
+        return nn.functional.cross_entropy(last(hidden), labels[rows])
+
+    opt = zo.ZOSGD([*first.parameters(), *last.parameters()])
+    spend(opt, lambda: loss(torch.randint(2000, (16,))), 2500)
+    assert loss(slice(None)) < 0.75  # Chance is 1.1.
+
+
 def test_pooled_curvature_is_small_and_finds_each_tensors_scale():
     steep, flat = (nn.Parameter(torch.randn(10_000, dtype=F64)) for _ in range(2))
     opt = zo.HARP([steep, flat], seed=0)

@@ -39,7 +39,7 @@ class FirstOrder(ZerothOrderOptimizer):
         A method with a gain sequence of its own gives the `memory` of its calibration. For the
         others, the curvature allows for the share of a step that progress has justified.
         """
-        scales, count, share = None, self._samples(step), 1.0
+        scales, count, share, decays = None, self._samples(step), 1.0, memory is not None
         if step.auto_lr or step.auto_eps:
             if memory is None:
                 progress = Progress(**step.run["progress"])
@@ -48,7 +48,9 @@ class FirstOrder(ZerothOrderOptimizer):
             if not scales.eps:
                 return None
         slopes = measure_slopes(step, scales, slope_stencil(step.options), count)
-        return slopes, scales.curvature(share * count, slopes.square**0.5) if scales else 1.0
+        if scales is None:
+            return slopes, 1.0
+        return slopes, scales.curvature(share * count, slopes.square**0.5, kinks=decays)
 
     def _samples(self, step: Step) -> int:
         return step.options["samples"] or 1
