@@ -61,6 +61,16 @@ def test_restore_is_exact_even_for_weights_far_below_eps(backend, dtype, scale, 
     assert same_bits([x], before)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_strided_weights_come_back_inside_and_outside_inference_mode(dtype):
+    x = weights(dtype).detach()[::2].requires_grad_()
+    before, opt = snapshot([x]), zo.ZOSGD([x], 0.0, 1e-3)
+    for mode in (True, False, True):
+        with torch.inference_mode(mode):
+            opt.step(lambda: x[4])
+    assert same_bits([x], before)
+
+
 def test_a_thousand_steps_change_no_bit():
     params = [weights(dtype) for dtype in DTYPES[1:]]
     before = snapshot(params)

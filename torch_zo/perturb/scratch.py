@@ -18,11 +18,14 @@ class Scratch:
 
     def __call__(self, name: str, count: int, dtype: torch.dtype) -> Tensor:
         """Uninitialised memory, valid until `name` is asked for again."""
+        view = self._views.get(name, {}).get((count, dtype))
+        return self._new_view(name, count, dtype) if view is None else view
+
+    @torch.inference_mode(False)  # A later step may run outside that mode.
+    def _new_view(self, name: str, count: int, dtype: torch.dtype) -> Tensor:
         size = count * dtype.itemsize
         if name not in self._memory or self._memory[name].numel() < size:
             self._memory[name] = torch.empty(size, dtype=torch.uint8, device=self.device)
             self._views[name] = {}
-        views = self._views[name]
-        if (count, dtype) not in views:
-            views[count, dtype] = self._memory[name][:size].view(dtype)
-        return views[count, dtype]
+        view = self._views[name][count, dtype] = self._memory[name][:size].view(dtype)
+        return view
