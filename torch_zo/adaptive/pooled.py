@@ -57,8 +57,9 @@ def advance(step: Step) -> None:
     size, widths = probe_sizes(step, scales)
     streams = space.draw(step.directions if step.options["directions"] else _SIGNS, count)
     probes = space.widen([stream._replace(scales=spreads) for stream in streams], widths)
-    # A one-sided slope is off by size · q/2, which only adds noise, and little if it is small.
-    straight = scales is not None and not scales.noise and size * scales.trace < 0.6 * scales.slope
+    # A one-sided slope is off by size · q/2, which only adds noise. That is worth half the
+    # queries until it is about as large as the slope.
+    straight = scales is not None and not scales.noise and size * scales.trace < 1.2 * scales.slope
     slopes = step.probe.differences(
         probes, size, stencils.SLOPES["forward" if straight else "central"]
     )
