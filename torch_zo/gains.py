@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 # Fine-tuning on minibatches is the least forgiving case, so every run starts where it is safe.
 CAUTIOUS = 0.03
+# The length of a window whose finding is taken at face value.
+_WINDOW = 256
 
 
 @dataclass
@@ -50,5 +52,7 @@ class Progress:
             if timid and not self.tested:
                 return Progress(min(2 * self.share, most))
             return self if math.isfinite(error) else Progress(self.share, self.tested)
-        wanted = self.share / 2 + 2 * delivered
+        # A short window can be bold, as the next one soon corrects it. A long one reports mostly
+        # on the past, when more of a slope was signal than is now.
+        wanted = self.share / 2 + min(max(_WINDOW / self.count, 0.5), 2.0) * delivered
         return Progress(min(max(wanted, self.share / 2, 1e-6), 4 * self.share, most), True)

@@ -121,6 +121,19 @@ def test_rounded_activations_do_not_inflate_the_gain(seed):
     assert loss(slice(None)) < 0.75  # Chance is 1.1.
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_noisy_run_does_not_overshoot_its_gain(seed):
+    torch.manual_seed(seed)
+    design, x = torch.randn(400, 15), torch.zeros(15, requires_grad=True)
+    target = design @ torch.randn(15) + 0.3 * torch.randn(400)
+
+    def loss(rows):
+        return (design[rows] @ x - target[rows]).abs().mean()
+
+    spend(zo.ZOSGD([x]), lambda: loss(torch.randint(400, (1,))), 8000)
+    assert loss(slice(None)) < 0.25 * target.abs().mean()
+
+
 def test_pooled_curvature_is_small_and_finds_each_tensors_scale():
     steep, flat = (nn.Parameter(torch.randn(10_000, dtype=F64)) for _ in range(2))
     opt = zo.HARP([steep, flat], seed=0)
