@@ -35,7 +35,7 @@ def run(args: argparse.Namespace, method: str, seed: int) -> list[tuple[int, flo
         opt = torch.optim.Adam(params, float(rate)) if name == "adam" else getattr(zo, name)(params)
     forwards, step, curve = 0, 0, []
     with tqdm(total=args.forwards, desc=method, unit="forward") as bar:
-        for stop in range(args.every, args.forwards + 1, args.every):
+        for stop in range(0, args.forwards + 1, args.every):
             while forwards < stop:
                 closure = model.closure(batch_at(train, step, 16, seed))
 
