@@ -22,6 +22,8 @@ _SHORT = 4096
 def chunks(tensor: Tensor, start: int = 0) -> Iterator[tuple[Tensor, int]]:
     """Views of bounded size that cover `tensor` in row-major order, with their first indices."""
     limit = _CPU_CHUNK if tensor.device.type == "cpu" else _DEVICE_CHUNK
+    if tensor.dtype in HALF_DTYPES:  # Their temporaries are twice their size.
+        limit //= 2
     if tensor.is_contiguous():
         tensor = tensor.view(-1)
     if tensor.numel() <= limit:
