@@ -95,7 +95,7 @@ def small() -> None:
         print(f"| {name} | {1e6 * seconds:.0f} | {seconds / times['torch.optim.Adam']:.2f} |")
 
 
-def large(source: list[Tensor], dtype: torch.dtype, rounds: int = 7) -> None:
+def large(source: list[Tensor], dtype: torch.dtype) -> None:
     params = [p.detach().to(dtype, copy=True).requires_grad_() for p in source]
 
     def zosgd(**options: Any) -> Job:
@@ -119,6 +119,7 @@ def large(source: list[Tensor], dtype: torch.dtype, rounds: int = 7) -> None:
         "MeZO": stepper(MeZO(params, 1e-6, 1e-3)),
         **torchzero_steps(params),
     }
+    rounds = 7
     times = race(jobs, rounds)
     times["HARP, per two probes"] *= 2 * (rounds + 1) / harp.queries
     title = f"{sum(p.numel() for p in params) / 1e6:.1f}M, {dtype}"
