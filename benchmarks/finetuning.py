@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from labelled_text import read_rows
-from text_model import TextClassifier, batch_at
+from support.labelled_text import read_rows
+from support.text_model import TextClassifier, batch_at
 from tqdm import tqdm
 
 import torch_zo as zo

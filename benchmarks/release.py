@@ -3,8 +3,8 @@
     python -m benchmarks.release COMMIT [--only results | time] [--tuned]
 
 Each set-up runs under both. Every probe, loss, gain, warning and estimate, and the final
-checkpoint, must agree bit for bit. Halfway, the release's checkpoint and pickle are loaded here, and
-must end the same way. `--tuned` keeps to runs with `lr` and `eps` given, which may never change.
+checkpoint, must agree bit for bit. Halfway, the release's checkpoint and pickle are loaded here,
+and must end the same way. `--tuned` keeps to runs with `lr` and `eps` given, which never change.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import sys
 import tarfile
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -40,7 +41,8 @@ def import_release(commit: str, folder: Path) -> ModuleType:
     packed = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True)
     if packed.returncode:
         raise SystemExit(f"Cannot read {commit}: {packed.stderr.decode().strip()}")
-    tarfile.open(fileobj=io.BytesIO(packed.stdout)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
+        archive.extractall(folder, filter="data")
     spec = importlib.util.spec_from_file_location(_ALIAS, folder / "torch_zo/__init__.py")
     assert spec and spec.loader
     module = sys.modules[_ALIAS] = importlib.util.module_from_spec(spec)
@@ -82,18 +84,18 @@ def _params(opt: Any) -> list[Tensor]:
 def _trace(opt: Any, setup: Setup, steps: range) -> list[Any]:
     """All that a user can see of these steps."""
     seen: list[Any] = []
+
+    def closure(step: int) -> Tensor:
+        x = torch.cat(_params(opt)).to(torch.promote_types(setup.dtype, torch.float32))
+        seen.append(x)
+        return LOSSES[setup.loss](x, step)
+
     torch.manual_seed(steps.start)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for step in steps:
-
-            def closure(step: int = step) -> Tensor:
-                x = torch.cat(_params(opt)).to(torch.promote_types(setup.dtype, torch.float32))
-                seen.append(x)
-                return LOSSES[setup.loss](x, step)
-
             try:
-                seen += [opt.step(closure), opt.last_lr, opt.last_eps, opt.queries]
+                seen += [opt.step(partial(closure, step)), opt.last_lr, opt.last_eps, opt.queries]
             except ArithmeticError as error:
                 seen.append(error)
         for name in ("average", "confidence_interval", "covariance", "summary", "random_iterate"):

@@ -12,8 +12,8 @@ from collections import Counter
 from pathlib import Path
 
 import torch
-from labelled_text import TableError, read_rows
-from text_model import Rows, TextClassifier, batch_at
+from support.labelled_text import TableError, read_rows
+from support.text_model import Rows, TextClassifier, batch_at
 from tqdm import tqdm
 
 import torch_zo as zo

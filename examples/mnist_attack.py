@@ -9,11 +9,10 @@ import statistics
 from pathlib import Path
 from typing import Any
 
-import attack
-import digits
 import torch
-from attack import Attack, Outcome
 from matplotlib.figure import Figure
+from support import attack, digits
+from support.attack import Attack, Outcome
 from torch import Tensor
 
 # The baselines follow the paper's gain sequences. HARP and the others run untuned.

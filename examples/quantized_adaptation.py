@@ -7,8 +7,8 @@ tunes what such a model leaves adjustable: an input correction and the layers' b
 import argparse
 from functools import partial
 
-import digits
 import torch
+from support import digits
 from torch import Tensor, nn
 from tqdm import tqdm
 

@@ -3,8 +3,7 @@
 import statistics
 from typing import Any
 
-import attack
-import digits
+from support import attack, digits
 
 from . import common
 

@@ -12,9 +12,9 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import CLASSES, F64, run, same_state, snapshot
+from torch_zo.core.migrations import FORMAT
+from torch_zo.directions import noise
 from torch_zo.integrations import lightning, transformers
-from torch_zo.optimizers.checkpoint import FORMAT
-from torch_zo.perturb import noise
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SAVED = {

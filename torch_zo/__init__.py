@@ -1,11 +1,11 @@
 """Zeroth-order optimizers for PyTorch: `opt.step(closure)` with no backward pass."""
 
 from . import directions
-from .buffers import update_buffers_once
-from .closures import Batched
+from .core.optimizer import ZerothOrderOptimizer
+from .measure.buffers import update_buffers_once
+from .measure.closures import Batched
 from .minimization import Result, minimize
 from .optimizers.akw import AKW
-from .optimizers.base import ZerothOrderOptimizer
 from .optimizers.cubic_newton import CubicNewton
 from .optimizers.generalized_newton import GeneralizedNewton
 from .optimizers.harp import HARP

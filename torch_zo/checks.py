@@ -1,7 +1,8 @@
 """Argument checks whose messages name the argument and what it accepts."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -22,9 +23,19 @@ def number(
     return float(value)
 
 
-def optional_number(name: str, value: Any, *, above: bool = False) -> float | None:
+def optional_number(name: str, value: Any) -> float | None:
     """Like `number`, but lets None through."""
-    return None if value is None else number(name, value, above=above)
+    return None if value is None else number(name, value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Return `value` as a float above zero."""
+    return number(name, value, above=True)
+
+
+def optional_positive(name: str, value: Any) -> float | None:
+    """Like `positive`, but lets None through."""
+    return None if value is None else positive(name, value)
 
 
 def integer(name: str, value: Any, low: int = 1) -> int:
@@ -45,6 +56,11 @@ def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
         if option == value:
             return option
     raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+
+
+def one_of(*allowed: Any) -> Callable[[str, Any], Any]:
+    """`choice` among these, as a check of a name and a value."""
+    return partial(choice, allowed=allowed)
 
 
 def flag(name: str, value: Any) -> bool:

@@ -10,8 +10,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from . import checks
-from .closures import as_losses
-from .optimizers.base import ZerothOrderOptimizer
+from .core.optimizer import ZerothOrderOptimizer
+from .measure.closures import as_losses
 from .optimizers.harp import HARP
 
 

@@ -60,10 +60,8 @@ def test_the_sums_stay_accurate_after_a_million_steps_far_from_the_origin():
     means = torch.randn(count, dtype=F64).cumsum(0) / counts
     weights = counts[:start] ** 2
     centre = weights @ means[:start] / weights.sum()
-    sums = {
-        "centre": centre[None] + 1e6,
-        "scatter": (weights @ (means[:start] - centre) ** 2)[None],
-    }
+    scatter = weights @ (means[:start] - centre) ** 2
+    sums = random_scaling.Sums(centre[None] + 1e6, scatter[None])
     for n in range(start, count):
         sums = random_scaling.extend(sums, means[n : n + 1] + 1e6, n + 1)
     expected = (counts * (means - means[-1])).square().sum() / count**2

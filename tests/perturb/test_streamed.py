@@ -11,8 +11,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_zo as zo
 from tests.helpers import probes_of, run, same_bits, snapshot
 from torch_zo.directions import Gaussian
-from torch_zo.perturb import fused, streamed, torch_ops
-from torch_zo.perturb.passes import Pass, Piece, Shift
+from torch_zo.perturb import streamed
+from torch_zo.perturb.backends import fused, torch_ops
+from torch_zo.perturb.backends.passes import Pass, Piece, Shift
 
 DTYPES = [torch.float64, torch.float32, torch.float16, torch.bfloat16]
 SIZE = 140_003
@@ -113,7 +114,7 @@ import torch, torch_zo as zo
 x = (0.02 * torch.randn(70001)).requires_grad_()
 before = x.clone()
 zo.ZOSGD([x], 0.0, 1e-3).step(lambda: x.sum())
-from torch_zo.perturb import intrinsics
+from torch_zo.perturb.backends import intrinsics
 assert torch.equal(x, before) and not intrinsics._PACKS_IN_REGISTERS
 """
     env = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "1"}

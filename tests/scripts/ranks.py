@@ -17,7 +17,7 @@ from torch.distributed.fsdp import fully_shard
 
 import torch_zo as zo
 from tests.helpers import CLASSES, F64, run, same_bits, snapshot
-from torch_zo.perturb import chunk_noise
+from torch_zo.perturb.backends import chunk_noise
 
 DATA = torch.randn(2, 6, 5, dtype=F64, generator=torch.Generator().manual_seed(0))
 

@@ -1,8 +1,8 @@
-"""The interface of a structure. Vectors are rows, and no object changes after it is made."""
+"""The interface of a structure. Vectors are rows, and implementations are frozen dataclasses."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,9 +23,6 @@ class Terms(NamedTuple):
 
 class Metric(ABC):
     """A positive-definite Σ, held as a factor A with AAᵀ = Σ⁻¹. Whitened means u in x = Au."""
-
-    def __init__(self, state: dict[str, Tensor]) -> None:
-        self.state = state
 
     @abstractmethod
     def colour(self, whitened: Tensor) -> Tensor:
@@ -57,13 +54,11 @@ class Metric(ABC):
         return self.colour(units.scatter_(1, indices.unsqueeze(1), 1.0))
 
 
-class Curvature(ABC):
+Factored = TypeVar("Factored", bound=Metric)
+
+
+class Curvature(ABC, Generic[Factored]):
     """A symmetric estimate H̄ of the Hessian, not necessarily definite."""
-
-    metric_type: type[Metric]
-
-    def __init__(self, state: dict[str, Tensor]) -> None:
-        self.state = state
 
     @classmethod
     @abstractmethod
@@ -87,7 +82,7 @@ class Curvature(ABC):
         """keep · H̄ + terms, as nearly as the structure can hold it."""
 
     @abstractmethod
-    def fit(self, probes: Terms, duals: Terms, metric: Metric, weight: float) -> Self:
+    def fit(self, probes: Terms, duals: Terms, metric: Factored, weight: float) -> Self:
         """Move by `weight` toward the nearest estimate that explains the measurements.
 
         `probes.weights[j]` is the measured left[j]ᵀ H right[j]. Nearness is in `metric`, and
@@ -95,15 +90,15 @@ class Curvature(ABC):
         """
 
     @abstractmethod
-    def metric(self, positive: PositiveMap) -> Metric:
+    def metric(self, positive: PositiveMap) -> Factored:
         """Σ = positive(H̄)."""
 
     @abstractmethod
-    def stretch(self, metric: Metric, ratios: Tensor) -> Self:
+    def stretch(self, metric: Factored, ratios: Tensor) -> Self:
         """Multiply the curvature along each column of the metric's factor by its ratio."""
 
     @abstractmethod
-    def refine(self, metric: Metric, key: int) -> Metric:
+    def refine(self, metric: Factored, key: int) -> Factored:
         """The metric of an estimate that is meant to be definite, given one close to it."""
 
     @staticmethod

@@ -1,67 +1,73 @@
 """One curvature per element."""
 
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from ..state.records import saved_as
 from .base import Curvature, Metric, PositiveMap, Terms, solve_gram
 
 
+@dataclass(frozen=True, eq=False)
 class DiagonalMetric(Metric):
     """Σ = diag(scale²)."""
 
+    scale: Tensor
+
     def colour(self, whitened: Tensor) -> Tensor:
-        return whitened / self.state["scale"]
+        return whitened / self.scale
 
     def dual(self, whitened: Tensor) -> Tensor:
-        return whitened * self.state["scale"]
+        return whitened * self.scale
 
     def whiten(self, gradient: Tensor) -> Tensor:
-        return gradient / self.state["scale"]
+        return gradient / self.scale
 
     def widened(self, widths: Tensor) -> Self:
-        return type(self)({**self.state, "scale": self.state["scale"] / widths})
+        return replace(self, scale=self.scale / widths)
 
     def plus(self, terms: Terms, weight: Tensor) -> Terms:
-        return terms._replace(diagonal=terms.diagonal + weight * self.state["scale"].square())
+        return terms._replace(diagonal=terms.diagonal + weight * self.scale.square())
 
 
-class Diagonal(Curvature):
-    """H̄ = diag(diagonal)."""
+@dataclass(frozen=True, eq=False)
+class Diagonal(Curvature[DiagonalMetric]):
+    """H̄ = diag(entries)."""
 
-    metric_type: type[Metric] = DiagonalMetric
+    entries: Tensor = field(metadata=saved_as("diagonal"))
 
     @classmethod
     def from_diagonal(cls, diagonal: Tensor, rank: int) -> Self:
-        return cls({"diagonal": diagonal})
+        return cls(diagonal)
 
     def diagonal(self) -> Tensor:
-        return self.state["diagonal"]
+        return self.entries
 
     def to_dense(self) -> Tensor:
-        return torch.diag(self.state["diagonal"])
+        return torch.diag(self.entries)
 
     def times(self, rows: Tensor) -> Tensor:
-        return rows * self.state["diagonal"]
+        return rows * self.entries
 
     def blend(self, keep: float, terms: Terms) -> Self:
         added = terms.weights @ (terms.left * terms.right) + terms.diagonal
-        return self._with(keep * self.state["diagonal"] + added)
+        return self._with(keep * self.entries + added)
 
-    def fit(self, probes: Terms, duals: Terms, metric: Metric, weight: float) -> Self:
-        squares = metric.state["scale"].square()
+    def fit(self, probes: Terms, duals: Terms, metric: DiagonalMetric, weight: float) -> Self:
+        squares = metric.scale.square()
         features = probes.left * probes.right * squares
         weights = solve_gram(features @ features.T, self.misfit(probes))
-        return self._with(self.state["diagonal"] + weight * (weights @ features) * squares)
+        return self._with(self.entries + weight * (weights @ features) * squares)
 
-    def metric(self, positive: PositiveMap) -> Metric:
-        return DiagonalMetric({"scale": positive(self.state["diagonal"]).sqrt()})
+    def metric(self, positive: PositiveMap) -> DiagonalMetric:
+        return DiagonalMetric(positive(self.entries).sqrt())
 
-    def stretch(self, metric: Metric, ratios: Tensor) -> Self:
-        return self._with(metric.state["scale"].square() * ratios)
+    def stretch(self, metric: DiagonalMetric, ratios: Tensor) -> Self:
+        return self._with(metric.scale.square() * ratios)
 
-    def refine(self, metric: Metric, key: int) -> Metric:
+    def refine(self, metric: DiagonalMetric, key: int) -> DiagonalMetric:
         return self.metric(lambda values: values.abs().clamp(min=torch.finfo(values.dtype).tiny))
 
     def secant(self, move: Tensor, change: Tensor) -> Self:
@@ -73,4 +79,4 @@ class Diagonal(Curvature):
         return 1.5 * size
 
     def _with(self, diagonal: Tensor) -> Self:
-        return type(self)({**self.state, "diagonal": diagonal})
+        return replace(self, entries=diagonal)

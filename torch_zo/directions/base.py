@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..perturb.noise import Source
+from .noise import Source
 
 
 class Directions:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..perturb.noise import Source
 from .base import Directions
+from .noise import Source
 
 
 class Coordinate(Directions):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..perturb.noise import TABLE_SIZE, Source, midpoints
 from .base import Directions
+from .noise import TABLE_SIZE, Source, midpoints
 
 
 def _independent_weights(variance: float, fourth_moment: float) -> tuple[float, float, float]:

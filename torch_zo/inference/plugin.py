@@ -1,28 +1,40 @@
 """The plug-in covariance H⁻¹QH⁻¹: equations 15 to 19."""
 
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..perturb import noise
+from ..directions import noise
+from ..measure.probing import Move
+from ..measure.step import Step
 from ..perturb.space import Space
-from ..probing import Move
-from ..step import Step
+
+# Chosen: the least eigenvalue of a Hessian scaled to a unit diagonal, if no floor is given.
+_RELATIVE_FLOOR = 1e-4
 
 
-def fresh(space: Space) -> dict[str, Any]:
-    """Sums of Hessian entries, how often each was sampled, and the sum of ĝĝᵀ."""
-    return {name: space.zeros(space.size, space.size) for name in ("entries", "counts", "gram")}
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Three d × d matrices."""
+
+    entries: Tensor  # of the Hessian
+    counts: Tensor  # how often each entry was sampled
+    gram: Tensor  # ĝĝᵀ
 
 
-def sample_hessian(step: Step, sums: dict[str, Any], size: float) -> dict[str, Any]:
+def fresh(space: Space) -> Sums:
+    """Empty sums."""
+    return Sums(*(space.zeros(space.size, space.size) for _ in range(3)))
+
+
+def sample_hessian(step: Step, sums: Sums, size: float, block: int) -> Sums:
     """Add equation 15 on a random principal block, at k(k + 3)/2 queries for k coordinates.
 
     Each coordinate takes a random sign, which cancels the O(h) bias of a one-sided difference.
     """
     space, key = step.dense, step.space.key(noise.SELECTION)
-    count, signs = min(step.options["hessian_block"], space.size), {}
+    count, signs = min(block, space.size), {}
     for draw in range(space.size - count, space.size):  # Floyd's sampling without replacement
         word = noise.fold(key, draw)
         index = int(noise.uniform(word) * (draw + 1))
@@ -41,33 +53,36 @@ def sample_hessian(step: Step, sums: dict[str, Any], size: float) -> dict[str, A
         entries[a * space.size + b] = entries[b * space.size + a] = value
     places = torch.tensor(list(entries), device=space.device)
     values = space.origin.new_tensor(list(entries.values()))
-    return {
-        **sums,
-        "entries": sums["entries"].put(places, values, accumulate=True),
-        "counts": sums["counts"].put(places, torch.ones_like(values), accumulate=True),
-    }
+    return replace(
+        sums,
+        entries=sums.entries.put(places, values, accumulate=True),
+        counts=sums.counts.put(places, torch.ones_like(values), accumulate=True),
+    )
 
 
-def hessian(sums: dict[str, Any]) -> Tensor:
+def hessian(sums: Sums) -> Tensor:
     """Equation 16, with each entry averaged over the steps that sampled it."""
-    return sums["entries"] / sums["counts"].clamp(min=1)
+    return sums.entries / sums.counts.clamp(min=1)
 
 
 def clipped_inverse(matrix: Tensor, floor: float | None, ceiling: float | None = None) -> Tensor:
-    """The inverse after equation 18 or 23. With no floor, 1e-4 on the scale of the diagonal."""
+    """The inverse after equation 18 or 23. With no floor, one on the scale of the diagonal."""
     scale = torch.ones_like(matrix[0])
     if floor is None:
         diagonal = matrix.diagonal().abs()
-        scale, floor = diagonal.where(diagonal > 0, diagonal.mean() + 1e-30).rsqrt(), 1e-4
+        scale, floor = (
+            diagonal.where(diagonal > 0, diagonal.mean() + 1e-30).rsqrt(),
+            _RELATIVE_FLOOR,
+        )
     values, vectors = torch.linalg.eigh(matrix * scale.outer(scale))
     vectors = vectors * scale.unsqueeze(1)
     return vectors / values.clamp(floor, ceiling) @ vectors.T
 
 
-def covariance(sums: dict[str, Any], count: int, floor: float | None) -> Tensor:
+def covariance(sums: Sums, count: int, floor: float | None) -> Tensor:
     """Ĥ⁻¹Q̂Ĥ⁻¹, the covariance of √n times the estimate's error."""
     inverse = clipped_inverse(hessian(sums), floor)
-    return inverse @ (sums["gram"] / count) @ inverse
+    return inverse @ (sums.gram / count) @ inverse
 
 
 def critical_value(level: float) -> float:

@@ -5,8 +5,8 @@ scatter is kept about its own weighted mean, by West's update.
 """
 
 import math
+from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,33 +17,41 @@ from ..perturb.space import Space
 MATRIX_UP_TO = 128
 
 
-def fresh(space: Space, projections: int) -> dict[str, Any]:
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The weighted mean of the estimates so far, and their scatter about it."""
+
+    centre: Tensor
+    scatter: Tensor  # a matrix, or only its diagonal
+
+
+def fresh(space: Space, projections: int) -> Sums:
     """Empty sums for the coordinates and for any declared projections."""
     width = space.size + projections
     shape = (width, width) if space.size <= MATRIX_UP_TO else (width,)
-    return {"centre": space.zeros(width), "scatter": space.zeros(*shape)}
+    return Sums(space.zeros(width), space.zeros(*shape))
 
 
 def _total_weight(count: int) -> float:
     return count * (count + 1) * (2 * count + 1) / 6
 
 
-def extend(sums: dict[str, Any], estimate: Tensor, count: int) -> dict[str, Any]:
+def extend(sums: Sums, estimate: Tensor, count: int) -> Sums:
     """Add the estimate after `count` steps."""
-    share, scatter = count**2 / _total_weight(count), sums["scatter"]
-    gap, weight = estimate - sums["centre"], count**2 * (1 - share)
+    share, scatter = count**2 / _total_weight(count), sums.scatter
+    gap, weight = estimate - sums.centre, count**2 * (1 - share)
     if scatter.ndim == 2:
         scatter = scatter.addr(gap, gap, alpha=weight)
     else:
         scatter = scatter.addcmul(gap, gap, value=weight)
-    return {"centre": sums["centre"].add(gap, alpha=share), "scatter": scatter}
+    return Sums(sums.centre.add(gap, alpha=share), scatter)
 
 
-def scale(sums: dict[str, Any], estimate: Tensor, count: int) -> Tensor:
+def scale(sums: Sums, estimate: Tensor, count: int) -> Tensor:
     """Vₙ, or its diagonal if only that was kept."""
-    gap = estimate - sums["centre"]
-    offset = gap.outer(gap) if sums["scatter"].ndim == 2 else gap.square()
-    return (sums["scatter"] + _total_weight(count) * offset) / count**2
+    gap = estimate - sums.centre
+    offset = gap.outer(gap) if sums.scatter.ndim == 2 else gap.square()
+    return (sums.scatter + _total_weight(count) * offset) / count**2
 
 
 @cache

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from ..optimizers.base import ZerothOrderOptimizer
-from ._accelerate import NO_SCALER
+from ..core.optimizer import ZerothOrderOptimizer
+from ..core.wrappers import NO_SCALER
 
 __all__ = ["ZerothOrderMixin"]
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from transformers import Trainer
 
-from ..optimizers.base import ZerothOrderOptimizer
+from ..core.optimizer import ZerothOrderOptimizer
+from ..core.wrappers import NO_SCALER
 from ..optimizers.harp import HARP
-from ._accelerate import NO_SCALER
 
 __all__ = ["ZerothOrderTrainer"]
 

@@ -1,1 +1,1 @@
-"""The shared step, and one recipe per method."""
+"""The public optimizers. Each names its options and its engines."""

@@ -1,17 +1,11 @@
 """Averaged Kiefer-Wolfowitz."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
-from torch import Tensor
-
-from ..step import Step
-from .kiefer_wolfowitz import Inferential, KieferWolfowitz
-from .options import Gain, Params
-
-# A calibrated gain starts at this share of the stability limit, and holds for a few steps for
-# each parameter. More would bias the average on a loss that is not quadratic; less would leave
-# the iterates too correlated for an interval.
-_SHARE, _HOLD = 0.2, 5
+from ..core.intervals import PAPER_DECAY, KieferWolfowitz
+from ..engines.first_order_options import InferenceOptions, Inferential
+from ..engines.recursions.akw import AKWRecursion
+from ..state.groups import Gain, Params
 
 
 class AKW(KieferWolfowitz):
@@ -38,35 +32,13 @@ class AKW(KieferWolfowitz):
     """
 
     _method = "AKW"
+    _options_type = InferenceOptions
+    _engines = (AKWRecursion,)
 
     def __init__(
         self, params: Params, lr: Gain = None, eps: Gain = None, **options: Unpack[Inferential]
     ) -> None:
-        usual: Any = {"lr_decay": 0.501, "eps_decay": 0.1 if eps is None else 0.501}
         if options.get("averaging") is False:
             raise ValueError("AKW always averages. For the plain iterates, use ZOSGD.")
-        super().__init__(params, lr, eps, {}, **{**usual, **options, "averaging": True})
-
-    def _point_estimate(self, run: dict[str, Any], iterate: Tensor) -> Tensor:
-        return run["average"]["mean"]
-
-    def _memory(self) -> float:
-        rate = min(self._run["lr"]) * self._run["scales"]["trace"] / self._space.size
-        return 1 / rate if rate and all(group["auto_lr"] for group in self.param_groups) else 0.0
-
-    def _advance(self, step: Step) -> None:
-        measured = self._measure(step, min(8.0 + step.run["count"] / 8, 200.0))
-        if measured is None:
-            return
-        slopes, curvature = measured
-        space, gradient = step.dense, slopes.gradient(step)
-        self._observe(step, gradient, slopes.square)
-        elapsed = step.run["count" if step.options["burn_in"] is None else "steps"]
-        elapsed *= (1 + step.options["lr_offset"]) / (
-            1 + step.options["lr_offset"] + _HOLD * space.size
-        )
-        if step.run["steps"] < (step.run["settled"] or 0):  # Still on the way: keep the full gain.
-            elapsed = 0
-        decay = (1 + elapsed / (1 + step.options["lr_offset"])) ** -step.options["lr_decay"]
-        gain = 1 / max(curvature / _SHARE, decay * self._noise_curvature(step))
-        space.plan(space.origin - space.spread(step.rates(gain, elapsed)) * gradient)
+        options.setdefault("lr_decay", PAPER_DECAY)
+        super().__init__(params, lr, eps, {"averaging": True}, options)

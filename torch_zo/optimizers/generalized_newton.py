@@ -1,26 +1,11 @@
 """Newton steps from one-sided differences of any order."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
-from .. import checks, stencils
-from ..stencils import Stencil
-from ..step import Step
-from .options import Gain, Params
-from .second_order import Newtonian, SecondOrder
-
-Order = int | tuple[int, int]
-
-
-def checked_orders(order: Order) -> tuple[int, int]:
-    """One order or two, as a pair."""
-    pair = order if isinstance(order, tuple | list) and len(order) == 2 else (order, order)
-    return checks.integer("order", pair[0]), checks.integer("order", pair[1])
-
-
-def order_stencils(options: dict[str, Any]) -> tuple[Stencil, Stencil]:
-    """The slope (equation 12) and the curvature (equations 14 and 20) on shared points."""
-    first, second = map(stencils.forward_slope, options["order"])
-    return first, stencils.compose(first, second)
+from ..core.second_order import SecondOrder
+from ..engines.recursions.newton import GeneralizedRecursion
+from ..engines.second_order_options import Newtonian, Order, OrderOptions
+from ..state.groups import Gain, Params
 
 
 class GeneralizedNewton(SecondOrder):
@@ -39,7 +24,8 @@ class GeneralizedNewton(SecondOrder):
     """
 
     _method = "GeneralizedNewton"
-    _newest_hessian = True
+    _options_type = OrderOptions
+    _engines = (GeneralizedRecursion,)
 
     def __init__(
         self,
@@ -50,7 +36,4 @@ class GeneralizedNewton(SecondOrder):
         order: Order = 2,
         **options: Unpack[Newtonian],
     ) -> None:
-        super().__init__(params, lr, eps, {"order": checked_orders(order)}, options)
-
-    def _advance(self, step: Step) -> None:
-        self._newton_step(step, *order_stencils(step.options))
+        super().__init__(params, lr, eps, {"order": order}, options)

@@ -2,24 +2,24 @@
 
 from typing import Unpack
 
-from .. import checks
-from ..directions import Gaussian
-from ..estimates import measure_curvature
-from ..step import Step
-from .options import Gain, Params
-from .second_order import Newtonian
-from .self_tuning import SelfTuning, form_options
+from ..core.second_order import SecondOrder
+from ..engines.pools import Pools
+from ..engines.recursions.harp import HARPRecursion
+from ..engines.second_order_options import HARPOptions, Newtonian
+from ..engines.sweeps.engine import Sweeps
+from ..state.groups import Gain, Params
 
 
-class HARP(SelfTuning):
+class HARP(SecondOrder):
     """Zhu, "Hessian-Aided Random Perturbation (HARP) Using Noisy Zeroth-Order Queries".
 
     Directions Δ have covariance Σ⁻¹, with Σ = f(H̄). From the slope s and curvature q along Δ,
 
         ĝ = s·ΣΔ (3),   Ĥ = q·(ΣΔΔᵀΣ − Σ)/2 (5, corrected),   θ ← θ − a·ĝ (2).
 
-    Left at its defaults, it sweeps through orthogonal directions of that shape and sizes its
-    own steps; on a large model it keeps one curvature per tensor. See docs/methods.md.
+    That is the engine "recursion". "sweeps" goes through orthogonal directions of that shape and
+    sizes its own steps, and "pools" keeps one curvature for each tensor of a large model.
+    `opt.engine` tells which runs and `engine=` chooses; docs/reference.md has the rule.
 
     Args:
         params: Parameters or groups, as in `torch.optim`.
@@ -37,12 +37,13 @@ class HARP(SelfTuning):
     >>> x = torch.ones(3, requires_grad=True)
     >>> opt = zo.HARP([x], seed=0)
     >>> losses = [opt.step(lambda: x.square() @ torch.tensor([1, 1e2, 1e4])) for _ in range(9)]
-    >>> bool(losses[-1] < 1e-6)
-    True
+    >>> opt.engine, bool(losses[-1] < 1e-6)
+    ('sweeps', True)
     """
 
     _method = "HARP"
-    _relative_damping = 0.1
+    _options_type = HARPOptions
+    _engines = (Pools, Sweeps, HARPRecursion)
 
     def __init__(
         self,
@@ -56,31 +57,5 @@ class HARP(SelfTuning):
         eps_ratio: float = 1.0,
         **options: Unpack[Newtonian],
     ) -> None:
-        own = form_options(difference, hessian_form, "mixed")
-        own["update"] = checks.choice("update", update, (None, "gradient", "preconditioned"))
-        own["eps_ratio"] = checks.number("eps_ratio", eps_ratio, above=True)
-        super().__init__(params, lr, eps, own, options)
-
-    def _one_direction(self) -> bool:
-        form, round_ = self._options["hessian_form"], isinstance(self._directions, Gaussian)
-        if form not in (None, "mixed") and not round_:
-            raise ValueError(
-                f"hessian_form={form!r} needs 'gaussian' or 'sphere' directions. With "
-                f"{self._directions.name!r} ones, use hessian_form='mixed'."
-            )
-        return round_ and form != "mixed"
-
-    def _recursion_step(self, step: Step) -> None:
-        scales = self._scales(step)
-        if scales is not None and not scales.eps:
-            return
-        options, (slope, bend) = step.options, self._stencils()
-        count = options["samples"] or 1
-        sample = measure_curvature(step, scales, self._metric(step), slope, bend, count)  # (3)
-        sigma = self._learn_and_pick(step, sample, bend)  # (4) or (5), then (6)
-        adaptive = options["recursion"] == "adaptive" and step.auto_lr
-        usual = "preconditioned" if adaptive else "gradient"
-        plain = (options["update"] or usual) == "gradient"
-        self._descend(
-            step, scales, sample.gradient if plain else sigma.solve(sample.gradient)
-        )  # (2)
+        forms = {"difference": difference, "hessian_form": hessian_form, "eps_ratio": eps_ratio}
+        super().__init__(params, lr, eps, {"update": update, **forms}, options)

@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
-from .. import checks, stencils
-from ..step import Step
-from .options import Gain, Params
-from .second_order import Newtonian, SecondOrder
+from ..core.second_order import SecondOrder
+from ..engines.recursions.newton import NewtonRecursion
+from ..engines.second_order_options import Newtonian, SPSA2Options
+from ..state.groups import Gain, Params
 
 
 class SPSA2(SecondOrder):
@@ -23,7 +23,8 @@ class SPSA2(SecondOrder):
     """
 
     _method = "SPSA2"
-    _default_directions = "rademacher"
+    _options_type = SPSA2Options
+    _engines = (NewtonRecursion,)
 
     def __init__(
         self,
@@ -34,11 +35,4 @@ class SPSA2(SecondOrder):
         eps_ratio: float = 1.0,
         **options: Unpack[Newtonian],
     ) -> None:
-        ratio = checks.number("eps_ratio", eps_ratio, above=True)
-        super().__init__(params, lr, eps, {"eps_ratio": ratio}, options)
-
-    def _one_direction(self) -> bool:
-        return False
-
-    def _advance(self, step: Step) -> None:
-        self._newton_step(step, stencils.SLOPES["central"], None)
+        super().__init__(params, lr, eps, {"eps_ratio": eps_ratio}, options)

@@ -2,21 +2,24 @@
 
 from typing import Unpack
 
-from ..step import Step
-from .options import Gain, Params
-from .second_order import Newtonian
-from .self_tuning import SelfTuning, form_options
+from ..core.second_order import SecondOrder
+from ..engines.pools import Pools
+from ..engines.recursions.newton import SteinRecursion
+from ..engines.second_order_options import FormOptions, Newtonian
+from ..engines.sweeps.engine import Sweeps
+from ..state.groups import Gain, Params
 
 
-class SteinNewton(SelfTuning):
+class SteinNewton(SecondOrder):
     """Zhu, "Hessian Estimation via Stein's Identity in Black-Box Problems".
 
     Three queries along a Gaussian u give a slope s and a curvature q, and
 
         ĝ = s·u (11),   Ĥ = q·(uuᵀ − I)/2 (12),   θ ← θ − a · f(H̄)⁻¹ĝ (10).
 
-    Left at its defaults, it takes those three-point measurements along directions that its own
-    estimate whitens, and is then the same as `HARP`. See docs/methods.md.
+    That is the engine "recursion". "sweeps" and "pools" take those three-point measurements along
+    directions that the estimate whitens, and are the same as `HARP`'s. `opt.engine` tells which
+    runs and `engine=` chooses; docs/reference.md has the rule.
 
     Args:
         params: Parameters or groups, as in `torch.optim`.
@@ -28,6 +31,8 @@ class SteinNewton(SelfTuning):
     """
 
     _method = "SteinNewton"
+    _options_type = FormOptions
+    _engines = (Pools, Sweeps, SteinRecursion)
 
     def __init__(
         self,
@@ -39,7 +44,5 @@ class SteinNewton(SelfTuning):
         hessian_form: str | None = None,
         **options: Unpack[Newtonian],
     ) -> None:
-        super().__init__(params, lr, eps, form_options(difference, hessian_form), options)
-
-    def _recursion_step(self, step: Step) -> None:
-        self._newton_step(step, *self._stencils())
+        forms = {"difference": difference, "hessian_form": hessian_form}
+        super().__init__(params, lr, eps, forms, options)

@@ -1,19 +1,15 @@
 """Two-point stochastic gradient descent."""
 
-from operator import itemgetter
 from typing import Unpack
 
-from torch import Tensor
-
-from ..perturb.space import Descent, Space
-from ..step import Step
-from .first_order import FirstOrder, difference_options
-from .options import Common, Gain, Params
-
-_REGULARIZERS = itemgetter("momentum", "weight_decay")
+from ..core.optimizer import ZerothOrderOptimizer
+from ..engines.first_order_options import SGDOptions
+from ..engines.recursions.sgd import SGDRecursion
+from ..state.groups import Gain, Params
+from ..state.options import Common
 
 
-class ZOSGD(FirstOrder):
+class ZOSGD(ZerothOrderOptimizer):
     """SGD on ĝ = mean(s · v), where s is the measured slope along a random direction v.
 
     With Rademacher directions this is SPSA (Spall), with Gaussian ones the smoothed functional
@@ -38,6 +34,8 @@ class ZOSGD(FirstOrder):
     """
 
     _method = "ZOSGD"
+    _options_type = SGDOptions
+    _engines = (SGDRecursion,)
 
     def __init__(
         self,
@@ -52,25 +50,5 @@ class ZOSGD(FirstOrder):
         **common: Unpack[Common],
     ) -> None:
         defaults = {"lr": lr, "eps": eps, "momentum": momentum, "weight_decay": weight_decay}
-        super().__init__(params, defaults, difference_options(difference, order, "central"), common)
-
-    def _make_space(self, params: list[Tensor], owners: list[int]) -> Space:
-        if self._is_large(params) and self._can_stream():
-            return self._streamed(params, owners)
-        return super()._make_space(params, owners)
-
-    def _advance(self, step: Step) -> None:
-        measured = self._measure(step)
-        if measured is None:
-            return
-        slopes, curvature = measured
-        momenta, decays = zip(*map(_REGULARIZERS, step.groups))
-        rates = self._descent_rates(step, slopes, curvature + max(decays), 1 - max(momenta))
-        if min(rates) < 0:  # Weight decay shrinks a group whether it descends or climbs.
-            decays = tuple(-decay if rate < 0 else decay for decay, rate in zip(decays, rates))
-        buffers = self._momentum_buffers() if any(momenta) else ()
-        step.space.descend(
-            Descent(
-                slopes.directions, slopes.weights, rates, slopes.widths, decays, momenta, buffers
-            )
-        )
+        difference = difference or ("central" if order is None else "forward")
+        super().__init__(params, defaults, {"difference": difference, "order": order}, common)

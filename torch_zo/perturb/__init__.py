@@ -1,1 +1,1 @@
-"""Counter-based noise, and the only code that writes to parameters."""
+"""The only code that writes to parameters: spaces, and the backends of the streamed one."""

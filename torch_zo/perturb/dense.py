@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import noise, shards
-from .rounding import HALF_DTYPES, round_randomly
+from ..directions import Directions, noise
+from . import shards
+from .backends.rounding import HALF_DTYPES, round_randomly
 from .space import SMALL, Bounds, Descent, Space, UpdateOverflow
-
-if TYPE_CHECKING:
-    from ..directions import Directions
 
 Projection = Callable[[Tensor], Tensor | None]
 
@@ -53,7 +51,7 @@ class DenseSpace(Space):
         for part, p in zip(self._origin_parts, self.params):
             part.copy_(shards.whole(p) if self.sharded else p)
 
-    def draw(self, directions: "Directions", count: int, first: int = 0) -> Tensor:
+    def draw(self, directions: Directions, count: int, first: int = 0) -> Tensor:
         # Noise costs more to start than to continue, so small problems draw steps ahead.
         name = (directions, count, first, self.seed)
         steps, drawn = self._drawn.get(name, (range(0), ()))

@@ -2,15 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import noise, shards
-
-if TYPE_CHECKING:
-    from ..directions import Directions
+from ..directions import Directions, noise
+from . import shards
 
 Bounds = tuple[Any, Any] | None
 # Up to this many elements, flat state is float64 and a copy of the weights is always kept.
@@ -86,7 +84,7 @@ class Space(ABC):
         return limits
 
     @abstractmethod
-    def draw(self, directions: "Directions", count: int, first: int = 0) -> Any:
+    def draw(self, directions: Directions, count: int, first: int = 0) -> Any:
         """This step's directions number first..first+count, as a sequence."""
 
     @abstractmethod

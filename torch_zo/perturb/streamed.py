@@ -3,20 +3,18 @@
 from collections.abc import Sequence
 from functools import cache
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import noise, shards
+from ..directions import Directions, noise
+from . import shards
+from .backends.passes import LONGEST, Backend, Pass, Piece, Shift
+from .backends.rounding import HALF_DTYPES, round_randomly
+from .backends.torch_ops import TorchOps, chunks
 from .interrupts import uninterrupted
-from .passes import LONGEST, Backend, Pass, Piece, Shift
-from .rounding import HALF_DTYPES, round_randomly
 from .space import SMALL, Bounds, Descent, Space, UpdateOverflow
-from .torch_ops import TorchOps, chunks
-
-if TYPE_CHECKING:
-    from ..directions import Directions
 
 
 class Stream(NamedTuple):
@@ -31,7 +29,7 @@ class Stream(NamedTuple):
 def fused_module() -> ModuleType | None:
     """The numba backend, if it is installed."""
     try:
-        from . import fused
+        from .backends import fused
     except ImportError:
         return None
     return fused
@@ -61,7 +59,7 @@ class StreamedSpace(Space):
         self._tensors = [shards.local(p) for p in self.params] if self.sharded else self.params
         self._shares = self._share_out(self._tensors)
 
-    def draw(self, directions: "Directions", count: int, first: int = 0) -> list[Stream]:
+    def draw(self, directions: Directions, count: int, first: int = 0) -> list[Stream]:
         ones, table = [1.0] * len(self.params), directions.table()
         table = None if table is None else table.to(self.device)
         return [Stream(self.key(sample), ones, table) for sample in range(first, first + count)]

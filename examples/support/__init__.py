@@ -1,0 +1,1 @@
+"""Models, data and readers that the example programs share."""

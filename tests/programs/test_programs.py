@@ -1,0 +1,141 @@
+"""Runs the examples, and the experiments and benchmarks in their quick forms."""
+
+import importlib
+import re
+import sys
+
+import finetune_text
+import mnist_attack
+import pytest
+import quantile_regression
+import quantized_adaptation
+import torch
+from support import digits
+from transformers import BertConfig, BertModel, BertTokenizer
+
+from benchmarks import contenders, problems, queries
+from benchmarks.oracle import Oracle
+
+pytestmark = pytest.mark.xdist_group("programs")
+
+
+@pytest.fixture(scope="module")
+def classifier(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        data = digits.load()
+        patch.setattr(digits, "load", lambda folder=None: data)
+        yield digits.classifier(data[0])
+
+
+def numbers(pattern, text):
+    return [float(number) for number in re.findall(pattern, text)]
+
+
+def test_the_attack_fools_every_image(classifier, tmp_path, capsys):
+    mnist_attack.main(["--out", str(tmp_path)])
+    printed = capsys.readouterr().out
+    assert numbers(r"classifier: ([\d.]+)%", printed)[0] >= 96
+    assert "fooled 10 of 10 attacked" in printed
+    assert int(re.findall(r"([\d,]+) queries", printed)[0].replace(",", "")) <= 60_000
+    assert torch.load(tmp_path / "perturbation.pt").shape == (1, 28, 28)
+    assert (tmp_path / "attack.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    "flags, runs",
+    [
+        ("--compare --replicates 2", 6),
+        ("--optimizer SPSA2 --hessian diagonal --digit 7 --images 1 --seed 4", 1),
+        ("--optimizer AKW", 1),
+    ],
+)
+def test_the_attacks_flags(classifier, tmp_path, capsys, flags, runs):
+    mnist_attack.main([*flags.split(), "--steps", "3", "--out", str(tmp_path)])
+    assert capsys.readouterr().out.count("fooled") == runs
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_missing_or_damaged_mnist_is_explained(tmp_path, monkeypatch, damaged):
+    from torchvision.datasets import MNIST
+
+    monkeypatch.setattr(MNIST, "mirrors", [])
+    (tmp_path / "MNIST/raw").mkdir(parents=True)
+    for name, _ in MNIST.resources if damaged else ():
+        (tmp_path / "MNIST/raw" / name.removesuffix(".gz")).write_bytes(b"cut short")
+    with pytest.raises(SystemExit, match="missing or damaged.*drop --data"):
+        digits._full(tmp_path, train=True)
+
+
+def test_quantized_adaptation(classifier, capsys):
+    quantized_adaptation.main(["--queries", "1500"])
+    printed = capsys.readouterr().out
+    _, before, after = numbers(r"([\d.]+)%", printed)
+    assert "autograd: 0 of" in printed and after > before + 30
+
+
+@pytest.mark.filterwarnings("ignore:The run is too short")
+def test_quantile_regression(capsys):
+    quantile_regression.main(["--rows", "3000"])
+    ours, theirs = numbers(r"x1 +([\d.]+)", capsys.readouterr().out)
+    assert ours == pytest.approx(theirs, abs=0.15)
+
+
+@pytest.mark.parametrize("flags", [[], ["--lora", "--optimizer", "ZOSGD"]])
+def test_text_tuning_resumes_exactly(tmp_path, capsys, flags):
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "fine", "dull", "film"]
+    BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained(tmp_path / "model")
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+    config = BertConfig(vocab_size=10, intermediate_size=8, initializer_range=0.5, **sizes)
+    BertModel(config).save_pretrained(tmp_path / "model")
+    (tmp_path / "rows.csv").write_text("sentence,label\n" + "fine film,good\ndull,bad\n" * 20)
+
+    def tune(folder, forwards):
+        paths = [str(tmp_path / name) for name in ("model", "rows.csv")]
+        finetune_text.main(
+            [*paths, "--out", str(tmp_path / folder), "--forwards", forwards, *flags]
+        )
+        return torch.load(tmp_path / folder / "checkpoint.pt")["weights"]
+
+    whole = tune("whole", "400")
+    before, after = numbers(r"loss ([\d.]+),", capsys.readouterr().out)
+    assert after < before
+    tune("parts", "150")
+    torch.testing.assert_close(tune("parts", "400"), whole, rtol=0, atol=0)
+    flags = [*flags, "--seed", "1"]
+    with pytest.raises(SystemExit, match="another run"):
+        tune("parts", "400")
+
+
+@pytest.mark.parametrize(
+    "name, rows",
+    [
+        ("stein_quartic", 3),
+        ("stein_phishing", 3),
+        ("harp_quartic", 3),
+        ("harp_attack", 2),
+        ("rastrigin", 16),
+        ("akw_coverage", 34),
+    ],
+)
+def test_experiments_in_quick_mode(classifier, tmp_path, capsys, name, rows):
+    arff = tmp_path / "small.arff"
+    arff.write_text("@relation small\n@data\n1,0,1\n-1,1,-1\n1,-1,1\n")
+    arguments = ["--quick", "--out", str(tmp_path), *[str(arff)] * (name == "stein_phishing")]
+    importlib.import_module(f"experiments.{name}").main(arguments)
+    printed = capsys.readouterr().out
+    table = [line for line in printed.splitlines() if line.startswith("|")]
+    assert len(table) - 2 * printed.count("\n| --- ") == rows and "nan" not in printed
+
+
+def test_the_oracle_enforces_the_budget_and_the_table_reports_it(tmp_path, monkeypatch, capsys):
+    problem = problems.make("regression 8, batch 16", 0)
+    problem.budget = 333
+    assert contenders.run(contenders.OURS["HARP"], Oracle(problem, 0), 0, None).queries == 333
+    monkeypatch.setitem(
+        problems.SUITES, "exact", {"small": lambda rng: problems.ellipsoid(rng, 3, 1e4, 500)}
+    )
+    arguments = ["--suites", "exact", "--methods", "HARP", "SciPy BFGS", "--out", str(tmp_path)]
+    monkeypatch.setattr(sys, "argv", ["queries", *arguments])
+    queries.main()
+    assert re.search(r"\| small \| \d+ \| \d+ \|", capsys.readouterr().out)

@@ -1,1 +1,0 @@
-"""The untuned forms of HARP and SteinNewton. docs/methods.md describes them."""

@@ -1,0 +1,102 @@
+"""The checkpoint format: the only place where options and state are plain dicts.
+
+Every parameter has an entry in `state`. The first trainable one also holds, under "shared", a
+header, the fields of `Run` and those of the engine's state, side by side.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from ..state.options import Options
+from ..state.records import from_plain, keys, to_plain
+from . import migrations
+from .migrations import Plain
+from .runner import Runner
+
+_HEADER = {"format", "method", "options", "shapes"}
+# The fields of `Run` that describe one set of trainable parameters.
+_PER_SET = {"lr", "eps", "average"}
+
+
+def write(runner: Runner) -> Plain:
+    """The shared part. Its tensors are the runner's own."""
+    return {
+        "format": migrations.FORMAT,
+        "method": runner.method,
+        "options": to_plain(runner.engine.options),
+        "shapes": runner.shapes,
+        **to_plain(runner.run),
+        **to_plain(runner.state),
+    }
+
+
+def read(shared: Plain, runner: Runner) -> None:
+    """Give a new runner a copy of this run; only its counters, if the parameters have changed."""
+    own = keys(runner.run)
+    if _listed(shared["shapes"]) != _listed(runner.shapes):
+        runner.run = replace(runner.run, **{key: shared[key] for key in own - _PER_SET})
+        return
+    runner.run = from_plain({k: v for k, v in shared.items() if k in own}, runner.run)
+    rest = {k: v for k, v in shared.items() if k not in own | _HEADER}
+    runner.state = from_plain(rest, runner.state)
+
+
+def options_of(shared: Plain, kind: type[Options]) -> Options:
+    """The options that a run was saved with."""
+    return from_plain(shared["options"], kind(), "options")
+
+
+def unpack(saved: Any, current: Runner) -> tuple[Plain, Options]:
+    """A checkpoint's shared part and options, once they are known to fit the `current` runner."""
+    shared = migrations.migrate(_shared_part(saved, current.method))
+    if not shared.keys() >= _HEADER:
+        raise ValueError("The checkpoint is damaged: its header is incomplete. Use another.")
+    if shared["method"] != current.method:
+        raise ValueError(
+            f"The checkpoint is of {shared['method']}, not {current.method}. Load it into "
+            f"torch_zo.{shared['method']}, or start anew from the weights alone."
+        )
+    if _listed(shared["shapes"]) != _listed(current.shapes):
+        raise ValueError(
+            "The checkpoint is for trainable parameters of other shapes: "
+            f"{_difference(shared['shapes'], current.shapes)}. Pass the same parameters, in "
+            "the same order and with the same ones frozen."
+        )
+    ours, size = current.engine.options, current.engine.space.size
+    theirs = options_of(shared, type(ours))
+    for key, value in theirs.defining(size).items():
+        require(key, value, ours.defining(size)[key])
+    # How ranks share the work belongs to this launch, not to the run.
+    return shared, replace(theirs, parallel=ours.parallel)
+
+
+def require(key: str, theirs: Any, ours: Any) -> None:
+    """Refuse a checkpoint that differs from the optimizer in this keyword."""
+    if theirs != ours:
+        raise ValueError(
+            f"The checkpoint has {key}={theirs!r} and this optimizer {key}={ours!r}. "
+            f"Construct it with {key}={theirs!r}."
+        )
+
+
+def _shared_part(saved: Any, method: str) -> Plain:
+    entries = saved.get("state", {}).values() if isinstance(saved, dict) else ()
+    found = [entry["shared"] for entry in entries if isinstance(entry, dict) and "shared" in entry]
+    if not found or "param_groups" not in saved:
+        raise ValueError(
+            "This is not a torch_zo checkpoint. Pass the result of state_dict() of a "
+            f"{method}, or start a new optimizer from the weights alone."
+        )
+    return found[0]
+
+
+def _listed(shapes: Any) -> list[Any]:
+    return [shape and tuple(shape) for shape in shapes]
+
+
+def _difference(theirs: Any, ours: Any) -> str:
+    for index, (a, b) in enumerate(zip(_listed(theirs), _listed(ours))):
+        if a != b:
+            a, b = ("frozen" if shape is None else shape for shape in (a, b))
+            return f"parameter {index} is {a} there and {b} here"
+    return f"it has {len(theirs)} parameters and this optimizer {len(ours)}"

@@ -1,0 +1,59 @@
+"""Notices steps that cannot work: non-finite losses, and probes that change nothing."""
+
+import warnings
+from dataclasses import replace
+
+from ..state.run import Run
+
+# Chosen: by now caution has bottomed out, so shorter steps will not help.
+_SKIPS_ALLOWED = 25
+# Chosen: a coarse loss may tie on a few probes by chance, but hardly on this many.
+_FLAT_QUERIES = 16
+# Chosen: a skip cuts calibrated gains by more than a success restores, so repeats become rare.
+_CAUTION_PER_SKIP, _RECOVERY = 4, 2
+# Guard: keeps sizes above zero.
+_LEAST_CAUTION = 1e-12
+# Derived: the frames of _warn, report, two of step and torch's wrapper lie above the caller's.
+_CALLER = 6
+
+
+def skipped(run: Run) -> Run:
+    """The run after a skipped step: as before it, but for the counters."""
+    return replace(
+        run,
+        skipped=run.skipped + 1,
+        skips_in_a_row=run.skips_in_a_row + 1,
+        caution=max(run.caution / _CAUTION_PER_SKIP, _LEAST_CAUTION),
+    )
+
+
+def succeeded(run: Run, losses: list[float], sign: float) -> None:
+    """Count an applied step whose probes returned `losses`."""
+    flat = min(losses) == max(losses) and (len(losses) > 1 or sign * losses[0] == run.loss)
+    run.flat_queries = run.flat_queries + len(losses) if flat else 0
+    run.skips_in_a_row, run.caution = 0, min(1.0, _RECOVERY * run.caution)
+    run.steps += 1
+
+
+def report(before: Run, after: Run, cause: str) -> None:
+    """Warn or raise about the step between two states."""
+    streak = after.skips_in_a_row
+    if streak >= _SKIPS_ALLOWED:
+        raise FloatingPointError(
+            f"{streak} steps in a row were skipped: {cause} was not finite (NaN or infinity). "
+            "The weights are those of the last good step. Check the data, lower lr or eps, or "
+            "pass bounds with probe_inside=True if the loss is undefined somewhere."
+        )
+    if streak:
+        _warn(f"Skipped a step: {cause} was non-finite (NaN or infinity). See opt.skipped.")
+    elif before.flat_queries < _FLAT_QUERIES <= after.flat_queries:
+        _warn(
+            "Every probe keeps returning the same loss, so nothing can be learned. Usual causes: "
+            "the closure reuses a prediction made outside it; it does not use these parameters; "
+            "eps is too small for the dtype or for a quantized or piecewise-constant loss; or "
+            "the loss is already at a flat minimum."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=_CALLER)

@@ -1,0 +1,278 @@
+"""The `torch.optim.Optimizer` interface, over a runner that follows the groups."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..curvature import Hessian
+from ..directions import noise
+from ..engines import selection
+from ..engines.base import Engine, Setup
+from ..measure.closures import Batched, Closure
+from ..measure.ranks import Ranks
+from ..perturb.dense import DenseSpace
+from ..state.groups import Group, Params, listed, settle_group, signature
+from ..state.options import Common, Options
+from . import checkpoint, entries, migrations, wrappers
+from .migrations import Plain
+from .runner import Runner
+
+
+class ZerothOrderOptimizer(torch.optim.Optimizer):
+    """The base of every optimizer here: for `isinstance` and annotations, not for subclassing."""
+
+    # A method names itself, its options and its engines, the last in order of preference.
+    _method: ClassVar[str]
+    _options_type: ClassVar[type[Options]]
+    _engines: ClassVar[tuple[type[Engine[Any, Any]], ...]]
+    # Makes a GradScaler hand over to `step`, whose error names the alternative.
+    _step_supports_amp_scaling = True
+    _adopted = _averaged = False
+    _runner: Runner
+    param_groups: list[Group]  # type: ignore[assignment]
+
+    def __init__(
+        self, params: Params, defaults: dict[str, Any], options: Mapping[str, Any], common: Common
+    ) -> None:
+        parsed = self._options_type.parse(self._method, {**common, **options})
+        self._project, self._group = common.get("project"), common.get("process_group")
+        if self._project is not None and not callable(self._project):
+            raise ValueError("project must be a function from a flat tensor to its projection.")
+        seed = common.get("seed")
+        if seed is not None:
+            seed = noise.signed(checks.integer("seed", seed, -(2**63)))
+        shared = {"bounds": common.get("bounds"), "maximize": common.get("maximize", False)}
+        super().__init__(params, {**defaults, **shared})
+        self._arrange(parsed)
+        self._connect(int(torch.randint(2**63 - 1, (), device="cpu")) if seed is None else seed)
+
+    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+        """Measure the loss with `closure` at a few points, and update the parameters once.
+
+        Returns the loss at the starting point if the method measured it, else the mean of
+        its probes, as a 0-d tensor.
+        """
+        if not callable(closure) and not isinstance(closure, Batched):
+            raise TypeError(
+                f"{self._method}.step needs a closure that computes the loss anew, as in "
+                "opt.step(lambda: loss_fn(model(x), y)). Call it directly, not through a gradient "
+                "scaler; for Trainer and Lightning, see torch_zo.integrations."
+            )
+        if self._averaged:
+            raise RuntimeError("Cannot step inside `with opt.averaged():`; leave the block first.")
+        runner = self._runner_to_step()
+        if not runner.run.steps:
+            self._check_wrapper()
+        return runner.step(closure, self.param_groups, self._ranks, self._momentum_buffers)
+
+    @property
+    def engine(self) -> str:
+        """The name of the engine that takes the steps; see docs/reference.md."""
+        return self._runner.engine.name
+
+    @property
+    def queries(self) -> int:
+        """Losses measured so far, calibration and failed steps included."""
+        return int(self._runner.run.queries) + self._runner.unsaved_queries
+
+    @property
+    def skipped(self) -> int:
+        """Steps skipped because a loss or the update was not finite."""
+        return int(self._runner.run.skipped)
+
+    @property
+    def last_loss(self) -> float | None:
+        """What the latest applied step returned; None before the first."""
+        return self._runner.run.loss
+
+    @property
+    def last_lr(self) -> tuple[float, ...]:
+        """Each group's gain in the latest step, after calibration and decay."""
+        return tuple(self._runner.run.lr)
+
+    @property
+    def last_eps(self) -> tuple[float, ...]:
+        """Each group's differencing size in the latest step."""
+        return tuple(self._runner.run.eps)
+
+    def __repr__(self) -> str:
+        name, _, groups = super().__repr__().partition("\n")
+        return f"{name}\nengine: {self.engine}\n{groups}"
+
+    def average(self) -> list[Tensor]:
+        """The mean iterate after the burn-in, one tensor for each parameter, in order."""
+        average = self._runner_to_read().run.average
+        if average is None:
+            raise RuntimeError(f"No average is kept. Construct {self._method}(averaging=True).")
+        return self._as_parameters(average.mean if average.count else None)
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Swap the averaged parameters in for the block, and the iterate back after it."""
+        params, outer = listed(self.param_groups), self._averaged
+        values, saved = self.average(), [p.detach().clone() for p in params]
+        try:
+            self._averaged = True
+            DenseSpace.assign(params, values)
+            yield
+        finally:
+            DenseSpace.assign(params, saved)
+            self._averaged = outer
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group. Calibration, curvature and averages start again; counters go on."""
+        super().add_param_group(dict(param_group) if type(param_group) is dict else param_group)
+        try:
+            settle_group(self.param_groups[-1], self.defaults)
+            if hasattr(self, "_runner"):
+                self._rearrange()
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    @property
+    def state(self) -> entries.Entries:
+        """As in a checkpoint, for tools that read it; changes to "shared" have no effect."""
+        if self._entries and (home := self._entries.get(self._runner.engine.space.params[0])):
+            home["shared"] = checkpoint.write(self._runner)
+        return self._entries
+
+    @state.setter
+    def state(self, value: entries.Entries) -> None:
+        self._entries = value
+
+    def state_dict(self) -> dict[str, Any]:
+        """A snapshot in tensors and plain values, loadable with `weights_only=True`."""
+        self._runner_to_read()
+        saved = super().state_dict()
+        saved["state"] = {
+            key: {**entry, "shared": copy.deepcopy(entry["shared"])}
+            if "shared" in entry
+            else dict(entry)
+            for key, entry in saved["state"].items()
+        }
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue from `state_dict()`, with its options. If it does not fit, nothing changes."""
+        self._check_wrapper()
+        current, loading = self._runner_to_step(), []
+
+        # torch.optim would cast the state to the parameters' dtype, so it gets only the groups.
+        def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
+            loading.append((saved, *checkpoint.unpack(saved, current)))
+            return {"state": {}, "param_groups": saved["param_groups"]}
+
+        def install(_: Any) -> None:
+            saved, shared, options = loading[0]
+            keys = [key for group in saved["param_groups"] for key in group["params"]]
+            params = [p for group in self.param_groups for p in group["params"]]
+            self._entries.update({p: saved["state"].get(key) for p, key in zip(params, keys)})
+            self._arrange(options, shared)
+            if current.engine.options.engine != "auto":
+                checkpoint.require("engine", self.engine, current.engine.name)
+
+        before = dict(self.__dict__)
+        with (
+            self.register_load_state_dict_pre_hook(take),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
+            try:
+                super().load_state_dict(state_dict)
+            except Exception:
+                self.__dict__.update(before)
+                raise
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A process group cannot be pickled; a copy rejoins the default group.
+        if self._group is not None and self._group is not torch.distributed.group.WORLD:
+            raise TypeError("An optimizer on a subgroup cannot be copied; use state_dict().")
+        runner = self._runner_to_read()
+        return {
+            **super().__getstate__(),
+            "_run": checkpoint.write(runner),
+            "_project": self._project,
+            "_unsaved_queries": runner.unsaved_queries,
+            "_group": self._group is not None,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Takes a pickle, or from torch's `load_state_dict` only the entries and groups."""
+        rest = dict(state)
+        self._entries, shared = rest.pop("state"), rest.pop("_run", None)
+        unsaved = rest.pop("_unsaved_queries", 0)
+        super().__setstate__(rest)
+        if shared is not None:
+            self._group = torch.distributed.group.WORLD if state["_group"] else None
+            shared = migrations.migrate(shared)
+            self._arrange(checkpoint.options_of(shared, self._options_type), shared)
+            self._runner.unsaved_queries = unsaved
+            self._connect()
+
+    def _runner_to_step(self) -> Runner:
+        if signature(self.param_groups) != self._arranged_for:
+            self._rearrange()
+        return self._runner
+
+    def _runner_to_read(self) -> Runner:
+        """For reading results, which merely freezing the model afterwards must not discard."""
+        if [e[1:] for e in signature(self.param_groups)] != [e[1:] for e in self._arranged_for]:
+            self._rearrange()
+        return self._runner
+
+    def _rearrange(self) -> None:
+        old = self._runner
+        self._arrange(old.engine.options, checkpoint.write(old))
+        self._runner.unsaved_queries = old.unsaved_queries
+
+    def _arrange(self, options: Options, shared: Plain | None = None) -> None:
+        """Build a runner for the groups as they are now. If that fails, nothing changes."""
+        groups, params = self.param_groups, listed(self.param_groups)
+        setup = Setup.of(self._method, options, groups, self._project)
+        shapes = tuple(tuple(p.shape) if p.requires_grad else None for p in params)
+        runner = Runner(self._method, selection.pick(self._engines, setup)(setup), shapes)
+        if shared is not None:
+            checkpoint.read(shared, runner)
+        self._entries = entries.rehoused(self._entries, params)
+        self._runner, self._arranged_for = runner, signature(groups)
+        self._momentum_buffers()
+
+    def _momentum_buffers(self) -> list[Tensor | None]:
+        return entries.momentum_buffers(self._entries, self._runner.engine.space, self.param_groups)
+
+    def _connect(self, seed: int | None = None) -> None:
+        """Find the ranks. With a `seed` this is collective, and the first rank's one wins."""
+        engine = self._runner.engine
+        self._ranks = Ranks.of(self._group, engine.space, engine.options.parallel)
+        if seed is not None:
+            ranks, params = self._ranks, listed(self.param_groups)
+            self._runner.run.seed = ranks.agree(seed, params) if ranks else seed
+
+    def _adopt(self) -> None:
+        """Called by our integrations: join their processes, and trust their accumulation."""
+        dist, self._adopted = torch.distributed, True
+        if self._ranks is None and dist.is_available() and dist.is_initialized():
+            self._group = dist.group.WORLD
+            self._connect(self._runner.run.seed)
+
+    def _check_wrapper(self) -> None:
+        if not self._adopted:
+            wrappers.check_wrapper(self._ranks is not None)
+
+    def _as_parameters(self, flat: Tensor | None) -> list[Tensor]:
+        """Copies of all parameters, the trainable ones taken from `flat` if there is one."""
+        space = self._runner.engine.space
+        parts = {} if flat is None else dict(zip(space.params, flat.split(space.sizes)))
+        return [
+            parts.get(p, p).detach().reshape(p.shape).to(p.device, p.dtype, copy=True)
+            for p in listed(self.param_groups)
+        ]
+
+    def _hessian(self) -> Hessian:
+        runner, sign = self._runner_to_read(), -1.0 if self.param_groups[0]["maximize"] else 1.0
+        return Hessian(runner.engine.hessian(runner.state), sign, runner.engine.space.result_dtype)

@@ -1,0 +1,90 @@
+"""The step that all engines share, which enforces the guarantees."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engines.base import Engine
+from ..measure.closures import Closure
+from ..measure.probing import NonFiniteLoss, Prober
+from ..measure.ranks import Ranks
+from ..measure.step import Buffers, Step
+from ..perturb.space import UpdateOverflow
+from ..state.groups import Group
+from ..state.options import Options
+from ..state.records import draft
+from ..state.run import Average, Run
+from . import health
+
+_NUMERICAL_FAILURES = NonFiniteLoss, UpdateOverflow, OverflowError, torch.linalg.LinAlgError
+# Each listed parameter's shape, or None if it is frozen.
+Shapes = tuple[tuple[int, ...] | None, ...]
+
+
+class Runner:
+    """An engine, with all that is remembered of its steps. A new one starts a new run."""
+
+    def __init__(self, method: str, engine: Engine[Options, Any], shapes: Shapes) -> None:
+        self.method, self.engine, self.shapes = method, engine, shapes
+        self.state = engine.fresh()
+        self.run = Run(average=Average.empty(engine.space) if engine.options.averaging else None)
+        # Those of failed steps, which may leave no trace in `run`.
+        self.unsaved_queries = 0
+
+    def step(
+        self, closure: Closure, groups: list[Group], ranks: Ranks | None, buffers: Buffers
+    ) -> Tensor:
+        """Apply one step whole, skip it if something is not finite, or raise with no trace."""
+        engine, before, space = self.engine, self.run, self.engine.space
+        probe = Prober(closure, space, engine.options, groups[0]["maximize"], ranks)
+        run, state, cause = draft(before), draft(self.state), ""
+        grad_enabled = torch.is_grad_enabled()
+        torch.set_grad_enabled(False)
+        try:
+            space.begin(run.seed, run.steps + run.skipped, [g["bounds"] for g in groups])
+            try:
+                step = Step(probe, run, groups, engine.directions, buffers)
+                engine.advance(step, state)
+                _block_and_average(step)
+                engine.conclude(step, state)
+                health.succeeded(run, probe.losses, probe.sign)
+                run.loss = loss = probe.sign * probe.loss
+            except _NUMERICAL_FAILURES as error:
+                if probe.measuring:  # The closure's own error.
+                    raise
+                cause = "the loss" if isinstance(error, NonFiniteLoss) else "the update"
+                space.restore()
+                run, state, loss = health.skipped(before), self.state, probe.sign * probe.loss
+            run.queries += self.unsaved_queries + probe.queries
+        except BaseException:
+            space.restore()
+            self.unsaved_queries += probe.queries
+            raise
+        else:
+            try:
+                self._commit(run, state)
+            except KeyboardInterrupt:
+                self._commit(run, state)
+                raise
+        finally:
+            torch.set_grad_enabled(grad_enabled)
+        if cause or run.flat_queries:
+            health.report(before, run, cause)
+        dtype = probe.dtype if probe.dtype == space.dtype else space.result_dtype
+        return torch.scalar_tensor(loss, dtype=dtype, device=space.device)
+
+    def _commit(self, run: Run, state: Any) -> None:
+        self.engine.space.commit()
+        self.run, self.state, self.unsaved_queries = run, state, 0
+
+
+def _block_and_average(step: Step) -> None:
+    """Drop a plan that raises the loss too much, and add where the step ends to the average."""
+    tolerance, run = step.options.blocking, step.run
+    if tolerance is not None:
+        space = step.dense
+        if step.probe.centre() + tolerance < step.probe.point(space.planned()):
+            space.cancel()
+    if run.average is not None and run.steps >= (step.options.burn_in or 0):
+        run.average = run.average.extended(step.dense.planned())

@@ -1,0 +1,121 @@
+"""What an engine is, and what it is built from."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+from torch import Tensor
+
+from ..curvature import Curvature
+from ..directions import Directions
+from ..measure.step import Step
+from ..perturb import shards
+from ..perturb.dense import DenseSpace, Projection
+from ..perturb.space import Space
+from ..perturb.streamed import StreamedSpace
+from ..state.groups import Group
+from ..state.options import Options
+
+Settings = TypeVar("Settings", bound=Options, covariant=True)
+State = TypeVar("State")
+
+
+@dataclass(frozen=True, eq=False)
+class Setup(Generic[Settings]):
+    """One optimizer's method, options and trainable parameters. `owners` index `groups`."""
+
+    method: str
+    options: Settings
+    directions: Directions
+    groups: list[Group]
+    params: list[Tensor]
+    owners: list[int]
+    project: Projection | None
+
+    @classmethod
+    def of(
+        cls, method: str, options: Options, groups: list[Group], project: Projection | None
+    ) -> "Setup[Options]":
+        """The set-up of these groups as they are now."""
+        owners = {p: i for i, g in enumerate(groups) for p in g["params"] if p.requires_grad}
+        size = sum(p.numel() for p in owners)
+        if not size:
+            raise ValueError(
+                "No parameter is trainable. Call requires_grad_() on those to optimize; no "
+                "gradient will be computed."
+            )
+        directions = options.distribution(size)
+        return Setup(method, options, directions, groups, [*owners], [*owners.values()], project)
+
+    @property
+    def size(self) -> int:
+        """The number of trainable elements."""
+        return sum(p.numel() for p in self.params)
+
+    @property
+    def sharded(self) -> bool:
+        """Whether any parameter is spread over ranks."""
+        return any(map(shards.is_sharded, self.params))
+
+    @property
+    def needs_flat(self) -> list[str]:
+        """The options given that need the parameters as one flat vector."""
+        given = {
+            "project": self.project is not None,
+            "probe_inside": self.options.probe_inside,
+            "averaging": self.options.averaging,
+            "blocking": self.options.blocking is not None,
+            "directions": not self.directions.streams,
+        }
+        return [name for name, needs in given.items() if needs]
+
+    def dense(self, gather: bool = False) -> DenseSpace:
+        """The parameters as one flat vector. Sharded ones are refused, unless to `gather`."""
+        if self.sharded and not gather:
+            raise ValueError(
+                f"{self.method} with these options keeps state that cannot be sharded. With "
+                "FSDP2 use ZOSGD or HARP(hessian='diagonal'), without project, probe_inside, "
+                "blocking or averaging."
+            )
+        return DenseSpace(self.params, self.owners, self.project)
+
+    def streamed(self) -> StreamedSpace:
+        """The parameters as they lie, with no copy."""
+        return StreamedSpace(self.params, self.owners, self.options.restore == "exact")
+
+
+class Engine(ABC, Generic[Settings, State]):
+    """One way of taking a step.
+
+    It is built anew whenever the parameters or options change, and holds nothing that a step
+    changes. All that it remembers is in its `State`, a dataclass.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self, setup: Setup[Settings]) -> None:
+        self.options, self.directions = setup.options, setup.directions
+        self.space = self.make_space(setup)
+
+    def make_space(self, setup: Setup[Settings]) -> Space:
+        """The engine's view of the parameters."""
+        return setup.dense()
+
+    @abstractmethod
+    def fresh(self) -> State:
+        """The state of a new run. Its tensors keep their shapes throughout."""
+
+    @abstractmethod
+    def advance(self, step: Step, state: State) -> None:
+        """Measure through `step.probe`, and plan at most one update in `step.space`.
+
+        `state` is a shallow draft, kept only if the step succeeds. Assign to its fields, and
+        change nothing that they hold in place.
+        """
+
+    def conclude(self, step: Step, state: State) -> None:
+        """Take note of where the step ends, now that blocking and averaging have had their turn."""
+
+    def hessian(self, state: State) -> Curvature:
+        """The estimate of the Hessian, for an engine that keeps one."""
+        raise NotImplementedError

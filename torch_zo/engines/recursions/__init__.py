@@ -1,0 +1,1 @@
+"""The engines named "recursion": each method's own update formula."""

@@ -1,0 +1,39 @@
+"""What the first-order recursions share: slopes, and a gain that calibrates itself."""
+
+from ...measure.slopes import Slopes, measure_slopes
+from ...measure.stencils import Stencil
+from ...measure.step import Step
+from ...tuning.calibration import Calibration, probe_sizes, track
+
+
+def calibrated_slopes(
+    step: Step, state: Calibration, stencil: Stencil, count: int, memory: float | None = None
+) -> tuple[Slopes, float] | None:
+    """The slopes, and the curvature whose inverse is the gain. None while the loss is flat.
+
+    A method with a gain sequence of its own gives the `memory` of its calibration. For the
+    others, the curvature allows for the share of a step that progress has justified.
+    """
+    calibrating, share, decays = step.auto_lr or step.auto_eps, 1.0, memory is not None
+    if calibrating:
+        if memory is None:
+            memory, share = state.progress.memory, state.progress.share
+        if not track(step, state, memory):
+            return None
+    slopes = measure_slopes(step, probe_sizes(step, state), stencil, count)
+    if not calibrating:
+        return slopes, 1.0
+    return slopes, state.scales.curvature(share * count, slopes.square**0.5, kinks=decays)
+
+
+def descent_rates(
+    step: Step, state: Calibration, slopes: Slopes, curvature: float, factor: float
+) -> list[float]:
+    """Each group's gain. A calibrated one is `factor` times that of plain SGD."""
+    if not step.auto_lr:
+        return step.rates(0.0)
+    rates = step.rates(factor / curvature)
+    fastest = max([abs(rate) for rate, g in zip(rates, step.groups) if g["auto_lr"]])
+    promise = fastest * slopes.square / factor if factor else 0.0
+    state.progress = state.progress.after(step.probe.loss, promise)
+    return rates

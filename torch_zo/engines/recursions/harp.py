@@ -1,0 +1,30 @@
+"""HARP's own recursion. Numbers in brackets are the paper's equations."""
+
+from ...curvature.sampling import measure_curvature
+from ...measure.step import Step
+from ...perturb.space import Space
+from ...tuning.calibration import probe_sizes, track
+from ..base import Setup
+from ..second_order_options import HARPOptions
+from .newton import NewtonRecursion, NewtonState
+
+
+class HARPRecursion(NewtonRecursion[HARPOptions]):
+    """Probes with covariance Σ⁻¹, and steps along ĝ or along Σ⁻¹ĝ."""
+
+    # Chosen: shaped probes put less noise into flat directions, so these need less damping.
+    relative_damping = 0.1
+
+    def make_space(self, setup: Setup[HARPOptions]) -> Space:
+        return setup.dense(gather=setup.options.short_diagonal(setup.size))
+
+    def advance(self, step: Step, state: NewtonState) -> None:
+        if not track(step, state):
+            return
+        shape = self.metric(step, state)
+        sample = measure_curvature(step, probe_sizes(step, state), shape, self.design)  # (3)
+        sigma = self.learn(step, state, sample)  # (4) or (5), then (6)
+        adaptive = self.options.recursion == "adaptive" and step.auto_lr
+        update = self.options.update or ("preconditioned" if adaptive else "gradient")
+        direction = sample.gradient if update == "gradient" else sigma.solve(sample.gradient)
+        self.descend(step, state, direction)  # (2)

@@ -1,0 +1,149 @@
+"""Newton steps θ ← θ − a · f(H̄)⁻¹ĝ, for SPSA2, SteinNewton and GeneralizedNewton."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ... import curvature
+from ...curvature import Curvature, Metric
+from ...curvature.base import PositiveMap
+from ...curvature.full import Full
+from ...curvature.positive import positive_map
+from ...curvature.sampling import Sample, measure_curvature
+from ...measure import stencils
+from ...measure.step import Step
+from ...perturb.space import Space
+from ...tuning.calibration import probe_sizes, track
+from ...tuning.scales import LINEAR_BEND
+from ..base import Engine, Setup
+from ..second_order_options import FormOptions, NewtonOptions, OrderOptions
+from . import running_hessian
+from .running_hessian import HessianState, isotropic
+
+# Chosen: the papers' ε. It was the best of 1e-6, 1e-3 and 0.1 on Zhu's noisy quartic.
+_PAPER_DAMPING = 1e-3
+# Chosen: a full Hessian up to this size is cheap enough to decompose at every step.
+_ALWAYS_DECOMPOSED = 64
+# Chosen: above it, the gap is d over twice the samples, but at least d over this.
+_LONGEST_DIVISOR = 64
+# Chosen: one batch can look flat where the next is not, so this share of H̄'s curvature stands.
+_TRUST_IN_ESTIMATE = 0.5
+
+Settings = TypeVar("Settings", bound=NewtonOptions)
+
+
+@dataclass(eq=False, kw_only=True)
+class NewtonState(HessianState):
+    """H̄, and Σ = f(H̄) as of its latest refresh."""
+
+    metric: Metric
+
+
+class NewtonRecursion(Engine[Settings, NewtonState]):
+    """Zhu's recursion 10, from isotropic probes with the stencils that the options name."""
+
+    name = "recursion"
+    # Chosen: the default damping, as a share of the mean curvature. A gradient from isotropic
+    # directions has noise in every eigendirection, which a weaker damping would amplify.
+    relative_damping = 1.0
+    # Whether the paper's step already uses the Hessian sample of the same step.
+    newest_hessian = False
+
+    def __init__(self, setup: Setup[Settings]) -> None:
+        super().__init__(setup)
+        count = self.options.samples or 1
+        self.design = running_hessian.design(setup, count, count)
+        self._exact = running_hessian.is_exact(self.design)
+
+    def fresh(self) -> NewtonState:
+        structure = self.options.structure(self.space.size)
+        estimate = curvature.identity(structure, self.options.rank, self.space)
+        return NewtonState(hessian=estimate, metric=estimate.metric(torch.abs))
+
+    def hessian(self, state: NewtonState) -> Curvature[Any]:
+        return state.hessian
+
+    def advance(self, step: Step, state: NewtonState) -> None:
+        if track(step, state):
+            sizes = probe_sizes(step, state)
+            sample = measure_curvature(step, sizes, isotropic(step.space), self.design)
+            sigma = self.learn(step, state, sample)
+            self.descend(step, state, sigma.solve(sample.gradient))
+
+    def metric(self, step: Step, state: NewtonState) -> Metric:
+        """Σ; a multiple of I during the warm start."""
+        if step.run.steps >= self.options.warm_start:
+            return state.metric
+        level = _level(state) if self.options.recursion == "adaptive" else 1.0
+        return isotropic(step.space, level**0.5)
+
+    def learn(self, step: Step, state: NewtonState, sample: Sample) -> Metric:
+        """Update H̄ and, when it is due, Σ. Returns the Σ for this step's update.
+
+        That is the Σ from before the sample, as in Zhu's recursion, unless none was measured yet.
+        """
+        before, updates = self.metric(step, state), state.updates
+        running_hessian.learn(step, state, self.options, sample, self._exact)
+        if updates % self._refresh_interval(state) == 0:
+            state.metric = state.hessian.metric(self._positive_map(state))
+        newest = self.newest_hessian if self.options.recursion == "paper" else not updates
+        return self.metric(step, state) if newest else before
+
+    def descend(self, step: Step, state: NewtonState, direction: Tensor) -> None:
+        """θ ← θ − a · direction. A calibrated a comes from a parabola along the direction."""
+        space, gain = step.dense, 0.0
+        length = float(direction.norm()) / space.size**0.5
+        if step.auto_lr and 0 < length < math.inf:
+            size = state.scales.eps / length
+            if space.constrained:
+                direction = (space.origin - space.confine(space.origin - size * direction)) / size
+            slope, bend = _parabola(step, state, direction, size)
+            gain = state.progress.share * max(slope, 0.0) / bend if bend else 0.0
+            promise = max(step.rates(gain)) * slope
+            state.progress = state.progress.after(step.probe.loss, promise, 1.0)
+        space.plan(space.origin - space.spread(step.rates(gain)) * direction)
+
+    def _refresh_interval(self, state: NewtonState) -> int:
+        """Steps between decompositions: spread so that a full Hessian costs O(d²) a step."""
+        size, divisor = self.space.size, min(2 * self.design.curvature_count, _LONGEST_DIVISOR)
+        costly = isinstance(state.hessian, Full) and size > _ALWAYS_DECOMPOSED
+        return self.options.refresh or (math.ceil(size / divisor) if costly else 1)
+
+    def _positive_map(self, state: NewtonState) -> PositiveMap:
+        name, damping = self.options.positive or "sqrt", self.options.damping
+        if damping is None and self.options.recursion == "paper":
+            damping = _PAPER_DAMPING
+        if damping is None:
+            damping = (self.relative_damping * _level(state)) ** (2 if name == "sqrt" else 1)
+        return positive_map(name, damping)
+
+
+class SteinRecursion(NewtonRecursion[FormOptions]):
+    """Like its sweeps, it gathers a short diagonal from shards."""
+
+    def make_space(self, setup: Setup[FormOptions]) -> Space:
+        return setup.dense(gather=setup.options.short_diagonal(setup.size))
+
+
+class GeneralizedRecursion(NewtonRecursion[OrderOptions]):
+    """Pachal et al. update the Hessian before they step."""
+
+    newest_hessian = True
+
+
+def _level(state: NewtonState) -> float:
+    return float(state.hessian.diagonal().abs().mean()) or 1.0
+
+
+def _parabola(
+    step: Step, state: NewtonState, direction: Tensor, size: float
+) -> tuple[float, float]:
+    """The slope along `direction`, and a curvature that is safe to divide it by."""
+    lines = step.probe.lines(direction.unsqueeze(0), size, (0, 1, -1))
+    (slope,) = stencils.apply(stencils.SLOPES["central"], lines, size)
+    (bend,) = stencils.apply(stencils.CURVATURES["central"], lines, size**2)
+    expected = _TRUST_IN_ESTIMATE * abs(float(direction @ state.hessian.times(direction)))
+    return slope, max(abs(bend), expected, LINEAR_BEND * abs(slope) / size)

@@ -1,0 +1,97 @@
+"""The estimate H̄ of the second-order recursions, and how a step's probes change it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ...curvature import Curvature
+from ...curvature.diagonal import DiagonalMetric
+from ...curvature.sampling import Design, Sample
+from ...measure.step import Step
+from ...perturb.space import Space, UpdateOverflow
+from ...tuning.calibration import Calibration
+from ..base import Setup
+from ..second_order_options import NewtonOptions
+
+# Chosen: corrections are whole until every unknown was seen this often, and then average.
+_WHOLE_PASSES = 3
+# Guard: a stencil's weights are of order 1, so a sum below this is rounding error.
+_ZERO_SUM = 1e-6
+
+
+@dataclass(eq=False, kw_only=True)
+class HessianState(Calibration):
+    """Calibration, H̄, and the number of steps that it has learned from."""
+
+    hessian: Curvature[Any]
+    updates: int = 0
+
+
+def isotropic(space: Space, scale: float = 1.0) -> DiagonalMetric:
+    """Σ = scale² · I."""
+    return DiagonalMetric(space.zeros(space.size) + scale)
+
+
+def design(setup: Setup[NewtonOptions], slope_count: int, curvature_count: int) -> Design:
+    """The probes that the options ask for."""
+    options = setup.options
+    slope, bend = options.stencils(setup.directions)
+    adaptive = options.recursion == "adaptive"
+    return Design(slope, bend, slope_count, curvature_count, options.second_ratio, adaptive)
+
+
+def is_exact(design: Design) -> bool:
+    """Whether the probes measure ΔᵀHΔ̃ with no offset, giving zero on any linear loss."""
+    bend = design.curvature
+    if bend is None:
+        return True
+    return abs(sum(bend.values())) + abs(sum(k * w for k, w in bend.items())) < _ZERO_SUM
+
+
+def learn(
+    step: Step, state: HessianState, options: NewtonOptions, sample: Sample, exact: bool = True
+) -> None:
+    """Update H̄: by its misfit where the recursion is adaptive and the sample `exact`."""
+    weight = None
+    if options.hessian_weight is not None:
+        first, offset, decay = options.hessian_weight
+        weight = first / (state.updates + 1 + offset) ** decay
+    if options.recursion == "adaptive" and exact:
+        estimate = _fitted(step, state, options.rank, sample, weight)
+    else:
+        estimate = _averaged(step, state, sample, weight)
+    if not estimate.diagonal().isfinite().all():
+        raise UpdateOverflow
+    state.hessian, state.updates = estimate, state.updates + 1
+
+
+def _averaged(
+    step: Step, state: HessianState, sample: Sample, weight: float | None
+) -> Curvature[Any]:
+    """Zhu's recursion 10: H̄ ← H̄ − w(H̄ − Ĥ)."""
+    weight = 1 / (state.updates + 2) if weight is None else weight
+    probes = sample.probes._replace(weights=weight * sample.probes.weights)
+    return state.hessian.blend(1 - weight, sample._replace(probes=probes).hessian(step))
+
+
+def _fitted(
+    step: Step, state: HessianState, rank: int, sample: Sample, weight: float | None
+) -> Curvature[Any]:
+    """The least change of H̄ that explains the sample."""
+    estimate, count = state.hessian, len(sample.probes.weights)
+    if not state.updates:
+        diagonal = step.space.zeros(step.space.size) + _first_level(sample)
+        estimate = estimate.from_diagonal(diagonal, rank)
+    if weight is None:
+        passes = (state.updates + 1) * count / max(count, estimate.unknowns(step.space.size, rank))
+        weight = min(1.0, _WHOLE_PASSES / passes)
+    return estimate.fit(sample.probes, sample.duals, sample.metric, weight)
+
+
+def _first_level(sample: Sample) -> float:
+    """The multiple of I that fits the first measurements."""
+    left, right, measured = sample.probes.left, sample.probes.right, sample.probes.weights
+    if left is right:
+        level = measured.abs().mean() / left.square().sum(-1).mean()
+    else:
+        level = (measured.square().mean() / (left * right).square().sum(-1).mean()).sqrt()
+    return float(level.nan_to_num(0.0)) or 1.0

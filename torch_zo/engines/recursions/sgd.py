@@ -1,0 +1,41 @@
+"""ZOSGD's step."""
+
+from dataclasses import dataclass
+
+from ...measure.step import Step
+from ...perturb.space import SMALL, Descent, Space
+from ...tuning.calibration import Calibration
+from ..base import Engine, Setup
+from ..first_order_options import SGDOptions
+from .first_order import calibrated_slopes, descent_rates
+
+
+@dataclass(eq=False)
+class SGDState(Calibration):
+    """Only calibration. Momentum lies with each parameter, where it can be sharded."""
+
+
+class SGDRecursion(Engine[SGDOptions, SGDState]):
+    """θ ← θ − a·ĝ, streamed if the model is large."""
+
+    name = "recursion"
+
+    def make_space(self, setup: Setup[SGDOptions]) -> Space:
+        large = setup.size > SMALL or setup.sharded
+        return setup.streamed() if large and not setup.needs_flat else setup.dense()
+
+    def fresh(self) -> SGDState:
+        return SGDState()
+
+    def advance(self, step: Step, state: SGDState) -> None:
+        measured = calibrated_slopes(step, state, self.options.stencil(), self.options.samples or 1)
+        if measured is None:
+            return
+        slopes, curvature = measured
+        momenta, decays = zip(*[(g["momentum"], g["weight_decay"]) for g in step.groups])
+        rates = descent_rates(step, state, slopes, curvature + max(decays), 1 - max(momenta))
+        if min(rates) < 0:  # Weight decay shrinks a group whether it descends or climbs.
+            decays = tuple(-decay if rate < 0 else decay for decay, rate in zip(decays, rates))
+        buffers = step.momentum_buffers() if any(momenta) else ()
+        directions, weights, widths, _ = slopes
+        step.space.descend(Descent(directions, weights, rates, widths, decays, momenta, buffers))

@@ -1,0 +1,1 @@
+"""The engine named "sweeps". docs/methods.md describes it."""

@@ -1,0 +1,59 @@
+"""What a closure may be, and how its result is read."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..perturb import shards
+
+CALLS_BACKWARD = (
+    "The closure calls backward(), which a zeroth-order step neither needs nor allows. "
+    "Remove that call and return the loss. In Lightning, add the mixin in torch_zo.integrations."
+)
+
+
+class Batched:
+    """A loss that takes many candidate points at once; pass it to `step` as the closure.
+
+    `fn` gets one tensor for each trainable parameter, of shape (n, *parameter.shape), and
+    returns n losses. n never exceeds `chunk_size`.
+
+    >>> import torch, torch_zo as zo
+    >>> x = torch.ones(3, requires_grad=True)
+    >>> loss = zo.HARP([x]).step(zo.Batched(lambda xs: xs.square().sum(dim=1)))
+    """
+
+    def __init__(self, fn: Callable[..., Any], chunk_size: int = 64) -> None:
+        if not callable(fn):
+            raise TypeError("Batched needs a function that maps stacked points to their losses.")
+        self.fn, self.chunk_size = fn, checks.integer("chunk_size", chunk_size)
+
+
+Closure = Callable[[], Any] | Batched
+
+
+def as_losses(result: Any, count: int) -> Tensor:
+    """The closure's result as `count` losses, or an error that says what is wrong with it."""
+    if result is None:
+        raise TypeError("The closure returned None. End it with `return loss`.")
+    if isinstance(result, Tensor):
+        result = shards.whole(result)
+    elif isinstance(result, Real | list) or hasattr(result, "__array__"):
+        result = torch.as_tensor(result, dtype=None if hasattr(result, "dtype") else torch.float64)
+    else:
+        raise TypeError(
+            f"The closure returned a {type(result).__name__}. Return only the loss, as a "
+            "one-element tensor or a number (for a model's output, `output.loss`)."
+        )
+    if result.is_complex():
+        raise TypeError(
+            "The closure returned a complex loss. Return a real one, such as its abs()."
+        )
+    if result.numel() != count:
+        wanted = "one; reduce it with .mean() or .sum()" if count == 1 else f"{count}, one a point"
+        raise ValueError(f"The closure returned {result.numel()} values. It must return {wanted}.")
+    return result

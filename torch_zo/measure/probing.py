@@ -1,0 +1,205 @@
+"""Measures the loss at a step's probe points."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..perturb.dense import DenseSpace
+from ..perturb.space import Space
+from ..state.options import Options
+from .closures import CALLS_BACKWARD, Batched, Closure, as_losses
+from .ranks import Ranks, resharding
+from .stencils import Stencil
+
+# (direction, size) is origin + size · direction, (None, 0) the origin, (point, None) a point.
+Move = tuple[Any, Any]
+CENTRE: Move = (None, 0.0)
+
+
+class NonFiniteLoss(ArithmeticError):
+    """A probe returned NaN or infinity."""
+
+
+class Prober:
+    """The closure during one step. Losses come back as floats, negated when maximizing."""
+
+    def __init__(
+        self,
+        closure: Closure,
+        space: Space,
+        options: Options,
+        maximize: bool,
+        ranks: Ranks | None,
+    ) -> None:
+        if isinstance(closure, Batched) and not isinstance(space, DenseSpace):
+            raise ValueError(
+                f"Batched evaluation stacks copies of the parameters, and these {space.size:,} "
+                "elements are streamed without a copy. Pass a plain closure."
+            )
+        self.closure, self.space, self.options, self.ranks = closure, space, options, ranks
+        self.sign = -1.0 if maximize else 1.0
+        self.queries, self.measuring = 0, False
+        self.losses: list[float] = []
+        self.centre_loss: float | None = None
+        self.dtype = torch.float64
+        self._random_state: Tensor | None = None
+        self._device_states: list[tuple[torch.device, Tensor]] = []
+
+    @property
+    def loss(self) -> float:
+        """The loss at the origin if it was measured, else the mean of the probes."""
+        if self.centre_loss is not None:
+            return self.centre_loss
+        return sum(self.losses) / len(self.losses)
+
+    @property
+    def resolution(self) -> float:
+        """The relative rounding error to expect in a loss."""
+        return max(torch.finfo(self.dtype).eps, min(self.space.resolution, 2.0**-23))
+
+    def centre(self) -> float:
+        """The loss at the origin, measured at most once."""
+        return self.at([CENTRE])[0] if self.centre_loss is None else self.centre_loss
+
+    def point(self, point: Tensor) -> float:
+        """The loss at one point of a dense space."""
+        return self.at([(point, None)])[0]
+
+    def lines(
+        self, directions: Any, size: float, offsets: Sequence[float]
+    ) -> list[dict[float, float]]:
+        """For each direction v, the loss at origin + offset · size · v by offset."""
+        away = [offset for offset in offsets if offset]
+        rows = directions.unbind() if type(directions) is Tensor else directions
+        moves = [(row, offset * size) for row in rows for offset in away]
+        centre, losses = self.around(moves, len(away) < len(offsets))
+        remaining = iter(losses)
+        lines = [dict(zip(away, remaining)) for _ in rows]
+        if centre is not None:
+            for line in lines:
+                line[0] = centre
+        return lines
+
+    def differences(self, directions: Any, size: float, stencil: Stencil) -> list[float]:
+        """The slope along each direction: `lines` and `stencils.apply` in one, for speed."""
+        moves, slopes = [], []
+        for row in directions.unbind() if type(directions) is Tensor else directions:
+            for offset in stencil:
+                if offset:
+                    moves.append((row, offset * size))
+        centre, losses = self.around(moves, 0 in stencil)
+        remaining = iter(losses)
+        for _ in range(len(moves) // (len(stencil) - (0 in stencil))):
+            total = 0.0
+            for offset, weight in stencil.items():
+                total += weight * (next(remaining) if offset else centre)
+            slopes.append(total / size)
+        return slopes
+
+    def around(self, moves: list[Move], centre: bool) -> tuple[Any, list[float]]:
+        """The loss at the origin, if asked for, and at moves that will be differenced."""
+        inside = self.options.probe_inside
+        if centre and (inside or self.centre_loss is None):
+            first, *losses = self.at([CENTRE, *moves])
+            return first, losses
+        return self.centre_loss if centre else None, self.at(moves)
+
+    def at(self, moves: list[Move]) -> list[float]:
+        """The loss after each move."""
+        space = self.space
+        if self.options.probe_inside and isinstance(space, DenseSpace) and space.constrained:
+            points = space.inside(_stack(space, moves))
+            moves = [CENTRE if torch.equal(p, space.origin) else (p, None) for p in points]
+        self.measuring = True
+        if self.ranks is None:
+            losses = self._measure(moves)
+        elif self.options.parallel == "data":
+            chunk = self.closure.chunk_size if isinstance(self.closure, Batched) else 1
+            losses = self.ranks.average(self._measure, moves, chunk)
+        else:
+            before = self.queries
+            losses = self.ranks.divide(self._measure, moves, self.options.common_random)
+            self.queries = before + len(moves)
+        self.measuring = False
+        if self.sign < 0:
+            losses = [-loss for loss in losses]
+        self.losses += losses
+        if not math.isfinite(sum(losses)):
+            self.centre_loss = None
+            raise NonFiniteLoss
+        if self.centre_loss is None and moves[0] is CENTRE:
+            self.centre_loss = losses[0]
+        return losses
+
+    def _measure(self, moves: Sequence[Move]) -> list[float]:
+        space: Any = self.space
+        closure, losses = self.closure, []
+        if isinstance(closure, Batched):
+            for at in range(0, len(moves), closure.chunk_size):
+                points = _stack(space, moves[at : at + closure.chunk_size])
+                parts = zip(space.split(points), space.params)
+                stacks = [part.to(p.device, p.dtype) for part, p in parts]
+                returned = self._call(closure.fn, stacks, len(points))
+                losses += as_losses(returned, len(points)).flatten().tolist()
+            return losses
+        for direction, size in moves:
+            space.place(direction) if size is None else space.visit(direction, size)
+            result = self._call(closure, (), 1)
+            if type(result) is not float:
+                if type(result) is not Tensor or result.numel() != 1 or result.is_complex():
+                    result = as_losses(result, 1)
+                result = float(result.item())
+            losses.append(result)
+        return losses
+
+    def _call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
+        if not self.queries:
+            return self._first_call(fn, arguments, count)
+        self.queries += count
+        if self._random_state is not None:
+            torch.default_generator.set_state(self._random_state)
+            for device, state in self._device_states:
+                torch.get_device_module(device).set_rng_state(state, device)
+        return self._run(fn, arguments)
+
+    def _first_call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
+        """Also keeps the random state for later calls, and looks out for a backward pass."""
+        self.queries, params = count, self.space.params
+        if self.options.common_random:
+            self._random_state = torch.default_generator.get_state()
+            for device in self.space.accelerators:
+                state = torch.get_device_module(device).get_rng_state(device)
+                self._device_states.append((device, state))
+        grads = [p.grad for p in params]
+        try:
+            result = self._run(fn, arguments)
+        except RuntimeError as error:
+            if "does not require grad and does not have a grad_fn" in str(error):
+                raise RuntimeError(CALLS_BACKWARD) from error
+            raise
+        for p, grad in zip(params, grads):
+            if p.grad is not grad and p.grad is not None:
+                for each, old in zip(params, grads):
+                    each.grad = old
+                raise RuntimeError(CALLS_BACKWARD)
+        if isinstance(result, Tensor) and result.is_floating_point():
+            self.dtype = result.dtype
+        return result
+
+    def _run(self, fn: Any, arguments: Sequence[Tensor]) -> Any:
+        if not self.space.sharded:
+            return fn(*arguments)
+        with resharding():
+            return fn(*arguments)
+
+
+def _stack(space: DenseSpace, moves: Sequence[Move]) -> Tensor:
+    origin = space.origin
+    points = [
+        origin if v is None else v if size is None else torch.add(origin, v, alpha=size)
+        for v, size in moves
+    ]
+    return torch.stack(points)

@@ -1,0 +1,131 @@
+"""Ranks that share directions and exchange only losses."""
+
+import sys
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..perturb import shards
+from ..perturb.space import Space
+
+Measure = Callable[[Sequence[Any]], list[float]]
+
+
+class Ranks:
+    """A process group whose members take every decision from the same numbers."""
+
+    def __init__(self, group: Any, params: list[Tensor]) -> None:
+        ready = dist.is_available() and dist.is_initialized()
+        if not ready or not isinstance(group, dist.ProcessGroup):
+            raise ValueError(
+                "process_group must be a group that this rank belongs to. Call "
+                "torch.distributed.init_process_group(), then pass torch.distributed.group.WORLD."
+            )
+        self.group, self.rank, self.world = group, dist.get_rank(group), dist.get_world_size(group)
+        on_host = "gloo" in dist.get_backend(group)
+        self.device = torch.device("cpu") if on_host else params[0].device
+
+    @classmethod
+    def of(cls, group: Any, space: Space, parallel: str) -> "Ranks | None":
+        """Those of `group`, if there is one. Sharded parameters imply the world."""
+        if space.sharded:
+            if parallel != "data":
+                raise ValueError("Sharded ranks run each forward together; use parallel='data'.")
+            group = dist.group.WORLD if group is None else group
+        return None if group is None else cls(group, space.params)
+
+    def agree(self, seed: int, params: list[Tensor]) -> int:
+        """Give all ranks the first rank's replicated weights, as DDP does, and return its seed."""
+        shared = torch.tensor(seed, device=self.device)
+        source = dist.get_global_rank(self.group, 0)
+        dist.broadcast(shared, source, self.group)
+        with torch.no_grad():
+            for p in params:
+                if not shards.is_sharded(p):
+                    weights = p.detach().contiguous()
+                    dist.broadcast(weights, source, self.group)
+                    p.copy_(weights)
+        return int(shared)
+
+    def total(self, numbers: list[float]) -> list[float]:
+        """Elementwise sums over the ranks."""
+        sums = torch.tensor(numbers, dtype=torch.float64, device=self.device)
+        dist.all_reduce(sums, group=self.group)
+        return sums.tolist()
+
+    def average(self, measure: Measure, moves: Sequence[Any], chunk: int) -> list[float]:
+        """Data parallel: every rank measures every move on its own data.
+
+        Ranks meet after each closure call, so none enters a collective inside the next call
+        while another is reporting an error.
+        """
+        losses = []
+        for at in range(0, len(moves), chunk):
+            some = moves[at : at + chunk]
+            losses += self._exchange(len(some), measure, some)
+        return [loss / self.world for loss in losses]
+
+    def divide(self, measure: Measure, moves: Sequence[Any], common_random: bool) -> list[float]:
+        """Direction parallel: each rank measures a share of the moves on the same data."""
+        count = len(moves)
+        first, last = (-(-count * r // self.world) for r in (self.rank, self.rank + 1))
+
+        def share(moves: Sequence[Any]) -> list[float]:
+            before = torch.get_rng_state()
+            # A rank without a share still runs the closure, to keep its random state in step.
+            measured = measure(moves[first:last] or moves[:1])[: last - first]
+            after = torch.get_rng_state()
+            drew = common_random and not torch.equal(before, after)
+            mark = float(zlib.crc32(bytes(after.tolist())) >> 12) if drew else 0.0
+            return [0.0] * first + measured + [0.0] * (count - last) + [mark, mark * mark]
+
+        *losses, marks, squares = self._exchange(count + 2, share, moves)
+        if marks * marks != squares * self.world:
+            raise RuntimeError(
+                "The closure draws random numbers and the ranks' generators differ, so their "
+                "probes are not comparable. Call torch.manual_seed with one seed on every rank, "
+                "or pass common_random=False."
+            )
+        return losses
+
+    def _exchange(self, count: int, measure: Measure, moves: Sequence[Any]) -> list[float]:
+        try:
+            numbers = measure(moves)
+        except BaseException:
+            self.total([0.0] * count + [1.0])
+            raise
+        *sums, failures = self.total([*numbers, 0.0])
+        if failures:
+            raise RuntimeError(
+                f"The closure failed on {failures:.0f} other rank(s); see their tracebacks. "
+                "No rank applied the step."
+            )
+        return sums
+
+
+@contextmanager
+def resharding() -> Iterator[None]:
+    """Make FSDP2 modules gather their weights afresh, and drop them afterwards.
+
+    The root module keeps its gathered weights until a backward pass. There is none here, so it
+    would not see the next probe.
+    """
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    seen: list[Any] = []
+
+    def refresh(module: Any, inputs: Any) -> None:
+        if fsdp is not None and isinstance(module, fsdp.FSDPModule):
+            module.reshard()
+            seen.append(module)
+
+    try:
+        with torch.nn.modules.module.register_module_forward_pre_hook(refresh):
+            yield
+    finally:
+        for module in seen:
+            module.reshard()

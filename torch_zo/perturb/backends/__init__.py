@@ -1,0 +1,1 @@
+"""Ways of running one pass over streamed parameters. `passes.py` has their interface."""

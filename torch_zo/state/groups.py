@@ -1,0 +1,110 @@
+"""Parameter groups: their keys, and the checks on them."""
+
+from collections.abc import Iterable
+from typing import Any, NotRequired, TypedDict
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..perturb.space import Bounds
+from .options import Common
+
+Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
+Gain = float | Tensor | None
+
+
+class Group(TypedDict):
+    """A settled group. It stays a dict, since schedulers write to it between steps.
+
+    Where `auto_lr` or `auto_eps` is set, `lr` or `eps` multiplies the calibrated value.
+    """
+
+    params: list[Tensor]
+    lr: float
+    eps: float
+    auto_lr: bool
+    auto_eps: bool
+    bounds: Bounds
+    maximize: bool
+    momentum: NotRequired[float]
+    weight_decay: NotRequired[float]
+    betas: NotRequired[tuple[float, float]]
+    param_names: NotRequired[list[str]]
+
+
+def listed(groups: list[Group]) -> list[Tensor]:
+    """Every parameter, once."""
+    return list(dict.fromkeys(p for group in groups for p in group["params"]))
+
+
+def signature(groups: list[Group]) -> list[tuple[Any, ...]]:
+    """All that an engine assumes of each parameter, with whether it is trainable first."""
+    return [
+        (p.requires_grad, id(p), p.dtype, p.device, p.shape) for g in groups for p in g["params"]
+    ]
+
+
+def settle_group(group: Any, defaults: dict[str, Any]) -> None:
+    """Check a group whose defaults are filled in, and turn a gain of None into a multiplier."""
+    for p in group["params"]:
+        _check_parameter(p)
+    for key in group.keys() - defaults.keys():
+        if key in Common.__annotations__ or key in ("hessian", "rank"):
+            raise ValueError(f"{key} applies to all groups; pass it to the constructor.")
+        if key in ("momentum", "weight_decay", "betas") and group[key]:
+            raise ValueError(f"This method has no {key}. Drop it, or use a method that has it.")
+    for key in ("lr", "eps"):
+        if group[key] is None:
+            group[key], group["auto_" + key] = 1.0, True
+        value = checks.number(key, group[key], above=key == "eps")
+        group[key] = group[key] if isinstance(group[key], Tensor) else value
+        group.setdefault("auto_" + key, False)
+    group["maximize"] = checks.flag("maximize", group["maximize"])
+    group["bounds"] = _checked_bounds(group["bounds"], group["params"])
+    if "momentum" in group:
+        group["momentum"] = checks.number("momentum", group["momentum"], 0.0, 1.0)
+    if "weight_decay" in group:
+        group["weight_decay"] = checks.number("weight_decay", group["weight_decay"])
+    if "betas" in group:
+        if not isinstance(group["betas"], tuple | list) or len(group["betas"]) != 2:
+            raise ValueError(f"betas must be a pair, such as (0.9, 0.99); got {group['betas']!r}.")
+        group["betas"] = tuple(checks.number("betas", b, 0.0, 1.0) for b in group["betas"])
+
+
+def _check_parameter(p: Tensor) -> None:
+    if p.layout != torch.strided:
+        raise ValueError("A parameter is sparse, and probes touch every entry. Use .to_dense().")
+    if p.is_complex():
+        raise ValueError(
+            "A parameter is complex. Optimize a real tensor, and call torch.view_as_complex on it "
+            "inside the closure."
+        )
+    if p.dtype not in (torch.float64, torch.float32, torch.float16, torch.bfloat16):
+        raise ValueError(
+            f"A parameter has dtype {p.dtype}, which cannot take small steps. Leave it out, or "
+            "optimize a floating-point copy and round it inside the closure."
+        )
+
+
+def _checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Any, ...] | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), or None; got {bounds!r}.")
+    try:
+        low, high = (
+            torch.as_tensor(side if limit is None else limit, dtype=torch.float64, device="cpu")
+            for limit, side in zip(bounds, (-torch.inf, torch.inf))
+        )
+        for p in params:
+            low.expand(p.shape), high.expand(p.shape)
+        ordered = bool((low <= high).all())
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(
+            "bounds must be numbers, or tensors that broadcast to each parameter of their group. "
+            "Give parameters of other shapes a group of their own."
+        ) from error
+    if not ordered:
+        raise ValueError("bounds must have low <= high everywhere, and no NaN.")
+    return tuple(limit.detach().clone() if limit.ndim else limit.item() for limit in (low, high))

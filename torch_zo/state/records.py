@@ -1,0 +1,98 @@
+"""Turns options and state, which are dataclasses, into tensors and plain values, and back.
+
+A field holds a plain value, a tensor, another such dataclass, or a tuple of named tuples.
+"""
+
+from dataclasses import Field, field, fields, is_dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def saved_as(key: str) -> dict[str, str]:
+    """The metadata of a field that has another name in checkpoints."""
+    return {"key": key}
+
+
+def added(default: Any) -> Any:
+    """A field that older checkpoints lack. Loading one gives it the value it has in a new run."""
+    return field(default=default, metadata={"added": True})
+
+
+def omitted(default: Any = None, **metadata: Any) -> Any:
+    """A field that checkpoints leave out while it has its default, which a step cannot change."""
+    return field(default=default, metadata={"omitted": True, **metadata})
+
+
+def draft(record: Record) -> Record:
+    """A shallow copy, made several times faster than by `copy.copy`."""
+    copy = object.__new__(type(record))
+    copy.__dict__ = record.__dict__.copy()
+    return copy
+
+
+def to_plain(value: Any) -> Any:
+    """`value` with dicts for dataclasses and tuples for named tuples. Tensors are not copied."""
+    if is_dataclass(value):
+        kept = [each for each in fields(value) if not _left_out(each, value)]
+        return {_key(each): to_plain(getattr(value, each.name)) for each in kept}
+    return tuple(map(tuple, value)) if _is_table(value) else value
+
+
+def keys(record: Any) -> set[str]:
+    """The keys that the plain form of `record` can have."""
+    return set(map(_key, fields(record)))
+
+
+def from_plain(saved: Any, template: Record, name: str = "state") -> Record:
+    """What `to_plain` gave, typed like `template`, with copies of tensors laid out like its own."""
+    return _restored(saved, template, name)
+
+
+def _restored(saved: Any, template: Any, name: str) -> Any:
+    if is_dataclass(template):
+        return _restored_record(saved, template, name)
+    if isinstance(template, Tensor):
+        if not isinstance(saved, Tensor) or saved.shape != template.shape:
+            raise _damaged(name, "another shape")
+        with torch.inference_mode(False), torch.no_grad():
+            return torch.empty_like(template).copy_(saved)
+    if _is_table(template):
+        if not isinstance(saved, tuple | list) or len(saved) != len(template):
+            raise _damaged(name, "another shape")
+        return tuple(type(like)(*row) for row, like in zip(saved, template))
+    if isinstance(saved, dict):
+        raise _damaged(name, "other entries")
+    return saved
+
+
+def _restored_record(saved: Any, template: Any, name: str) -> Any:
+    if not isinstance(saved, dict) or saved.keys() - keys(template):
+        raise _damaged(name, "other entries")
+    values = {}
+    for each in fields(template):
+        key = _key(each)
+        if key in saved:
+            values[each.name] = _restored(saved[key], getattr(template, each.name), key)
+        elif not (each.metadata.get("added") or _left_out(each, template)):
+            raise _damaged(name, "other entries")
+    return replace(template, **values)
+
+
+def _key(each: Field[Any]) -> str:
+    return each.metadata.get("key", each.name)
+
+
+def _left_out(each: Field[Any], record: Any) -> bool:
+    return "omitted" in each.metadata and getattr(record, each.name) == each.default
+
+
+def _is_table(value: Any) -> bool:
+    return type(value) is tuple and bool(value) and hasattr(value[0], "_fields")
+
+
+def _damaged(name: str, fault: str) -> ValueError:
+    return ValueError(f"The checkpoint is damaged: {name!r} has {fault}. Use another.")

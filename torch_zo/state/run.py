@@ -1,0 +1,45 @@
+"""What an optimizer remembers whichever engine it has."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..perturb.space import Space
+from .records import omitted
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """The running mean of the iterates."""
+
+    count: int
+    mean: Tensor
+    lost: Tensor  # the rounding error of `mean`, added back next time
+
+    @classmethod
+    def empty(cls, space: Space) -> "Average":
+        """The average of nothing."""
+        return cls(0, space.zeros(space.size), space.zeros(space.size))
+
+    def extended(self, point: Tensor) -> "Average":
+        """With one more iterate."""
+        change = self.lost.add(point - self.mean, alpha=1 / (self.count + 1))
+        moved = self.mean + change
+        return Average(self.count + 1, moved, change.sub_(moved - self.mean))
+
+
+@dataclass(eq=False)
+class Run:
+    """Counters, and what the latest applied step reported."""
+
+    seed: int = 0
+    steps: int = 0  # applied ones
+    queries: int = 0
+    loss: float | None = None
+    lr: tuple[float, ...] = ()  # for each group, after calibration and decay
+    eps: tuple[float, ...] = ()
+    skipped: int = 0
+    skips_in_a_row: int = 0
+    flat_queries: int = 0  # probes in a row that changed nothing
+    caution: float = 1.0  # scales calibrated gains down after a skip
+    average: Average | None = omitted()

@@ -1,0 +1,115 @@
+"""Keeps the scales up to date, from which `lr=None` and `eps=None` are set."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ..directions.noise import CALIBRATION
+from ..measure.probing import CENTRE
+from ..measure.step import Sizes, Step
+from ..perturb.dense import DenseSpace
+from .limits import TINY_SIZE, largest_size, smallest_size, typical_size
+from .progress import SHORTEST_MEMORY, Progress
+from .scales import NOISE_WEIGHT, PROBE_SHARE, Scales, readable_bend
+from .search import GAUSSIAN, search
+
+# Chosen: the gap between measurements is the run's length over this, so their cost fades.
+_GAP_DIVISOR = 6
+# Chosen: the longest gap, in steps. A measurement costs five queries.
+_LONGEST_GAP = 48
+# Chosen: the least weight of a new slope, which changes faster than curvature does.
+_SLOPE_WEIGHT = 0.2
+# Chosen: the weight of a new q in the test for kinks and roughness, which must react quickly.
+_RECENT_WEIGHT = 0.4
+# Derived: halving a probe multiplies q by 1 if the loss is smooth, 2 at a kink, and 4 where only
+# rounding or noise shows. These are the geometric midpoints.
+_KINKED, _ROUGH = 1.4, 2.8
+# Chosen: how far one measurement, which is of one direction, may move eps.
+_MOST_SHRINKING, _MOST_GROWTH = 0.5, 1.5
+# Chosen: steps between updates of the floor of a given eps, which needs a pass over the weights.
+_FLOOR_EVERY = 64
+
+
+@dataclass(eq=False)
+class Calibration:
+    """The part of an engine's state behind `lr=None` and `eps=None`."""
+
+    scales: Scales = Scales()
+    progress: Progress = Progress()
+
+
+def track(
+    step: Step,
+    state: Calibration,
+    memory: float = SHORTEST_MEMORY,
+    spreads: list[float] | None = None,
+) -> bool:
+    """Search for the scales at first, then remeasure them ever more rarely, if a gain needs them.
+
+    They average about `memory` measurements. `spreads` shapes streamed directions by tensor.
+    Returns False while the loss is flat, so that no step can be taken.
+    """
+    scales, steps = state.scales, step.run.steps
+    if not (step.auto_lr or step.auto_eps) or (scales.eps and steps < scales.due):
+        return True
+    scales = _remeasured(step, scales, memory, spreads) if scales.eps else search(step)
+    state.scales = replace(scales, due=steps + min(1 + steps // _GAP_DIVISOR, _LONGEST_GAP))
+    return bool(scales.eps)
+
+
+def probe_sizes(step: Step, state: Calibration) -> Sizes:
+    """This step's differencing sizes, calibrated or given."""
+    if step.auto_lr or step.auto_eps:
+        return step.sizes(state.scales.eps / step.directions.variance**0.5, state.scales.least)
+    if not step.options.eps_decay:
+        return step.sizes(0.0)
+    if step.run.steps % _FLOOR_EVERY == 0:
+        least = smallest_size(step, typical_size(step))
+        least = max(least, step.space.resolution**0.5 * max(g["eps"] for g in step.groups))
+        state.scales = replace(state.scales, least=least)
+    return step.sizes(0.0, state.scales.least)
+
+
+def _remeasured(step: Step, old: Scales, memory: float, spreads: list[float] | None) -> Scales:
+    """After five points on one line, at the size in use and at half of it."""
+    size = old.eps * step.run.caution
+    direction = step.space.draw(GAUSSIAN, 1, CALIBRATION)
+    if spreads is not None:
+        direction = [direction[0]._replace(scales=spreads)]
+    (line,) = step.probe.lines(direction, size, (0, 1, -1, 0.5, -0.5))
+    noise = _remeasured_noise(step, old.noise) if old.noise else old.noise
+    slope = abs(line[1] - line[-1]) / (2 * size)
+    q = abs(line[1] + line[-1] - 2 * line[0]) / size**2
+    half = abs(line[0.5] + line[-0.5] - 2 * line[0]) / 0.5**2 / size**2
+    weight, least = 1 / min(old.looks + 1, memory), old.least
+    if isinstance(step.space, DenseSpace) and all(g["auto_eps"] for g in step.groups):
+        least = smallest_size(step, typical_size(step))
+    new = Scales(
+        eps=old.eps,
+        least=least,
+        noise=noise,
+        slope=old.slope + max(weight, _SLOPE_WEIGHT) * (slope - old.slope),
+        trace=old.trace + weight * (q - old.trace),
+        square=old.square + weight * (q * q - old.square),
+        full=old.full + _RECENT_WEIGHT * (q - old.full),
+        half=old.half + _RECENT_WEIGHT * (half - old.half),
+        looks=old.looks + 1,
+    )
+    wanted = max(_wanted_size(step, new, line), _MOST_SHRINKING * old.eps)
+    wanted = min(wanted, _MOST_GROWTH * old.eps, largest_size(step))
+    return replace(new, eps=max(wanted, least, TINY_SIZE))
+
+
+def _remeasured_noise(step: Step, noise: float) -> float:
+    gap = step.probe.centre() - step.probe.at([CENTRE])[0]  # Its variance is twice the noise's.
+    return math.sqrt((1 - NOISE_WEIGHT) * noise**2 + NOISE_WEIGHT / 2 * gap**2)
+
+
+def _wanted_size(step: Step, scales: Scales, line: dict[float, float]) -> float:
+    if scales.half > _ROUGH * scales.full or len(set(line.values())) == 1:
+        return math.inf if line[0] else scales.eps
+    if scales.half > _KINKED * scales.full:
+        return scales.eps  # At a kink the Newton step shrinks with the probe, without end.
+    if not scales.trace:
+        return math.inf
+    floor = readable_bend(step, scales.noise, line[0])
+    return max(PROBE_SHARE * scales.slope / scales.trace, math.sqrt(floor / scales.trace))

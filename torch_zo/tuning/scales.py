@@ -1,0 +1,66 @@
+"""A problem's scales, and the gain that they allow.
+
+All rules compare losses with losses and lengths with lengths, so rescaling either changes
+nothing. Along a Gaussian direction the slope s has E[s²] = ‖g‖² and the curvature q has
+E[q] = tr H.
+"""
+
+import math
+from dataclasses import dataclass
+
+from ..measure.step import Step
+from .limits import rounding_floor
+
+# Chosen: a probe this share of the Newton step s/q shows curvature but hardly biases the slope.
+PROBE_SHARE = 0.1
+# Chosen: each new look at the noise weighs this much, so about five count.
+NOISE_WEIGHT = 0.2
+# Chosen: where the loss is nearly linear, a step still spans only some 30 probe lengths.
+LINEAR_BEND = 0.03
+# Chosen: if this step's slope is far above the recent ones, it spans 100 at most.
+_SUDDEN_BEND = 0.01
+# Chosen: a second difference counts once it is this many times the noise; its own error is √6.
+_ABOVE_NOISE = 8
+# Chosen: halving a probe doubles q at a kink. Acting on one needs more than the midpoint, √2.
+_SURE_KINK = 1.6
+# Chosen: at a kink, a step spans about three probe lengths.
+_KINK_BEND = 3 * PROBE_SHARE
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Running measurements; `eps` is zero until a probe has changed the loss."""
+
+    eps: float = 0.0
+    least: float = 0.0  # the smallest eps that the parameters' dtype resolves
+    noise: float = 0.0  # standard deviation between repeats at one point
+    slope: float = 0.0  # mean |s|
+    trace: float = 0.0  # mean |q|
+    square: float = 0.0  # mean q²
+    full: float = 0.0  # recent mean |q| ...
+    half: float = 0.0  # ... and the same at half the size
+    looks: int = 0  # measurements so far
+    due: int = 0  # the step of the next one
+
+    def curvature(self, samples: float, slope: float, kinks: bool = False) -> float:
+        """The inverse of the best gain for a noise-free step along `samples` directions.
+
+        In noise a direction counts as less than one. Where the loss is nearly linear, slopes bound
+        the step. With `kinks`, what looks like one is taken to have no curvature. Rounding on top
+        of real curvature looks the same, so that is only for a gain that decays whatever happens.
+        """
+        trace = self.trace
+        if kinks and self.half > _SURE_KINK * self.full and not self.noise:
+            trace = min(trace, _KINK_BEND * self.slope / self.eps) or trace
+        trace = max(trace, LINEAR_BEND * self.slope / self.eps, _SUDDEN_BEND * slope / self.eps)
+        return trace / samples + min(self.steepest, trace) if trace else math.inf
+
+    @property
+    def steepest(self) -> float:
+        """About the largest eigenvalue of one batch's Hessian, from the variance of q."""
+        return math.sqrt(max(self.square - self.trace**2, 0.0) / 2)
+
+
+def readable_bend(step: Step, noise: float, loss: float) -> float:
+    """The smallest second difference that stands clear of noise and rounding."""
+    return _ABOVE_NOISE * noise + rounding_floor(step, loss)
