@@ -146,7 +146,7 @@ def compare_time(release: ModuleType) -> None:
         for package in (release, torch_zo):
             params = large or [torch.linspace(1, 2, 20).requires_grad_()]
             jobs[package.__name__] = stepper(getattr(package, method)(params, seed=0, **options))
-        old, new = race(jobs, *((60, 1) if millions else (300, 20))).values()
+        old, new = race(jobs, *((150, 1) if millions else (300, 20))).values()
         label = f"{method}({', '.join(options)}) | {f'{millions}M' if millions else 20}"
         print(f"| {label} | {1e6 * old:,.0f} | {1e6 * new:,.0f} | {new / old:.3f} |", flush=True)
 

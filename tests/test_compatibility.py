@@ -5,6 +5,7 @@
 
 import inspect
 import json
+import pickle
 from pathlib import Path
 
 import pytest
@@ -29,6 +30,7 @@ SAVED = {
     ),
     "HARP-pooled": (zo.HARP, {}, 20_000),
 }
+PICKLED = [name for name, (_, _, size) in SAVED.items() if size < 100]
 
 
 def start(name):
@@ -83,6 +85,17 @@ def test_a_released_checkpoint_loads_whole_and_continues(name):
     assert closure() < first and not torch.equal(x, before[0])
 
 
+@pytest.mark.parametrize("name", PICKLED)
+def test_a_released_pickle_loads_whole_and_continues(name):
+    opt = pickle.loads((FIXTURES / "format1" / f"{name}.pickle").read_bytes())
+    saved = torch.load(FIXTURES / "format1" / f"{name}.pt", weights_only=True)
+    assert type(opt) is SAVED[name][0] and same_state(opt.state_dict(), saved)
+    (x,) = opt.param_groups[0]["params"]
+    first = x.cosh().mean()
+    run(opt, lambda: x.cosh().mean(), 10)
+    assert x.cosh().mean() < first
+
+
 def test_the_noise_of_a_seed_is_fixed():
     key, cpu = noise.fold(noise.sample_key(1, 2, 3), 4), torch.device("cpu")
     assert noise.values(key, 60, 8, None, cpu).tolist() == [1, 1, -1, 1, 1, 1, 1, -1]
@@ -100,3 +113,5 @@ if __name__ == "__main__":
             _, opt, closure = start(name)
             run(opt, closure, 4)
             torch.save(opt.state_dict(), path)
+            if name in PICKLED:
+                path.with_suffix(".pickle").write_bytes(pickle.dumps(opt))

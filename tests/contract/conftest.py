@@ -52,6 +52,7 @@ CASES = [
     Case(zo.ZOSGD, {"samples": 2, "directions": "gaussian"}, large=True),
     Case(zo.ZOSGD, {"lr": 0.002, "eps": 0.02, "momentum": 0.5}, large=True),
     Case(zo.HARP, large=True),
+    Case(zo.HARP, {"engine": "pools", "hessian": "diagonal"}),
     Case(zo.AKW, {"inference": "plugin"}),
     Case(zo.KWNewton, {"inference": "random_scaling"}),
     *(Case(m, {"hessian": h}) for m in (zo.HARP, zo.SteinNewton, zo.SPSA2) for h in STRUCTURES[:2]),

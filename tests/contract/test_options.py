@@ -35,7 +35,7 @@ def test_a_group_with_zero_gain_stays(case):
 
 def test_batches_give_the_same_run(case):
     params, opt, _ = case.start()
-    if case.large:
+    if case.large or opt.engine == "pools":
         with pytest.raises(ValueError, match="plain closure"):
             opt.step(zo.Batched(lambda *stacks: None))
         return
@@ -174,6 +174,7 @@ def test_bad_group_options_are_refused_everywhere(method, bad):
         {"samples": 0},
         {"directions": "up"},
         {"restore": "no"},
+        {"engine": "steam"},
         {"seed": 0.5},
         {"process_group": 1},
         {"nonsense": 1},

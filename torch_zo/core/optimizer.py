@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -174,8 +175,9 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             params = [p for group in self.param_groups for p in group["params"]]
             self._entries.update({p: saved["state"].get(key) for p, key in zip(params, keys)})
             self._arrange(options, shared)
-            if current.engine.options.engine != "auto":
+            if current.engine.options.engine not in ("auto", options.engine):
                 checkpoint.require("engine", self.engine, current.engine.name)
+                self._arrange(replace(options, engine=self.engine), shared)  # The choice stands.
 
         before = dict(self.__dict__)
         with (

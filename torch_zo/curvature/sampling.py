@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ..directions.noise import SECOND
 from ..measure import stencils
@@ -55,7 +56,7 @@ def measure_curvature(step: Step, sizes: Sizes, metric: Metric, design: Design) 
     whitened = space.draw(step.directions, max(count, slope_count))
     along, duals = metric.colour(whitened), metric.dual(whitened)
     if design.normalized:
-        size *= float(space.widen(whitened, widths).norm() / along.norm())
+        size *= float(vector_norm(space.widen(whitened, widths)) / vector_norm(along))
     if curvature is None:
         second = space.draw(step.directions, count, SECOND)
         probes = Terms(along, metric.colour(second), along)

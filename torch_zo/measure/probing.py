@@ -163,7 +163,7 @@ class Prober:
             torch.default_generator.set_state(self._random_state)
             for device, state in self._device_states:
                 torch.get_device_module(device).set_rng_state(state, device)
-        return self._run(fn, arguments)
+        return _resharded(fn, arguments) if self.space.sharded else fn(*arguments)
 
     def _first_call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
         """Also keeps the random state for later calls, and looks out for a backward pass."""
@@ -175,7 +175,7 @@ class Prober:
                 self._device_states.append((device, state))
         grads = [p.grad for p in params]
         try:
-            result = self._run(fn, arguments)
+            result = _resharded(fn, arguments) if self.space.sharded else fn(*arguments)
         except RuntimeError as error:
             if "does not require grad and does not have a grad_fn" in str(error):
                 raise RuntimeError(CALLS_BACKWARD) from error
@@ -189,11 +189,10 @@ class Prober:
             self.dtype = result.dtype
         return result
 
-    def _run(self, fn: Any, arguments: Sequence[Tensor]) -> Any:
-        if not self.space.sharded:
-            return fn(*arguments)
-        with resharding():
-            return fn(*arguments)
+
+def _resharded(fn: Any, arguments: Sequence[Tensor]) -> Any:
+    with resharding():
+        return fn(*arguments)
 
 
 def _stack(space: DenseSpace, moves: Sequence[Move]) -> Tensor:

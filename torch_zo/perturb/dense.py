@@ -21,6 +21,7 @@ class DenseSpace(Space):
     def __init__(self, params: list[Tensor], owners: list[int], project: Projection | None) -> None:
         super().__init__(params, owners)
         self.project = project
+        self.constrained = project is not None  # Whether that or any bound applies in this step.
         with torch.inference_mode(False):
             self.origin, self._point = self.zeros(self.size), self.zeros(self.size)
             self._origin_parts = self.split(self.origin)
@@ -47,7 +48,7 @@ class DenseSpace(Space):
 
     def begin(self, seed: int, step: int, bounds: list[Bounds]) -> None:
         super().begin(seed, step, bounds)
-        self._box = None
+        self._box, self.constrained = None, self.project is not None or any(bounds)
         for part, p in zip(self._origin_parts, self.params):
             part.copy_(shards.whole(p) if self.sharded else p)
 
@@ -70,11 +71,6 @@ class DenseSpace(Space):
 
     def squares(self) -> list[float]:
         return [float(part.square().sum()) for part in self._origin_parts]
-
-    @property
-    def constrained(self) -> bool:
-        """Whether any bound or projection applies."""
-        return self.project is not None or any(self.bounds)
 
     def box(self) -> tuple[Tensor, Tensor]:
         """The bounds of every element."""

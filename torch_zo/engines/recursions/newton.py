@@ -95,8 +95,8 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
     def descend(self, step: Step, state: NewtonState, direction: Tensor) -> None:
         """θ ← θ − a · direction. A calibrated a comes from a parabola along the direction."""
         space, gain = step.dense, 0.0
-        length = float(direction.norm()) / space.size**0.5
-        if step.auto_lr and 0 < length < math.inf:
+        length = float(direction.norm()) / space.size**0.5 if step.auto_lr else 0.0
+        if 0 < length < math.inf:
             size = state.scales.eps / length
             if space.constrained:
                 direction = (space.origin - space.confine(space.origin - size * direction)) / size
