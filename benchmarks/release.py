@@ -142,11 +142,13 @@ def compare_time(release: ModuleType) -> None:
     ]
     print("| Step | Size | Release, µs | Here, µs | Ratio |\n| --- | --- | --- | --- | --- |")
     for method, options, millions in rows:
-        jobs, large = {}, weights(millions)
+        jobs = {}
         for package in (release, torch_zo):
-            params = large or [torch.linspace(1, 2, 20).requires_grad_()]
+            torch.manual_seed(0)
+            params = weights(millions) or [torch.linspace(1, 2, 20).requires_grad_()]
             jobs[package.__name__] = stepper(getattr(package, method)(params, seed=0, **options))
-        old, new = race(jobs, *((150, 1) if millions else (300, 20))).values()
+        # Pools take a longer step and a shorter one in turn, so each timing spans an even number.
+        old, new = race(jobs, *((40, 2) if millions else (600, 10))).values()
         label = f"{method}({', '.join(options)}) | {f'{millions}M' if millions else 20}"
         print(f"| {label} | {1e6 * old:,.0f} | {1e6 * new:,.0f} | {new / old:.3f} |", flush=True)
 

@@ -39,36 +39,33 @@ class Runner:
         engine, before, space = self.engine, self.run, self.engine.space
         probe = Prober(closure, space, engine.options, groups[0]["maximize"], ranks)
         run, state, cause = draft(before), draft(self.state), ""
-        grad_enabled = torch.is_grad_enabled()
-        torch.set_grad_enabled(False)
-        try:
-            space.begin(run.seed, run.steps + run.skipped, [g["bounds"] for g in groups])
+        with torch.set_grad_enabled(False):
             try:
-                step = Step(probe, run, groups, engine.directions, buffers)
-                engine.advance(step, state)
-                _block_and_average(step)
-                engine.conclude(step, state)
-                health.succeeded(run, probe.losses, probe.sign)
-                run.loss = loss = probe.sign * probe.loss
-            except _NUMERICAL_FAILURES as error:
-                if probe.measuring:  # The closure's own error.
-                    raise
-                cause = "the loss" if isinstance(error, NonFiniteLoss) else "the update"
+                space.begin(run.seed, run.steps + run.skipped, [g["bounds"] for g in groups])
+                try:
+                    step = Step(probe, run, groups, engine.directions, buffers)
+                    engine.advance(step, state)
+                    _block_and_average(step)
+                    engine.conclude(step, state)
+                    health.succeeded(run, probe.losses, probe.sign)
+                    run.loss = loss = probe.sign * probe.loss
+                except _NUMERICAL_FAILURES as error:
+                    if probe.measuring:  # The closure's own error.
+                        raise
+                    cause = "the loss" if isinstance(error, NonFiniteLoss) else "the update"
+                    space.restore()
+                    run, state, loss = health.skipped(before), self.state, probe.sign * probe.loss
+                run.queries += self.unsaved_queries + probe.queries
+            except BaseException:
                 space.restore()
-                run, state, loss = health.skipped(before), self.state, probe.sign * probe.loss
-            run.queries += self.unsaved_queries + probe.queries
-        except BaseException:
-            space.restore()
-            self.unsaved_queries += probe.queries
-            raise
-        else:
-            try:
-                self._commit(run, state)
-            except KeyboardInterrupt:
-                self._commit(run, state)
+                self.unsaved_queries += probe.queries
                 raise
-        finally:
-            torch.set_grad_enabled(grad_enabled)
+            else:
+                try:
+                    self._commit(run, state)
+                except KeyboardInterrupt:
+                    self._commit(run, state)
+                    raise
         if cause or run.flat_queries:
             health.report(before, run, cause)
         dtype = probe.dtype if probe.dtype == space.dtype else space.result_dtype

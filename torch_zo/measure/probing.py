@@ -73,7 +73,7 @@ class Prober:
     ) -> list[dict[float, float]]:
         """For each direction v, the loss at origin + offset · size · v by offset."""
         away = [offset for offset in offsets if offset]
-        rows = directions.unbind() if type(directions) is Tensor else directions
+        rows = _rows(directions)
         moves = [(row, offset * size) for row in rows for offset in away]
         centre, losses = self.around(moves, len(away) < len(offsets))
         remaining = iter(losses)
@@ -86,13 +86,14 @@ class Prober:
     def differences(self, directions: Any, size: float, stencil: Stencil) -> list[float]:
         """The slope along each direction: `lines` and `stencils.apply` in one, for speed."""
         moves, slopes = [], []
-        for row in directions.unbind() if type(directions) is Tensor else directions:
+        rows = _rows(directions)
+        for row in rows:
             for offset in stencil:
                 if offset:
                     moves.append((row, offset * size))
         centre, losses = self.around(moves, 0 in stencil)
         remaining = iter(losses)
-        for _ in range(len(moves) // (len(stencil) - (0 in stencil))):
+        for _ in rows:
             total = 0.0
             for offset, weight in stencil.items():
                 total += weight * (next(remaining) if offset else centre)
@@ -188,6 +189,12 @@ class Prober:
         if isinstance(result, Tensor) and result.is_floating_point():
             self.dtype = result.dtype
         return result
+
+
+def _rows(directions: Any) -> Sequence[Any]:
+    if type(directions) is not Tensor:
+        return directions
+    return (directions[0],) if directions.shape[0] == 1 else directions.unbind()  # The slower.
 
 
 def _resharded(fn: Any, arguments: Sequence[Tensor]) -> Any:

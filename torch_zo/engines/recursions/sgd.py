@@ -1,6 +1,7 @@
 """ZOSGD's step."""
 
 from dataclasses import dataclass
+from operator import itemgetter
 
 from ...measure.step import Step
 from ...perturb.space import SMALL, Descent, Space
@@ -8,6 +9,8 @@ from ...tuning.calibration import Calibration
 from ..base import Engine, Setup
 from ..first_order_options import SGDOptions
 from .first_order import calibrated_slopes, descent_rates
+
+_REGULARIZERS = itemgetter("momentum", "weight_decay")
 
 
 @dataclass(eq=False)
@@ -32,7 +35,7 @@ class SGDRecursion(Engine[SGDOptions, SGDState]):
         if measured is None:
             return
         slopes, curvature = measured
-        momenta, decays = zip(*[(g["momentum"], g["weight_decay"]) for g in step.groups])
+        momenta, decays = zip(*map(_REGULARIZERS, step.groups))
         rates = descent_rates(step, state, slopes, curvature + max(decays), 1 - max(momenta))
         if min(rates) < 0:  # Weight decay shrinks a group whether it descends or climbs.
             decays = tuple(-decay if rate < 0 else decay for decay, rate in zip(decays, rates))
