@@ -96,6 +96,27 @@ def test_a_released_pickle_loads_whole_and_continues(name):
     assert x.cosh().mean() < first
 
 
+def layered():
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Linear(2, 12), torch.nn.Tanh(), torch.nn.Linear(12, 1))
+    return model, zo.LayerHARP(model, seed=1)
+
+
+def fit(model):
+    return (model(torch.linspace(-1, 1, 16).view(8, 2))[:, 0] - 1).square()
+
+
+def test_a_released_layer_harp_loads_whole_and_continues():
+    saved = torch.load(FIXTURES / "format1" / "LayerHARP.pt", weights_only=True)
+    fresh = layered()
+    fresh[1].load_state_dict(saved)
+    for model, opt in (fresh, pickle.loads((FIXTURES / "format1/LayerHARP.pickle").read_bytes())):
+        assert same_state(opt.state_dict(), saved)
+        first = fit(model).mean()
+        run(opt, lambda model=model: fit(model), 10)
+        assert fit(model).mean() < first
+
+
 def test_the_noise_of_a_seed_is_fixed():
     key, cpu = noise.fold(noise.sample_key(1, 2, 3), 4), torch.device("cpu")
     assert noise.values(key, 60, 8, None, cpu).tolist() == [1, 1, -1, 1, 1, 1, 1, -1]
@@ -107,6 +128,11 @@ def test_the_noise_of_a_seed_is_fixed():
 if __name__ == "__main__":
     (FIXTURES / f"format{FORMAT}").mkdir(parents=True, exist_ok=True)
     (FIXTURES / "public.json").write_text(json.dumps(signatures(), indent=1) + "\n")
+    if not (path := FIXTURES / f"format{FORMAT}" / "LayerHARP.pt").exists():
+        model, opt = layered()
+        run(opt, lambda: fit(model), 4)
+        torch.save(opt.state_dict(), path)
+        path.with_suffix(".pickle").write_bytes(pickle.dumps((model, opt)))
     for name in SAVED:
         path = FIXTURES / f"format{FORMAT}" / f"{name}.pt"
         if not path.exists():

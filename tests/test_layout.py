@@ -70,7 +70,7 @@ def test_optimizers_holds_only_public_classes():
     assert sorted(getattr(node, "name", "") for node in defined) == sorted(public)
 
 
-@pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.parametrize("method", [*CLASSES, zo.LayerHARP])
 def test_a_public_class_is_at_most_three_below_torchs(method):
     assert method.__mro__.index(torch.optim.Optimizer) <= 3
 

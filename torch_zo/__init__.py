@@ -10,6 +10,7 @@ from .optimizers.cubic_newton import CubicNewton
 from .optimizers.generalized_newton import GeneralizedNewton
 from .optimizers.harp import HARP
 from .optimizers.kw_newton import KWNewton
+from .optimizers.layer_harp import LayerHARP
 from .optimizers.spsa2 import SPSA2
 from .optimizers.stein_newton import SteinNewton
 from .optimizers.zoadamm import ZOAdaMM
@@ -26,6 +27,7 @@ __all__ = [
     "CubicNewton",
     "GeneralizedNewton",
     "KWNewton",
+    "LayerHARP",
     "Result",
     "SteinNewton",
     "ZOAdaMM",

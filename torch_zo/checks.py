@@ -1,6 +1,8 @@
-"""Argument checks whose messages name the argument and what it accepts."""
+"""Argument checks whose messages name the argument and what it accepts, and warnings."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Callable, Collection
 from functools import partial
 from numbers import Integral, Real
@@ -61,6 +63,14 @@ def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
 def one_of(*allowed: Any) -> Callable[[str, Any], Any]:
     """`choice` among these, as a check of a name and a value."""
     return partial(choice, allowed=allowed)
+
+
+def warn(message: str) -> None:
+    """A RuntimeWarning that points at the first caller outside this package and torch."""
+    frame, level, ours = inspect.currentframe(), 1, (__name__.partition(".")[0], "torch")
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def flag(name: str, value: Any) -> bool:

@@ -96,3 +96,21 @@ def test_what_cannot_work_is_refused():
         fit(Tuned(lambda params, seed: torch.optim.SGD(params)))
     with pytest.raises(TypeError, match="first"):
         type("Wrong", (Plain, ZerothOrderMixin), {})
+
+
+class ByRows(ZerothOrderMixin, Plain):
+    def training_step(self, batch, batch_idx):
+        return self.net(batch)[:, 0].square()
+
+    def configure_optimizers(self):
+        return zo.LayerHARP(self, seed=0)
+
+
+def test_layer_harp_joins_the_rows_of_micro_batches():
+    module, twin = ByRows(), ByRows()
+    fit(module, accumulate_grad_batches=2)
+    opt = twin.configure_optimizers()
+    for rows in 2 * DATA.split(6):
+        opt.step(lambda rows=rows: torch.cat([twin.training_step(r, 0) for r in rows.split(3)]))
+    assert same_bits(list(module.parameters()), list(twin.parameters()))
+    assert module.net(DATA).square().mean() < Plain().net(DATA).square().mean()

@@ -3,7 +3,13 @@ import math
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
-from transformers import GPT2Config, GPT2LMHeadModel, TrainingArguments
+from transformers import (
+    BertConfig,
+    BertForSequenceClassification,
+    GPT2Config,
+    GPT2LMHeadModel,
+    TrainingArguments,
+)
 
 import torch_zo as zo
 from tests.helpers import CLASSES, same_bits, snapshot
@@ -92,3 +98,46 @@ def test_what_cannot_work_is_refused(tmp_path):
         trainer(tmp_path, net, weight_decay=0.1).train()
     with pytest.raises(ValueError, match="bfloat16"):
         trainer(tmp_path, net, fp16=True)
+
+
+LAYERS = {"optimizer_cls_and_kwargs": (zo.LayerHARP, {})}
+
+
+@pytest.mark.parametrize("lora", [False, True])
+def test_layer_harp_logs_the_models_loss_and_resumes_bit_for_bit(tmp_path, lora):
+    saving = {"save_strategy": "steps", "save_steps": 3, "gradient_accumulation_steps": 4}
+    whole, resumed, fresh = (model(0.0, lora) for _ in range(3))
+    run = trainer(tmp_path / "a", whole, more=LAYERS, **saving)
+    run.train()
+    trainer(tmp_path / "b", resumed, more=LAYERS, **saving).train(str(tmp_path / "a/checkpoint-3"))
+    assert same_bits(list(whole.parameters()), list(resumed.parameters()))
+    first, last = (net(input_ids=TOKENS, labels=TOKENS).loss.item() for net in (fresh, whole))
+    assert logged(run, "loss")[0] == pytest.approx(first, abs=1e-3) and last < first
+
+
+@pytest.mark.parametrize("labels", [TOKENS[:, 0] % 3, TOKENS[:, 0] / 8, TOKENS[:, :3] % 2 * 1.0])
+def test_layer_harp_derives_a_classifiers_losses(tmp_path, labels):
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1}
+    rates = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0}
+    classes = 1 if labels.ndim == 1 and labels.is_floating_point() else 3
+    config = BertConfig(
+        vocab_size=8,
+        intermediate_size=16,
+        num_labels=classes,
+        initializer_range=0.2,
+        **sizes,
+        **rates,
+    )
+    net = BertForSequenceClassification(config)
+    first = net(input_ids=TOKENS, labels=labels).loss.item()
+    run = trainer(tmp_path, net, zo.LayerHARP(net), per_device_train_batch_size=16, max_steps=20)
+    run.train_dataset = [{"input_ids": row, "labels": y} for row, y in zip(TOKENS, labels)]
+    run.train()
+    assert logged(run, "loss")[0] == pytest.approx(first, abs=1e-3)
+    assert net(input_ids=TOKENS, labels=labels).loss < 0.9 * first
+
+
+def test_layer_harp_refuses_a_custom_loss_of_the_whole_batch(tmp_path):
+    more = {"compute_loss_func": lambda outputs, *_, **__: outputs.logits.mean(), **LAYERS}
+    with pytest.raises(ValueError, match='reduction="none"'):
+        trainer(tmp_path, model(), more=more).train()

@@ -1,4 +1,4 @@
-"""Run by torchrun from test_distributed.py. Prints a line for each check that passes."""
+"""Run by torchrun from tests/measure/test_ranks.py. Prints a line for each check that passes."""
 
 import math
 import sys
@@ -140,12 +140,40 @@ def fsdp_resumes_from_a_distributed_checkpoint(rank, group):
         assert same_bits(*([p.full_tensor() for p in net.parameters()] for net in nets))
 
 
+def layers_exchange_factors(rank, group):
+    sizes = [4, 6]  # The ranks' batches differ in size.
+    net = network(40, seed=rank)
+    opt = zo.LayerHARP(net, process_group=group)
+    with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as spy:
+        run(opt, lambda: (net(DATA[rank, : sizes[rank]])[:, 0] - 1).square(), 5)
+    assert {len(call.args[1]) for call in spy.call_args_list} == {1, 6}
+    assert_replicated(net.parameters())
+    alone, rows = network(40), torch.cat([DATA[0, :4], DATA[1]])
+    run(
+        zo.LayerHARP(alone, seed=opt.state_dict()["state"][0]["shared"]["seed"]),
+        lambda: (alone(rows)[:, 0] - 1).square(),
+        5,
+    )
+    assert not same_bits(list(net.parameters()), list(network(40).parameters()))
+    # Only the outputs' typical sizes are found rank by rank.
+    torch.testing.assert_close(net(rows), alone(rows), atol=0.05, rtol=0)
+    before = snapshot(net.parameters())
+    with pytest.raises((ValueError, RuntimeError), match="reduction|other rank"):
+        opt.step(lambda: net(DATA[rank])[:, 0] if rank else loss(net, 0))
+    assert same_bits(list(net.parameters()), before)
+
+
 def frameworks_join_the_group(rank, group):
     from tests.integrations import test_lightning, test_transformers
 
     net = test_transformers.model()
     test_transformers.trainer(
         sys.argv[1], net, zo.ZOSGD(net.parameters(), seed=rank), ddp_backend="gloo"
+    ).train()
+    assert_replicated(net.parameters())
+    net = test_transformers.model()
+    test_transformers.trainer(
+        sys.argv[1], net, zo.LayerHARP(net, seed=rank), ddp_backend="gloo"
     ).train()
     assert_replicated(net.parameters())
     module = test_lightning.Tuned()
@@ -160,6 +188,7 @@ CHECKS = [
     failures_reach_every_rank,
     fsdp_gives_the_unsharded_result,
     fsdp_resumes_from_a_distributed_checkpoint,
+    layers_exchange_factors,
     frameworks_join_the_group,
 ]
 

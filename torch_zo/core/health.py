@@ -1,8 +1,8 @@
 """Notices steps that cannot work: non-finite losses, and probes that change nothing."""
 
-import warnings
 from dataclasses import replace
 
+from .. import checks
 from ..state.run import Run
 
 # Chosen: by now caution has bottomed out, so shorter steps will not help.
@@ -13,8 +13,6 @@ _FLAT_QUERIES = 16
 _CAUTION_PER_SKIP, _RECOVERY = 4, 2
 # Guard: keeps sizes above zero.
 _LEAST_CAUTION = 1e-12
-# Derived: the frames of _warn, report, two of step and torch's wrapper lie above the caller's.
-_CALLER = 6
 
 
 def skipped(run: Run) -> Run:
@@ -45,15 +43,11 @@ def report(before: Run, after: Run, cause: str) -> None:
             "pass bounds with probe_inside=True if the loss is undefined somewhere."
         )
     if streak:
-        _warn(f"Skipped a step: {cause} was non-finite (NaN or infinity). See opt.skipped.")
+        checks.warn(f"Skipped a step: {cause} was non-finite (NaN or infinity). See opt.skipped.")
     elif before.flat_queries < _FLAT_QUERIES <= after.flat_queries:
-        _warn(
+        checks.warn(
             "Every probe keeps returning the same loss, so nothing can be learned. Usual causes: "
             "the closure reuses a prediction made outside it; it does not use these parameters; "
             "eps is too small for the dtype or for a quantized or piecewise-constant loss; or "
             "the loss is already at a flat minimum."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=_CALLER)

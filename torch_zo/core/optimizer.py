@@ -34,6 +34,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     # Makes a GradScaler hand over to `step`, whose error names the alternative.
     _step_supports_amp_scaling = True
     _adopted = _averaged = False
+    _model: torch.nn.Module | None = None
     _runner: Runner
     param_groups: list[Group]  # type: ignore[assignment]
 
@@ -199,6 +200,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             **super().__getstate__(),
             "_run": checkpoint.write(runner),
             "_project": self._project,
+            "_model": self._model,
             "_unsaved_queries": runner.unsaved_queries,
             "_group": self._group is not None,
         }
@@ -235,7 +237,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     def _arrange(self, options: Options, shared: Plain | None = None) -> None:
         """Build a runner for the groups as they are now. If that fails, nothing changes."""
         groups, params = self.param_groups, listed(self.param_groups)
-        setup = Setup.of(self._method, options, groups, self._project)
+        setup = Setup.of(self._method, options, groups, self._project, self._model)
         shapes = tuple(tuple(p.shape) if p.requires_grad else None for p in params)
         runner = Runner(self._method, selection.pick(self._engines, setup)(setup), shapes)
         if shared is not None:
@@ -253,6 +255,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         self._ranks = Ranks.of(self._group, engine.space, engine.options.parallel)
         if seed is not None:
             ranks, params = self._ranks, listed(self.param_groups)
+            params = params if self._model is None else list(self._model.parameters())
             self._runner.run.seed = ranks.agree(seed, params) if ranks else seed
 
     def _adopt(self) -> None:

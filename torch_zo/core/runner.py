@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..engines.base import Engine
 from ..measure.closures import Closure
-from ..measure.probing import NonFiniteLoss, Prober
+from ..measure.probing import NonFiniteLoss
 from ..measure.ranks import Ranks
 from ..measure.step import Buffers, Step
 from ..perturb.space import UpdateOverflow
@@ -37,7 +37,7 @@ class Runner:
     ) -> Tensor:
         """Apply one step whole, skip it if something is not finite, or raise with no trace."""
         engine, before, space = self.engine, self.run, self.engine.space
-        probe = Prober(closure, space, engine.options, groups[0]["maximize"], ranks)
+        probe = engine.prober(closure, groups[0]["maximize"], ranks)
         run, state, cause = draft(before), draft(self.state), ""
         with torch.set_grad_enabled(False):
             try:

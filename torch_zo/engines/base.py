@@ -4,10 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..curvature import Curvature
 from ..directions import Directions
+from ..measure.closures import Closure
+from ..measure.probing import Prober
+from ..measure.ranks import Ranks
 from ..measure.step import Step
 from ..perturb import shards
 from ..perturb.dense import DenseSpace, Projection
@@ -31,10 +34,16 @@ class Setup(Generic[Settings]):
     params: list[Tensor]
     owners: list[int]
     project: Projection | None
+    model: nn.Module | None  # for a method that sees the layers
 
     @classmethod
     def of(
-        cls, method: str, options: Options, groups: list[Group], project: Projection | None
+        cls,
+        method: str,
+        options: Options,
+        groups: list[Group],
+        project: Projection | None,
+        model: nn.Module | None,
     ) -> "Setup[Options]":
         """The set-up of these groups as they are now."""
         owners = {p: i for i, g in enumerate(groups) for p in g["params"] if p.requires_grad}
@@ -45,7 +54,9 @@ class Setup(Generic[Settings]):
                 "gradient will be computed."
             )
         directions = options.distribution(size)
-        return Setup(method, options, directions, groups, [*owners], [*owners.values()], project)
+        return Setup(
+            method, options, directions, groups, [*owners], [*owners.values()], project, model
+        )
 
     @property
     def size(self) -> int:
@@ -100,6 +111,10 @@ class Engine(ABC, Generic[Settings, State]):
     def make_space(self, setup: Setup[Settings]) -> Space:
         """The engine's view of the parameters."""
         return setup.dense()
+
+    def prober(self, closure: Closure, maximize: bool, ranks: Ranks | None) -> Prober:
+        """What calls the closure during one step."""
+        return Prober(closure, self.space, self.options, maximize, ranks)
 
     @abstractmethod
     def fresh(self) -> State:

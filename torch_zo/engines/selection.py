@@ -34,6 +34,7 @@ def _long_diagonal(setup: Setup[FormOptions]) -> bool:
 RULES = {
     "pools": Rule(_against_pools, _long_diagonal),
     "sweeps": Rule(_against_sweeps, lambda setup: not _long_diagonal(setup)),
+    "layers": Rule(lambda setup: [], lambda setup: True),
     "recursion": Rule(lambda setup: [], lambda setup: True),
 }
 

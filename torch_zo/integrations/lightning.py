@@ -9,6 +9,8 @@ import torch
 
 from ..core.optimizer import ZerothOrderOptimizer
 from ..core.wrappers import NO_SCALER
+from ..measure.closures import join_rows
+from ..optimizers.layer_harp import LayerHARP
 
 __all__ = ["ZerothOrderMixin"]
 
@@ -23,7 +25,7 @@ class ZerothOrderMixin:
         class Tuned(ZerothOrderMixin, MyLightningModule): ...
 
     `training_step` then runs once for each probe and micro-batch, without gradients. Only its
-    first run on a batch logs.
+    first run on a batch logs. For `LayerHARP`, it returns a loss for each row or token.
     """
 
     trainer: Any
@@ -73,6 +75,8 @@ class ZerothOrderMixin:
                 losses += [batch[2] for batch in self._zo_batches[len(losses) :]]
             if not losses:
                 raise _NoLoss
+            if isinstance(opt, LayerHARP):
+                return join_rows(losses)
             return losses[0] if len(losses) == 1 else sum(losses) / len(losses)
 
         try:

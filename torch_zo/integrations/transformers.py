@@ -9,7 +9,10 @@ from transformers import Trainer
 
 from ..core.optimizer import ZerothOrderOptimizer
 from ..core.wrappers import NO_SCALER
+from ..measure.closures import join_rows
 from ..optimizers.harp import HARP
+from ..optimizers.layer_harp import LayerHARP
+from ._row_losses import RowLosses, counted_mean
 
 __all__ = ["ZerothOrderTrainer"]
 
@@ -20,6 +23,9 @@ class ZerothOrderTrainer(Trainer):
     Give it an optimizer in either of Trainer's ways, `optimizers=(opt, None)` or
     `optimizer_cls_and_kwargs=(zo.ZOSGD, {})`; with neither it uses `HARP`. The optimizer's own
     `lr` applies, not `args.learning_rate`, and the scheduler scales it.
+
+    For `LayerHARP` it derives a loss for each row or token from the logits and labels, unless
+    `compute_loss` is overridden or `compute_loss_func` given; these must then return such losses.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -38,8 +44,14 @@ class ZerothOrderTrainer(Trainer):
         # The filter would log the running mean in place of a NaN.
         self.args.logging_nan_inf_filter = False
         self._micro_batches: list[Any] = []
+        self._row_losses: RowLosses | None = None
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
+        kind, options = self.optimizer_cls_and_kwargs or (None, {})
+        if self.optimizer is None and isinstance(kind, type) and issubclass(kind, LayerHARP):
+            if self.args.weight_decay:
+                raise ValueError("LayerHARP has no weight_decay. Set it to 0 in the arguments.")
+            self.optimizer: Any = kind(self.model, **options)
         super().create_optimizer(*args, **kwargs)
         self._zeroth_order()._adopt()
         return self.optimizer
@@ -51,6 +63,36 @@ class ZerothOrderTrainer(Trainer):
         if not self.accelerator.sync_gradients:
             self._micro_batches = batches
             return torch.zeros((), device=self.args.device)
+        opt = self._zeroth_order()
+        skipped = opt.skipped
+        take = self._step_by_rows if isinstance(opt, LayerHARP) else self._step_by_mean
+        loss = take(model, batches, num_items_in_batch)
+        self._ignore_next_step()
+        return torch.tensor(loss if opt.skipped == skipped else math.nan).to(self.args.device)
+
+    def _step_by_rows(self, model: Any, batches: list[Any], num_items_in_batch: Any) -> float:
+        derive = self._row_losses or RowLosses(model, self.args.label_smoothing_factor)
+        custom = self.compute_loss_func or type(self).compute_loss is not Trainer.compute_loss
+        self._row_losses, unprobed = derive, list[float]()
+
+        def losses(batch: Any) -> Tensor:
+            if custom:
+                return self.compute_loss(model, dict(batch), num_items_in_batch=num_items_in_batch)
+            return derive(model, batch)
+
+        def closure() -> Tensor:
+            with self.compute_loss_context_manager():
+                joined = join_rows([losses(batch) for batch in batches])
+            if not unprobed:
+                unprobed.append(float(counted_mean(joined)))
+            return joined
+
+        self.optimizer.step(closure)
+        return unprobed[0]
+
+    def _step_by_mean(
+        self, model: Any, batches: list[Any], num_items_in_batch: Any
+    ) -> float | None:
         summed = getattr(self, "loss_is_scaled_for_ga", None)
         if summed is None:
             counted = self.model_accepts_loss_kwargs and num_items_in_batch is not None
@@ -65,13 +107,8 @@ class ZerothOrderTrainer(Trainer):
             with self.compute_loss_context_manager():
                 return sum(map(loss, batches)) / (1 if summed else len(batches))
 
-        opt = self._zeroth_order()
-        skipped = opt.skipped
         self.optimizer.step(closure)
-        self._ignore_next_step()
-        return torch.tensor(opt.last_loss if opt.skipped == skipped else math.nan).to(
-            self.args.device
-        )
+        return self._zeroth_order().last_loss
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         self._micro_batches = []

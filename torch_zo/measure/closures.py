@@ -1,6 +1,6 @@
 """What a closure may be, and how its result is read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,6 +13,10 @@ from ..perturb import shards
 CALLS_BACKWARD = (
     "The closure calls backward(), which a zeroth-order step neither needs nor allows. "
     "Remove that call and return the loss. In Lightning, add the mixin in torch_zo.integrations."
+)
+NEEDS_ROWS = (
+    'LayerHARP needs a loss for each row or token: pass reduction="none", and take no mean over '
+    "the rows. For a loss of the whole batch, use HARP."
 )
 
 
@@ -38,6 +42,31 @@ Closure = Callable[[], Any] | Batched
 
 def as_losses(result: Any, count: int) -> Tensor:
     """The closure's result as `count` losses, or an error that says what is wrong with it."""
+    result = _as_tensor(result)
+    if result.numel() != count:
+        wanted = "one; reduce it with .mean() or .sum()" if count == 1 else f"{count}, one a point"
+        raise ValueError(f"The closure returned {result.numel()} values. It must return {wanted}.")
+    return result
+
+
+def as_row_losses(result: Any) -> Tensor:
+    """The closure's result as a tensor whose first axis is the rows."""
+    result = _as_tensor(result)
+    if not result.ndim or not result.numel():
+        raise ValueError(NEEDS_ROWS)
+    return result
+
+
+def join_rows(parts: Sequence[Any]) -> Tensor:
+    """Micro-batches' losses, one after another. Shorter rows of tokens are padded with zeros."""
+    losses = list(map(as_row_losses, parts))
+    if losses[0].ndim == 2:
+        longest = max(each.shape[1] for each in losses)
+        losses = [torch.nn.functional.pad(each, (0, longest - each.shape[1])) for each in losses]
+    return torch.cat(losses)
+
+
+def _as_tensor(result: Any) -> Tensor:
     if result is None:
         raise TypeError("The closure returned None. End it with `return loss`.")
     if isinstance(result, Tensor):
@@ -53,7 +82,4 @@ def as_losses(result: Any, count: int) -> Tensor:
         raise TypeError(
             "The closure returned a complex loss. Return a real one, such as its abs()."
         )
-    if result.numel() != count:
-        wanted = "one; reduce it with .mean() or .sum()" if count == 1 else f"{count}, one a point"
-        raise ValueError(f"The closure returned {result.numel()} values. It must return {wanted}.")
     return result

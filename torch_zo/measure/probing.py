@@ -11,6 +11,7 @@ from ..perturb.dense import DenseSpace
 from ..perturb.space import Space
 from ..state.options import Options
 from .closures import CALLS_BACKWARD, Batched, Closure, as_losses
+from .randomness import RandomState
 from .ranks import Ranks, resharding
 from .stencils import Stencil
 
@@ -45,8 +46,7 @@ class Prober:
         self.losses: list[float] = []
         self.centre_loss: float | None = None
         self.dtype = torch.float64
-        self._random_state: Tensor | None = None
-        self._device_states: list[tuple[torch.device, Tensor]] = []
+        self._random_state: RandomState | None = None
 
     @property
     def loss(self) -> float:
@@ -161,19 +161,14 @@ class Prober:
             return self._first_call(fn, arguments, count)
         self.queries += count
         if self._random_state is not None:
-            torch.default_generator.set_state(self._random_state)
-            for device, state in self._device_states:
-                torch.get_device_module(device).set_rng_state(state, device)
+            self._random_state.restore()
         return _resharded(fn, arguments) if self.space.sharded else fn(*arguments)
 
     def _first_call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
         """Also keeps the random state for later calls, and looks out for a backward pass."""
         self.queries, params = count, self.space.params
         if self.options.common_random:
-            self._random_state = torch.default_generator.get_state()
-            for device in self.space.accelerators:
-                state = torch.get_device_module(device).get_rng_state(device)
-                self._device_states.append((device, state))
+            self._random_state = RandomState(self.space.accelerators)
         grads = [p.grad for p in params]
         try:
             result = _resharded(fn, arguments) if self.space.sharded else fn(*arguments)

@@ -93,6 +93,27 @@ class Ranks:
             )
         return losses
 
+    def gather(self, measure: Callable[[], Tensor]) -> Tensor:
+        """The rows that `measure` returns on each rank, in the order of the ranks."""
+        own: list[Tensor] = []
+
+        def counted(_: Any) -> list[float]:
+            own.append(measure())
+            return [float(len(own[0]) * (rank == self.rank)) for rank in range(self.world)]
+
+        counts = [int(count) for count in self._exchange(self.world, counted, ())]
+        padded = own[0].new_zeros((max(counts), *own[0].shape[1:]), device=self.device)
+        padded[: len(own[0])] = own[0]
+        parts = [torch.empty_like(padded) for _ in counts]
+        dist.all_gather(parts, padded, self.group)
+        return torch.cat([part[:count] for part, count in zip(parts, counts)]).to(own[0].device)
+
+    def start(self, count: int) -> int:
+        """Where this rank's `count` rows begin among those gathered."""
+        return int(
+            self.total([float(count * (r > self.rank)) for r in range(self.world)])[self.rank]
+        )
+
     def _exchange(self, count: int, measure: Measure, moves: Sequence[Any]) -> list[float]:
         try:
             numbers = measure(moves)

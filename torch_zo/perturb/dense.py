@@ -26,6 +26,8 @@ class DenseSpace(Space):
             self.origin, self._point = self.zeros(self.size), self.zeros(self.size)
             self._origin_parts = self.split(self.origin)
             self._point_parts = self.split(self._point)
+            # As matrices of one row, which spares indexing a single direction.
+            self._origin_row, self._point_row = self.origin[None], self._point[None]
         self._halves = [i for i, p in enumerate(params) if p.dtype in HALF_DTYPES]
         self._drawn: dict[tuple[Any, ...], tuple[range, Sequence[Tensor]]] = {}
         self._box: tuple[Tensor, Tensor] | None = None
@@ -141,7 +143,8 @@ class DenseSpace(Space):
             return
         if len(weights) == len(rates) == 1 and not (decays[0] or momenta[0]):
             size = -rates[0] * weights[0] / widths[0]
-            self.plan(torch.add(self.origin, directions[0], alpha=size, out=self._point))
+            torch.add(self._origin_row, directions, alpha=size, out=self._point_row)
+            self.plan(self._point)
             return
         gradient = directions.new_tensor(weights) @ directions / self.spread(widths)
         if any(decays):

@@ -57,7 +57,7 @@ class StreamedSpace(Space):
     def begin(self, seed: int, step: int, bounds: list[Bounds]) -> None:
         super().begin(seed, step, bounds)
         self._tensors = [shards.local(p) for p in self.params] if self.sharded else self.params
-        self._shares = self._share_out(self._tensors)
+        self._shares: dict[Any, list[Piece]] | None = None
 
     def draw(self, directions: Directions, count: int, first: int = 0) -> list[Stream]:
         ones, table = [1.0] * len(self.params), directions.table()
@@ -138,6 +138,8 @@ class StreamedSpace(Space):
         logged = probe and self.exact and bool(terms)
         rounding = None if probe else self.key(noise.ROUNDING)
         work = Pass(undo, _combine(added) if added else None, logged, keep, rounding)
+        if self._shares is None:
+            self._shares = self._share_out(self._tensors)
         with uninterrupted():
             for kind, pieces in self._shares.items():
                 if kind not in self._backends:

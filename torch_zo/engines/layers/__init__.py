@@ -1,0 +1,1 @@
+"""The engine named "layers". docs/layers.md describes it."""

@@ -1,0 +1,180 @@
+"""Measures each row's error at the layers' outputs, and steps by both Kronecker factors."""
+
+import itertools
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...curvature.lowrank import LowRank
+from ...directions import noise
+from ...measure.closures import Batched, Closure
+from ...measure.layers.calls import Reading
+from ...measure.layers.kinds import Layer, find_layers
+from ...measure.layers.probing import LayerProber, Network
+from ...measure.ranks import Ranks
+from ...measure.step import Step
+from ...perturb.products import ProductSpace
+from ...perturb.space import UpdateOverflow
+from ..base import Engine, Setup
+from . import inputs, outputs, sizes, update
+from .options import LayerOptions
+from .shifts import Shifts
+from .state import Errors, LayersState, Sizes, Survey
+from .survey import survey
+
+
+class Measurement(NamedTuple):
+    """The gradient of layer i is about the mean over units of errors[i] ⊗ features[i] / scale."""
+
+    errors: Errors
+    features: list[Tensor]
+    scales: list[float]
+    output_sizes: list[float]
+    patches: list[float]
+
+
+class Layers(Engine[LayerOptions, LayersState]):
+    """Writes to the weights only to update them."""
+
+    name = "layers"
+    space: ProductSpace
+
+    def __init__(self, setup: Setup[LayerOptions]) -> None:
+        super().__init__(setup)
+        assert setup.model is not None
+        self.layers = _layers_of(setup)
+        self.network = Network(setup.model, self.layers)
+        numbers = {p: number for number, p in enumerate(setup.params)}
+        self._numbers = [[numbers[p] for p in layer.params] for layer in self.layers]
+        edges = [0, *itertools.accumulate(layer.width for layer in self.layers)]
+        self._columns = [slice(*pair) for pair in itertools.pairwise(edges)]
+
+    def make_space(self, setup: Setup[LayerOptions]) -> ProductSpace:
+        if setup.sharded:
+            raise ValueError(
+                "LayerHARP cannot update sharded layers. With FSDP2 use HARP or ZOSGD."
+            )
+        return ProductSpace(setup.params, setup.owners, True)
+
+    def prober(self, closure: Closure, maximize: bool, ranks: Ranks | None) -> LayerProber:
+        if isinstance(closure, Batched):
+            raise ValueError("LayerHARP probes all rows at once already. Pass a plain closure.")
+        probe = LayerProber(closure, self.space, self.options, maximize, ranks)
+        probe.network = self.network
+        return probe
+
+    def fresh(self) -> LayersState:
+        count, space = len(self.layers), self.space
+        return LayersState(
+            Survey((Reading(),) * count, (1.0,) * count),
+            Sizes(),
+            outputs.fresh(space, self._columns[-1].stop),
+            inputs.fresh(space, self.layers),
+        )
+
+    def advance(self, step: Step, state: LayersState) -> None:
+        probe = step.probe
+        assert isinstance(probe, LayerProber)
+        with ExitStack() as stack:
+            probe.shield(stack)
+            if not state.survey.done:
+                given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
+                survey(probe, state, max(given, default=None))
+            measured = self.measure(step, probe, state) if state.sizes.eps else None
+            if measured is not None:
+                self._learn_and_plan(step, state, measured)
+
+    def measure(self, step: Step, probe: LayerProber, state: LayersState) -> Measurement | None:
+        """One clean pass and this step's probes. None if they found no slope."""
+        probe.observe(state.survey.readings, state.survey.by_token)
+        probe.arrange(state.survey.readings, state.survey.by_token)
+        features, output_sizes = probe.inputs(), sizes.output_sizes(probe)
+        size, widths = step.sizes(state.sizes.eps)
+        owners = (self.space.owners[numbers[0]] for numbers in self._numbers)
+        scales = [scale * widths[owner] for scale, owner in zip(state.survey.scales, owners)]
+        shifts, steps = Shifts(probe, scales), step.run.steps
+        least, most = sizes.limits(shifts, output_sizes)
+        probe.skipping = state.sizes.skipping
+        if steps >= state.sizes.due or not state.sizes.bend:
+            if steps and probe.skipping:
+                probe.skipping = probe.shortcut_is_exact()
+            looked = sizes.looked(shifts, state.sizes, size, most)
+            state.sizes = replace(looked, due=sizes.next_look(steps), skipping=probe.skipping)
+        if not state.updates:
+            state.outputs = outputs.started(
+                state.outputs, self.space.key(noise.SELECTION), self.layers[-1].width
+            )
+        errors = outputs.measure(shifts, state.outputs, size, self.options.samples, steps)
+        if not errors.energy.isfinite().all():
+            raise UpdateOverflow
+        state.sizes = sizes.adjusted(state.sizes, errors, probe.base, least, most)
+        found = errors.energy.any() and state.sizes.bend
+        return (
+            Measurement(errors, features, scales, output_sizes, probe.patches()) if found else None
+        )
+
+    def factors(self, state: LayersState) -> dict[str, tuple[LowRank, LowRank]]:
+        """For each layer, the estimates of its output factor and of its input factor."""
+        factor, bend, found = state.outputs, state.sizes.bend, {}
+        basis, shares = outputs.directions(factor, factor.rank), factor.shares[: factor.rank]
+        others = factor.sketch.shape[1] - factor.rank
+        even = max(1 - float(shares.sum()), 0.0) / others if others else 0.0
+        spectra = inputs.spectra(state.inputs, self.layers)
+        for layer, columns, scale, a in zip(
+            self.layers, self._columns, state.survey.scales, spectra
+        ):
+            unit, zeros = bend / scale**2, self.space.zeros
+            output = LowRank(
+                zeros(layer.width) + unit * even, basis[:, columns], unit * (shares - even)
+            )
+            found[layer.name] = (
+                output,
+                LowRank(zeros(layer.features) + a.floor, a.vectors, a.values),
+            )
+        return found
+
+    def _learn_and_plan(self, step: Step, state: LayersState, measured: Measurement) -> None:
+        errors, features = measured.errors, measured.features
+        state.outputs = outputs.learned(state.outputs, errors)
+        state.inputs = inputs.learned(state.inputs, self.layers, features, state.updates)
+        steepest = state.sizes.bend * update.steepest_share(state.outputs)
+        state.sizes = sizes.with_peak(state.sizes, steepest)
+        weights = update.weighting(
+            state.outputs, errors, state.updates, steepest / state.sizes.peak
+        )
+        products, fastest = [], 0.0
+        for i, spectrum in enumerate(inputs.spectra(state.inputs, self.layers)):
+            if not features[i].any():
+                continue
+            scale, size = measured.scales[i], measured.output_sizes[i] / measured.scales[i]
+            left, right = update.direction(errors, self._columns[i], features[i], spectrum, weights)
+            peak = state.sizes.peak
+            gain = scale**2 * update.calibrated_gain(
+                left, right, features[i], spectrum, peak, size, measured.patches[i]
+            )
+            gain *= update.settling(state.updates, len(errors.known))
+            rates, numbers, fastest = step.rates(gain), self._numbers[i], max(fastest, gain)
+            own = [rates[self.space.owners[number]] / scale for number in numbers]
+            products += update.products(self.layers[i], left, right, numbers, own)
+        step.rates(fastest)  # For `last_lr`.
+        self.space.plan(products)
+        state.updates += 1
+
+
+def _layers_of(setup: Setup[LayerOptions]) -> list[Layer]:
+    """The layers that hold the groups' trainable parameters, and only those parameters."""
+    assert setup.model is not None
+    wanted, layers = set(setup.params), []
+    for layer in find_layers(setup.model)[0].values():
+        weight, bias = (p if p in wanted else None for p in (layer.weight, layer.bias))
+        if weight is not None or bias is not None:
+            layers.append(replace(layer, weight=weight, bias=bias))
+    if wanted - {p for layer in layers for p in layer.params}:
+        raise ValueError(
+            "LayerHARP can tune only the untied weights and biases of its model's Linear and "
+            "convolution layers. Give other parameters to HARP. If the model's parameters were "
+            "replaced, construct LayerHARP again."
+        )
+    return layers

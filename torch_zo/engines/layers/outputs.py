@@ -1,0 +1,120 @@
+"""Measures the output errors δ, and learns the subspace that they lie near.
+
+One probe along each known direction measures δ there exactly. Random probes estimate the rest,
+and regressing that on the known parts turns the directions, as in subspace iteration.
+"""
+
+import torch
+from torch import Tensor
+
+from ...directions import noise
+from ...perturb.space import Space
+from .shifts import Shifts
+from .sizes import share_moved
+from .state import Errors, OutputFactor
+
+# Chosen: the most directions, each of which costs a query a step. Ten classes need nine.
+_MOST_DIRECTIONS = 12
+# Chosen: a direction repays its query if it holds this share of what the best one holds ...
+_SHARE_OF_BEST = 0.1
+# Chosen: ... and this many times what a random direction would, or else this share of it all.
+_ABOVE_CHANCE, _PLAINLY_WORTH = 6, 0.03
+# Chosen: steps that must have measured a direction before it is judged.
+_FEWEST_MEASUREMENTS = 2
+# Chosen: the next direction is tried at every step, and one step more rarely for each 40 tries.
+_TRIES_PER_GAP = 40
+# Chosen: steps that a direction's share averages.
+_SHARE_MEMORY = 20
+# Chosen: a direction averages its steps with weights that rise linearly, since later ones regress
+# on a better direction, down to this weight so that it can follow the run.
+_LEAST_WEIGHT = 0.02
+# Guard: the first step leaves a trace of the random start, which keeps the rows independent.
+_MOST_WEIGHT = 0.999
+# Chosen: units count equally whatever their ‖δ‖, except those below this share of the mean.
+_SMALL_ERROR = 0.3
+
+
+def fresh(space: Space, size: int) -> OutputFactor:
+    """No direction is known."""
+    most = min(size, _MOST_DIRECTIONS)
+    return OutputFactor(space.zeros(most, size), space.zeros(most), space.zeros(most))
+
+
+def started(factor: OutputFactor, key: int, last: int) -> OutputFactor:
+    """With directions to begin from: the axes of the `last` outputs if they are few, else random.
+
+    A narrow head's error is then exact from the first step, and predicts the deeper layers'.
+    """
+    like, (most, size) = factor.sketch, factor.sketch.shape
+    rank = size if size == most else last if last <= most else 0
+    sketch = (
+        noise.values(key, 0, like.numel(), None, like.device).to(like).view_as(like) / size**0.5
+    )
+    sketch[:rank] = 0
+    sketch[:rank, size - rank :].fill_diagonal_(1)
+    return OutputFactor(sketch, factor.shares, factor.counts, rank)
+
+
+def directions(factor: OutputFactor, count: int) -> Tensor:
+    """The first `count`, as orthonormal rows."""
+    q, r = torch.linalg.qr(factor.sketch[:count].T)
+    return (q * torch.where(r.diagonal() < 0, -1, 1)).T
+
+
+def measure(
+    shifts: Shifts, factor: OutputFactor, size: float, samples: int | None, steps: int
+) -> Errors:
+    """Probe along the known directions, now and then the next one, and at random."""
+    count = factor.rank
+    if count < len(factor.sketch):
+        count += not count or steps % (1 + int(factor.counts[count]) // _TRIES_PER_GAP) == 0
+    basis, signs, columns, moved = directions(factor, count), shifts.signs(noise.ROTATION), [], []
+    for j, (row, share) in enumerate(zip(basis, factor.shares.tolist())):
+        # As long as it takes to change the loss as much as a random probe does. A sign for each
+        # unit turns the one-sided bias, and any pull between units, into noise.
+        length, sign = size / max(share, 1 / shifts.size) ** 0.5, signs[:, j]
+        changes = shifts.changes(sign.outer(row), length)
+        columns.append(sign * changes / length)
+        moved.append(share_moved(changes))
+    known = torch.stack(columns, 1)
+    samples = 0 if count == shifts.size else samples or max(1, (factor.rank + 1) // 2)
+    rest, energy = signs.zero_(), known.new_zeros(len(known))
+    for sample in range(samples):
+        direction = shifts.related(sample)
+        changes = shifts.changes(direction, size)
+        unexplained = changes / size - (direction @ basis.T * known).sum(1)
+        rest.addcmul_(direction, unexplained.unsqueeze(1), value=1 / samples)
+        energy += unexplained.square() / samples
+        moved.append(share_moved(changes))
+    shifts.unchain(rest)
+    rest.addmm_(rest @ basis.T, basis, alpha=-1)
+    return Errors(basis, known, rest, energy, samples, sum(moved) / len(moved))
+
+
+def learned(factor: OutputFactor, errors: Errors) -> OutputFactor:
+    """After one step's errors, which must not all be zero."""
+    count, energy = len(errors.basis), errors.energy
+    sketch, shares, counts = (
+        part.clone() for part in (factor.sketch, factor.shares, factor.counts)
+    )
+    counts[:count] += 1
+    measured = errors.known.square().sum(0) / energy.sum()
+    shares[:count] += (measured - shares[:count]) / counts[:count].clamp(max=_SHARE_MEMORY)
+    lengths = energy.sqrt().unsqueeze(1)
+    lengths = lengths + _SMALL_ERROR * lengths.mean()
+    weights = torch.nn.functional.normalize(errors.known / lengths, dim=0) / lengths
+    product = weights.T @ errors.known @ errors.basis + weights.T @ errors.rest
+    rate = (2 / (counts[:count] + 1)).clamp(_LEAST_WEIGHT, _MOST_WEIGHT).unsqueeze(1)
+    sketch[:count] += rate * (product / len(energy) ** 0.5 - sketch[:count])
+    complete = len(sketch) == sketch.shape[1]
+    rank = len(sketch) if complete else _rank(shares, counts, factor.rank, sketch.shape[1])
+    return OutputFactor(sketch, shares, counts, rank)
+
+
+def _rank(shares: Tensor, counts: Tensor, rank: int, size: int) -> int:
+    """One more if the next direction has proved its worth, one fewer if the last has lost it."""
+    needed = max(_SHARE_OF_BEST * float(shares.max()), min(_ABOVE_CHANCE / size, _PLAINLY_WORTH))
+    if rank < len(shares) and counts[rank] >= _FEWEST_MEASUREMENTS and shares[rank] >= needed:
+        return rank + 1
+    judged = rank and counts[rank - 1] >= _SHARE_MEMORY
+    return rank - 1 if judged and shares[rank - 1] < needed / 2 else rank

@@ -1,0 +1,65 @@
+"""Probes as vectors over the outputs of all layers, each layer in its own unit."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...directions import noise
+from ...measure.layers.probing import LayerProber
+from .picking import family
+
+# Chosen: a residual stream carries nearly the same error to one layer of successive blocks. Their
+# cosine is about 0.8 on MiniLM, so probes that agree as much find it several times sooner.
+_KINSHIP = 0.8
+# Derived: a long chain of such probes multiplies a common error by (1 + ρ)/(1 − ρ).
+_LONGEST_CHAIN = (1 + _KINSHIP) / (1 - _KINSHIP)
+# Chosen: and a chain of n layers by about n over this.
+_CHAIN_DIVISOR = 1.5
+
+
+class Shifts:
+    """Measures along rows of `size` numbers, for the units that `probe` has arranged."""
+
+    def __init__(self, probe: LayerProber, scales: Sequence[float]) -> None:
+        self.probe, self.scales = probe, scales
+        self.widths = [layer.width for layer in probe.network.layers]
+        self.size, self._families = sum(self.widths), list(map(family, probe.network.layers))
+
+    def signs(self, sample: int) -> Tensor:
+        """This step's random direction of that number, one row a unit."""
+        space, count = self.probe.space, len(self.probe.base)
+        drawn = noise.values(space.key(sample), 0, count * self.size, None, space.device)
+        return drawn.to(space.dtype).view(count, self.size)
+
+    def related(self, sample: int) -> Tensor:
+        """The same, with layers of one family correlated."""
+        signs, latest = self.signs(sample), dict[tuple[str, int], Tensor]()
+        for part, kin in zip(signs.split(self.widths, 1), self._families):
+            if kin in latest:
+                part.mul_((1 - _KINSHIP**2) ** 0.5).add_(latest[kin], alpha=_KINSHIP)
+            latest[kin] = part
+        return signs
+
+    def unchain(self, estimate: Tensor) -> Tensor:
+        """Scale an estimate from related probes, in place, back to the size of the error."""
+        for part, kin in zip(estimate.split(self.widths, 1), self._families):
+            part /= max(1, min(self._families.count(kin), _LONGEST_CHAIN) / _CHAIN_DIVISOR)
+        return estimate
+
+    def changes(
+        self,
+        direction: Tensor,
+        length: float,
+        only: Sequence[int] | None = None,
+        end: int | None = None,
+    ) -> Tensor:
+        """Each unit's change of loss at `length` times its row of `direction`."""
+        parts = direction.split(self.widths, 1)
+        indices = range(len(parts)) if only is None else only
+        return self.probe.changes({i: parts[i] * (length * self.scales[i]) for i in indices}, end)
+
+
+def root_mean_square(values: Tensor) -> float:
+    """Of a vector; zero if it is empty."""
+    return float(torch.linalg.vector_norm(values)) / max(len(values), 1) ** 0.5

@@ -1,0 +1,130 @@
+"""How far to probe, and how curved the loss is along the layers' outputs.
+
+The ratio ‖δ‖²/tr H is the loss's own unit: about the change over which it stays linear. It is
+near 1 for a cross-entropy, and twice the loss for a squared error.
+"""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from ...directions import noise
+from ...measure.layers.probing import LayerProber
+from .shifts import Shifts, root_mean_square
+from .state import Errors, Sizes
+
+# Chosen: a probe changes a loss by this share of the unit: well above 16-bit rounding, with a
+# one-sided bias under a tenth.
+_PROBE_CHANGE = 0.1
+# Chosen: curvature is measured at this share of it, the scale of a real step, where rounding and
+# kinks matter least.
+_LOOK_CHANGE = 0.5
+# Chosen: where rounding looks like curvature, the unit is still this share of the losses' spread.
+_LEAST_UNIT = 0.2
+# Chosen: a loss that moves in jumps must jump in this share of the units.
+_LEAST_MOVED = 0.2
+# Chosen: the first probe and the longest, as shares of the outputs' size.
+_FIRST_SIZE, _LONGEST = 0.05, 2.0
+# Chosen: the first search takes at most this many probes, each changing the size by at most this.
+_ROUNDS, _STRIDE = 6, 8.0
+# Chosen: afterwards a step changes it by at most this, since one batch is a poor guide.
+_ADJUSTMENT = 1.2
+# Chosen: a look is at most this many probes long.
+_LONGEST_LOOK = 4.0
+# Chosen: bends of opposite sign cancel, as those of a network's inner layers mostly should, but
+# this share of their size stands. A loss with no bend at all gets this share of its slope.
+_UNCANCELLED, _STRAIGHT = 0.25, 0.05
+# Chosen: the looks that curvature averages, and the steps that the energy does.
+_BEND_MEMORY, _ENERGY_MEMORY = 8, 10
+# Chosen: the gain rests on the peak curvature, which halves in 700 steps. A loss that flattens as
+# it is fitted would otherwise raise the gain just when noise matters most.
+_PEAK_KEPT = 0.999
+# Chosen: the gap between looks, each of three queries, is half the run so far, up to this.
+_LONGEST_GAP = 40
+
+
+def output_sizes(probe: LayerProber) -> list[float]:
+    """A typical entry of each layer's output in the clean pass; zero if it was not called."""
+    sums = probe.total([sum(call.size for call in calls) for calls in probe.calls])
+    counts = probe.total([float(len(calls)) for calls in probe.calls])
+    return [total / max(count, 1) for total, count in zip(sums, counts)]
+
+
+def limits(shifts: Shifts, sizes: list[float]) -> tuple[float, float]:
+    """The shortest probe that the outputs' dtype resolves, and the longest that makes sense."""
+    probe = shifts.probe
+    ratios = [size / scale for size, scale in zip(sizes, shifts.scales) if size] or [1.0]
+    coarsest = max((call.resolution for calls in probe.calls for call in calls), default=0.0)
+    total, ranks = probe.total([coarsest, 1.0])
+    typical = sum(ratios) / len(ratios)
+    return (total / ranks) ** 0.5 / 2 * typical, _LONGEST * typical
+
+
+def first_size(shifts: Shifts, least: float, most: float) -> float:
+    """A size that changes losses by a share of their spread. Zero if none changes any."""
+    base, direction = shifts.probe.base, shifts.signs(noise.CALIBRATION)
+    unit, size = (
+        _spread(base) or float(base.abs().mean()),
+        max(_FIRST_SIZE / _LONGEST * most, least),
+    )
+    for _ in range(_ROUNDS):
+        changes = shifts.changes(direction, size)
+        factor = _factor(root_mean_square(changes), share_moved(changes), unit, _STRIDE)
+        size, before = min(max(size * factor, least), most), size
+        if before / 2 < size < 2 * before:
+            break
+    return size if changes.any() else 0.0
+
+
+def share_moved(changes: Tensor) -> float:
+    """The share of units whose loss changed at all."""
+    return int(changes.count_nonzero()) / changes.numel()
+
+
+def looked(shifts: Shifts, old: Sizes, size: float, most: float) -> Sizes:
+    """After measuring both ways along one random direction, if that changed anything."""
+    length = min(_LONGEST_LOOK * size, most)
+    if old.bend and old.energy:
+        length = min(length, _LOOK_CHANGE * _unit(old, shifts.probe.base) / old.energy**0.5)
+    length = max(length, size)
+    direction = shifts.signs(noise.SECOND)
+    plus, minus = (shifts.changes(direction, sign * length) for sign in (1, -1))
+    first, second = root_mean_square(plus - minus) / 2, plus + minus
+    bend = max(float(second.mean()), _UNCANCELLED * float(second.abs().mean()), _STRAIGHT * first)
+    if not bend:
+        return old
+    bend = old.bend + (bend / length**2 - old.bend) / min(old.looks + 1, _BEND_MEMORY)
+    return replace(old, bend=bend, looks=old.looks + 1, energy=old.energy or (first / length) ** 2)
+
+
+def next_look(steps: int) -> int:
+    """The step of the look after this one."""
+    return steps + min(1 + steps // 2, _LONGEST_GAP)
+
+
+def adjusted(old: Sizes, errors: Errors, base: Tensor, least: float, most: float) -> Sizes:
+    """After a step's probes."""
+    energy = old.energy + (float(errors.energy.mean()) - old.energy) / _ENERGY_MEMORY
+    new = replace(old, energy=energy)
+    factor = _factor(old.eps * energy**0.5, errors.moved, _unit(new, base), _ADJUSTMENT)
+    return replace(new, eps=min(max(old.eps * factor, least), most))
+
+
+def _unit(sizes: Sizes, base: Tensor) -> float:
+    return max(sizes.energy / sizes.bend if sizes.bend else 0.0, _LEAST_UNIT * _spread(base))
+
+
+def _spread(losses: Tensor) -> float:
+    return root_mean_square(losses - losses.mean())
+
+
+def _factor(change: float, moved: float, unit: float, most: float) -> float:
+    """By how much to lengthen a probe that changed the losses by `change`."""
+    if moved < _LEAST_MOVED or not change:
+        return min(most, _LEAST_MOVED / moved) if moved else most
+    return min(max(_PROBE_CHANGE * unit / change, 1 / most, _LEAST_MOVED / moved), most)
+
+
+def with_peak(sizes: Sizes, steepest: float) -> Sizes:
+    """With this step's largest curvature noted."""
+    return replace(sizes, peak=max(steepest, _PEAK_KEPT * sizes.peak))

@@ -1,0 +1,76 @@
+"""What the engine remembers between steps, and what one step has measured."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...measure.layers.calls import Reading
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the first step found out about the network; see survey.py."""
+
+    readings: tuple[Reading, ...]
+    scales: tuple[float, ...]  # each layer's unit of output, with a root mean square of 1
+    by_token: bool = False
+    done: bool = False
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The loss's scales along the outputs; see sizes.py."""
+
+    eps: float = 0.0
+    energy: float = 0.0  # recent mean ‖δ‖²
+    bend: float = 0.0  # mean tr H over the outputs
+    peak: float = 0.0  # the largest eigenvalue of H, at its highest of late
+    looks: int = 0
+    due: int = 0  # the step of the next look
+    skipping: bool = True  # whether skipping the modules before the layers has always been exact
+
+
+@dataclass(frozen=True, eq=False)
+class OutputFactor:
+    """The leading directions of the errors δ, across all layers; see outputs.py."""
+
+    sketch: Tensor  # rows that, made orthonormal in order, are those directions
+    shares: Tensor  # of ‖δ‖² along each
+    counts: Tensor  # steps that measured each
+    rank: int = 0  # directions that repay a probe at every step
+
+
+@dataclass(frozen=True, eq=False)
+class InputFactors:
+    """Each layer's second moment of its features, in low rank; see inputs.py."""
+
+    roots: Tensor  # orthogonal rows R with RᵀR near the moment, the layers side by side
+    traces: Tensor
+
+
+@dataclass(eq=False)
+class LayersState:
+    """All of the above, and the steps that have changed the weights."""
+
+    survey: Survey
+    sizes: Sizes
+    outputs: OutputFactor
+    inputs: InputFactors
+    updates: int = 0
+
+
+class Errors(NamedTuple):
+    """The estimate δ = known · basis + rest, one row a unit, in the layers' own units."""
+
+    basis: Tensor
+    known: Tensor  # measured along each row of the basis
+    rest: Tensor  # estimated from random probes
+    rest_energy: Tensor  # each unit's ‖δ‖² outside the basis
+    samples: int
+    moved: float  # the share of units whose loss a probe changed
+
+    @property
+    def energy(self) -> Tensor:
+        """Each unit's ‖δ‖²."""
+        return self.known.square().sum(1) + self.rest_energy
