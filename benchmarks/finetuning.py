@@ -21,18 +21,31 @@ import torch_zo as zo
 DESCRIPTIONS = {"0": "It was terrible.", "1": "It was great."}
 
 
+def make_optimizer(method: str, model: torch.nn.Module) -> Any:
+    """The optimizer that `method` names, on the trainable parameters."""
+    params = [p for p in model.parameters() if p.requires_grad]
+    name, _, rate = method.partition(":")
+    if name == "mezo":
+        return zo.ZOSGD(params, float(rate), 1e-3, directions="gaussian")
+    return torch.optim.Adam(params, float(rate)) if name == "adam" else getattr(zo, name)(params)
+
+
+def take_step(opt: Any, closure: Any) -> None:
+    """One step, with a backward pass if the optimizer needs one."""
+    if isinstance(opt, zo.ZerothOrderOptimizer):
+        opt.step(closure)
+    else:
+        opt.zero_grad()
+        closure().backward()
+        opt.step()
+
+
 def run(args: argparse.Namespace, method: str, seed: int) -> list[tuple[int, float, float]]:
     """(forwards, validation loss, accuracy) along one run."""
     torch.manual_seed(seed)
     train, dev = (read_rows(args.data / name) for name in ("train.tsv", "dev.tsv"))
     model = TextClassifier(args.model, DESCRIPTIONS, args.lora).to(getattr(torch, args.dtype))
-    params = [p for p in model.parameters() if p.requires_grad]
-    name, _, rate = method.partition(":")
-    opt: Any
-    if name == "mezo":
-        opt = zo.ZOSGD(params, float(rate), 1e-3, directions="gaussian")
-    else:
-        opt = torch.optim.Adam(params, float(rate)) if name == "adam" else getattr(zo, name)(params)
+    opt = make_optimizer(method, model)
     forwards, step, curve = 0, 0, []
     with tqdm(total=args.forwards, desc=method, unit="forward") as bar:
         for stop in range(0, args.forwards + 1, args.every):
@@ -41,15 +54,10 @@ def run(args: argparse.Namespace, method: str, seed: int) -> list[tuple[int, flo
 
                 def counted(closure: Any = closure) -> Any:
                     nonlocal forwards
-                    forwards += 3 if name == "adam" else 1
+                    forwards += 3 if method.startswith("adam") else 1
                     return closure()
 
-                if name == "adam":
-                    opt.zero_grad()
-                    counted().backward()
-                    opt.step()
-                else:
-                    opt.step(counted)
+                take_step(opt, counted)
                 step += 1
                 bar.update(forwards - bar.n)
             curve.append((forwards, *model.evaluate(dev)))

@@ -27,7 +27,7 @@ MODES: dict[str, dict[str, Any]] = {
 }
 
 
-def _kilobytes(field: str) -> int:
+def kilobytes(field: str) -> int:
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
 
 
@@ -43,9 +43,9 @@ def measure(millions: int, dtype: torch.dtype, mode: str) -> tuple[float, float]
     (block,) = weights(1, dtype)
     params = [block.detach().clone().requires_grad_() for _ in range(millions)]
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before = _kilobytes("VmRSS")
+    before = kilobytes("VmRSS")
     seconds = race({mode: job(params)}, 2)[mode]
-    return 1024 * (_kilobytes("VmHWM") - before) / sum(p.nbytes for p in params), seconds
+    return 1024 * (kilobytes("VmHWM") - before) / sum(p.nbytes for p in params), seconds
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Fine-tune a transformers encoder on your own labelled text, with no backward pass.
+"""Fine-tune an encoder or a causal language model on your labelled text, with no backward pass.
 
     python examples/finetune_text.py sentence-transformers/all-MiniLM-L6-v2 train.tsv \\
         --describe "0=It was terrible." --describe "1=It was great."
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import torch
 from support.labelled_text import TableError, read_rows
-from support.text_model import Rows, TextClassifier, batch_at
+from support.text_model import Rows, TextClassifier, batch_at, with_independent_rows
 from tqdm import tqdm
 
 import torch_zo as zo
@@ -31,8 +31,12 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--label-column", default="label")
     add("--encoding", help="needed only for files that are neither UTF-8 nor marked")
     add("--describe", action="append", default=[], metavar="LABEL=SENTENCE")
-    add("--lora", action="store_true", help="tune LoRA adapters, not all weights")
-    add("--optimizer", choices=["HARP", "ZOSGD"], default="HARP")
+    add("--lora", action="store_true", help="tune LoRA adapters, not the weights")
+    add(
+        "--optimizer",
+        choices=["LayerHARP", "HARP", "ZOSGD"],
+        help="by default the checkpoint's, or LayerHARP",
+    )
     add("--forwards", type=int, default=1500, help="the budget, resumed runs included")
     add("--batch-size", type=int, default=16)
     add("--seed", type=int, default=0)
@@ -65,20 +69,25 @@ def load_data(args: argparse.Namespace) -> tuple[Rows, Rows, dict[str, str]]:
 
 def main(argv: list[str] | None = None) -> None:
     args = parse(argv)
+    path, step = args.out / "checkpoint.pt", 0
+    saved = torch.load(path, weights_only=True) if path.exists() else None
+    args.optimizer = args.optimizer or (saved["setup"][2] if saved else "LayerHARP")
+    by_row = args.optimizer == "LayerHARP"
     torch.manual_seed(args.seed)
     try:
         train, validation, descriptions = load_data(args)
-        model = TextClassifier(args.model, descriptions, args.lora)
+        build = with_independent_rows if by_row else TextClassifier
+        model = build(args.model, descriptions, args.lora)
     except (OSError, ValueError) as error:
         raise SystemExit(f"Cannot start: {error}") from error
-    opt = getattr(zo, args.optimizer)(model.parameters())
+    opt = zo.LayerHARP(model) if by_row else getattr(zo, args.optimizer)(model.parameters())
+    if by_row:
+        print(f"tuning {', '.join(opt.layers)}")
     print("before: loss {:.4f}, accuracy {:.1%}".format(*model.evaluate(validation)))
 
     args.out.mkdir(parents=True, exist_ok=True)
-    path, step = args.out / "checkpoint.pt", 0
     setup = [args.model, args.lora, args.optimizer, args.batch_size, args.seed, descriptions]
-    if path.exists():
-        saved = torch.load(path, weights_only=True)
+    if saved:
         if saved["setup"] != setup:
             raise SystemExit(f"{path} is of another run, {saved['setup']}. Pass another --out.")
         model.load_state_dict(saved["weights"], strict=False)
@@ -87,7 +96,8 @@ def main(argv: list[str] | None = None) -> None:
         print(f"resuming after {opt.queries} forwards")
 
     def save() -> None:
-        weights = {name: p.detach() for name, p in model.named_parameters() if p.requires_grad}
+        tuned = {p for p in opt.param_groups[0]["params"] if p.requires_grad}
+        weights = {name: p.detach() for name, p in model.named_parameters() if p in tuned}
         state = {"setup": setup, "weights": weights, "optimizer": opt.state_dict(), "step": step}
         torch.save(state, path.with_suffix(".partial"))
         path.with_suffix(".partial").replace(path)
@@ -95,7 +105,8 @@ def main(argv: list[str] | None = None) -> None:
     with tqdm(total=args.forwards, initial=opt.queries, unit="forward") as bar:
         try:
             while opt.queries < args.forwards:
-                loss = opt.step(model.closure(batch_at(train, step, args.batch_size, args.seed)))
+                rows = batch_at(train, step, args.batch_size, args.seed)
+                loss = opt.step(model.closure(rows, "none" if by_row else "mean"))
                 step += 1
                 bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
                 bar.update(min(opt.queries, args.forwards) - bar.n)
@@ -106,6 +117,9 @@ def main(argv: list[str] | None = None) -> None:
     print("after:  loss {:.4f}, accuracy {:.1%}".format(*model.evaluate(validation)))
     model.encoder.save_pretrained(args.out / "model")
     model.tokenizer.save_pretrained(args.out / "model")
+    if isinstance(model, TextClassifier) and model.head is not None:
+        # The texts were tuned toward these embeddings, which the tuned model no longer gives.
+        torch.save(dict(zip(descriptions, model.head)), args.out / "model" / "classes.pt")
     print(f"saved to {args.out / 'model'}")
 
 

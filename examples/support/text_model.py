@@ -1,4 +1,4 @@
-"""Classifies text by its similarity to one sentence for each class, so no head is trained."""
+"""Classifies text with one sentence for each class, so no head is trained."""
 
 import random
 from collections.abc import Callable
@@ -6,36 +6,38 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import AutoModel, AutoTokenizer
+from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoTokenizer
 
 Rows = list[tuple[str, str]]
+Inputs = dict[str, Tensor]
 
 
-class TextClassifier(nn.Module):
-    """Logits are 20 × the cosine between mean-pooled embeddings of a text and of each class."""
+class Classifier(nn.Module):
+    """A transformers model in `encoder`. A subclass supplies `forward` and `inputs`."""
 
-    def __init__(self, name: str, descriptions: dict[str, str], lora: bool) -> None:
+    def __init__(self, name: str, descriptions: dict[str, str], lora: bool, kind: Any) -> None:
         super().__init__()
         self.descriptions = descriptions
         self.tokenizer: Any = AutoTokenizer.from_pretrained(name)
         self.tokenizer.pad_token = self.tokenizer.pad_token or self.tokenizer.eos_token
-        self.encoder = AutoModel.from_pretrained(name)
+        self.encoder = kind.from_pretrained(name)
         if lora:
             from peft import LoraConfig, get_peft_model
 
             self.encoder = get_peft_model(self.encoder, LoraConfig(r=8, lora_alpha=16))
         self.eval()
 
-    def closure(self, rows: Rows) -> Callable[[], Tensor]:
+    def inputs(self, texts: list[str]) -> Inputs:
+        """What `forward` takes to give these texts' logits."""
+        encoded = self.tokenizer(
+            texts, padding=True, truncation=True, max_length=128, return_tensors="pt"
+        )
+        return dict(encoded)
+
+    def closure(self, rows: Rows, reduction: str = "mean") -> Callable[[], Tensor]:
         """The loss on these rows. Tokenizing happens once here, not in every probe."""
         inputs, labels = self._encode(rows)
-        return lambda: nn.functional.cross_entropy(self(inputs), labels)
-
-    def forward(self, inputs: dict[str, Tensor]) -> Tensor:
-        hidden = self.encoder(**inputs).last_hidden_state.float()
-        pooled = nn.functional.normalize((hidden * inputs["attention_mask"][..., None]).sum(1))
-        classes = len(self.descriptions)
-        return 20 * pooled[:-classes] @ pooled[-classes:].T
+        return lambda: nn.functional.cross_entropy(self(inputs), labels, reduction=reduction)
 
     @torch.no_grad()
     def evaluate(self, rows: Rows) -> tuple[float, float]:
@@ -47,13 +49,77 @@ class TextClassifier(nn.Module):
         loss = nn.functional.cross_entropy(logits, labels)
         return float(loss), float((logits.argmax(1) == labels).float().mean())
 
-    def _encode(self, rows: Rows) -> tuple[dict[str, Tensor], Tensor]:
-        texts = [text for text, _ in rows] + list(self.descriptions.values())
-        inputs = self.tokenizer(
-            texts, padding=True, truncation=True, max_length=128, return_tensors="pt"
-        )
+    def _encode(self, rows: Rows) -> tuple[Inputs, Tensor]:
         classes = list(self.descriptions)
-        return dict(inputs), torch.tensor([classes.index(label) for _, label in rows])
+        labels = torch.tensor([classes.index(label) for _, label in rows])
+        return self.inputs([text for text, _ in rows]), labels
+
+
+class TextClassifier(Classifier):
+    """Logits are 20 × the cosine between mean-pooled embeddings of a text and of each class.
+
+    With `frozen`, the classes are embedded once, into `head`. Otherwise they go along with every
+    batch, and so couple its rows.
+    """
+
+    def __init__(
+        self, name: str, descriptions: dict[str, str], lora: bool, frozen: bool = False
+    ) -> None:
+        super().__init__(name, descriptions, lora, AutoModel)
+        with torch.no_grad():
+            classes = super().inputs(list(descriptions.values()))
+            self.head = self._embed(classes) if frozen else None
+
+    def inputs(self, texts: list[str]) -> Inputs:
+        return super().inputs(texts + list(self.descriptions.values()) * (self.head is None))
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        pooled, classes = self._embed(inputs), len(self.descriptions)
+        if self.head is not None:
+            return 20 * pooled @ self.head.T
+        return 20 * pooled[:-classes] @ pooled[-classes:].T
+
+    def _embed(self, inputs: Inputs) -> Tensor:
+        hidden = self.encoder(**inputs).last_hidden_state.float()
+        return nn.functional.normalize((hidden * inputs["attention_mask"][..., None]).sum(1))
+
+
+class PromptClassifier(Classifier):
+    """A causal language model reads the text, then the start that all descriptions share.
+
+    Logits are those of the token with which each description goes on.
+    """
+
+    def __init__(self, name: str, descriptions: dict[str, str], lora: bool) -> None:
+        super().__init__(name, descriptions, lora, AutoModelForCausalLM)
+        sentences = [" " + sentence for sentence in descriptions.values()]
+        tokens = self.tokenizer(sentences, add_special_tokens=False)["input_ids"]
+        columns = list(zip(*tokens))
+        at = next((at for at, column in enumerate(columns) if len(set(column)) > 1), None)
+        if at is None or len(set(columns[at])) < len(tokens):
+            raise ValueError(
+                "For a language model, the descriptions must be alike up to one word that tells "
+                "them all apart, as 'It was great.' and 'It was terrible.' are."
+            )
+        self.prompt, self.answers = tokens[0][:at], list(columns[at])
+
+    def inputs(self, texts: list[str]) -> Inputs:
+        rows = self.tokenizer(texts, truncation=True, max_length=128)["input_ids"]
+        rows = {"input_ids": [row + self.prompt for row in rows]}
+        inputs = dict(self.tokenizer.pad(rows, padding_side="left", return_tensors="pt"))
+        return {**inputs, "position_ids": (inputs["attention_mask"].cumsum(1) - 1).clamp(min=0)}
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        logits = self.encoder(**inputs, logits_to_keep=1, use_cache=False).logits
+        return logits[:, -1, self.answers].float()
+
+
+def with_independent_rows(name: str, descriptions: dict[str, str], lora: bool) -> Classifier:
+    """By prompt for a causal language model, and otherwise with a frozen head."""
+    kinds = AutoConfig.from_pretrained(name).architectures or ()
+    if any(kind.endswith(("ForCausalLM", "LMHeadModel")) for kind in kinds):
+        return PromptClassifier(name, descriptions, lora)
+    return TextClassifier(name, descriptions, lora, frozen=True)
 
 
 def batch_at(rows: Rows, step: int, size: int, seed: int) -> Rows:

@@ -1,9 +1,11 @@
 """Runs the examples, and the experiments and benchmarks in their quick forms."""
 
 import importlib
+import json
 import re
 import sys
 
+import exact_match
 import finetune_text
 import mnist_attack
 import pytest
@@ -11,9 +13,9 @@ import quantile_regression
 import quantized_adaptation
 import torch
 from support import digits
-from transformers import BertConfig, BertModel, BertTokenizer
+from transformers import BertConfig, BertModel, BertTokenizer, GPT2Config, GPT2LMHeadModel
 
-from benchmarks import contenders, problems, queries
+from benchmarks import contenders, learning, learning_figure, problems, queries
 from benchmarks.oracle import Oracle
 
 pytestmark = pytest.mark.xdist_group("programs")
@@ -81,13 +83,40 @@ def test_quantile_regression(capsys):
     assert ours == pytest.approx(theirs, abs=0.15)
 
 
-@pytest.mark.parametrize("flags", [[], ["--lora", "--optimizer", "ZOSGD"]])
-def test_text_tuning_resumes_exactly(tmp_path, capsys, flags):
+def test_exact_match(classifier, capsys):
+    exact_match.main(["--forwards", "1500"])
+    before, after = numbers(r"([\d.]+)%", capsys.readouterr().out)
+    assert after > before + 30
+
+
+def test_learning_curves_are_counted_and_drawn(classifier, tmp_path, capsys):
+    learning.main(["cnn", "LayerHARP", "adam:1e-3", "--forwards", "60"])
+    (tmp_path / "runs").write_text(capsys.readouterr().out)
+    curves = [json.loads(line)["curve"] for line in (tmp_path / "runs").read_text().splitlines()]
+    assert [60 <= end[0] < 90 and end[1] < start[1] for start, end in curves] == [True, True]
+    learning_figure.main([str(tmp_path / "runs"), str(tmp_path / "curves.png")])
+    assert (tmp_path / "curves.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize(
+    "causal, flags",
+    [
+        (False, []),
+        (False, ["--lora"]),
+        (True, []),
+        (False, ["--optimizer", "HARP"]),
+        (False, ["--lora", "--optimizer", "ZOSGD"]),
+    ],
+)
+def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "fine", "dull", "film"]
     BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained(tmp_path / "model")
     sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
     config = BertConfig(vocab_size=10, intermediate_size=8, initializer_range=0.5, **sizes)
-    BertModel(config).save_pretrained(tmp_path / "model")
+    decoder = GPT2Config(
+        vocab_size=10, initializer_range=0.5, bos_token_id=0, eos_token_id=0, **sizes
+    )
+    (GPT2LMHeadModel(decoder) if causal else BertModel(config)).save_pretrained(tmp_path / "model")
     (tmp_path / "rows.csv").write_text("sentence,label\n" + "fine film,good\ndull,bad\n" * 20)
 
     def tune(folder, forwards):
@@ -101,6 +130,7 @@ def test_text_tuning_resumes_exactly(tmp_path, capsys, flags):
     before, after = numbers(r"loss ([\d.]+),", capsys.readouterr().out)
     assert after < before
     tune("parts", "150")
+    flags = [flag for flag in flags if flag == "--lora"]  # The checkpoint names its optimizer.
     torch.testing.assert_close(tune("parts", "400"), whole, rtol=0, atol=0)
     flags = [*flags, "--seed", "1"]
     with pytest.raises(SystemExit, match="another run"):
