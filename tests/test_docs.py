@@ -12,7 +12,9 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/reference.md", "docs/inference.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/reference.md", "docs/inference.md", "docs/layers.md"]
+)
 def test_the_pages_code_runs(page, capsys):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     names = {}
