@@ -11,7 +11,7 @@ from ..perturb.dense import DenseSpace
 from ..perturb.space import Space
 from ..state.options import Options
 from .closures import CALLS_BACKWARD, Batched, Closure, as_losses
-from .randomness import RandomState
+from .randomness import Rewind, bookmark
 from .ranks import Ranks, resharding
 from .stencils import Stencil
 
@@ -46,7 +46,7 @@ class Prober:
         self.losses: list[float] = []
         self.centre_loss: float | None = None
         self.dtype = torch.float64
-        self._random_state: RandomState | None = None
+        self._rewind: Rewind | None = None
 
     @property
     def loss(self) -> float:
@@ -160,15 +160,15 @@ class Prober:
         if not self.queries:
             return self._first_call(fn, arguments, count)
         self.queries += count
-        if self._random_state is not None:
-            self._random_state.restore()
+        if self._rewind is not None:
+            self._rewind()
         return _resharded(fn, arguments) if self.space.sharded else fn(*arguments)
 
     def _first_call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
         """Also keeps the random state for later calls, and looks out for a backward pass."""
         self.queries, params = count, self.space.params
         if self.options.common_random:
-            self._random_state = RandomState(self.space.accelerators)
+            self._rewind = bookmark(self.space.accelerators)
         grads = [p.grad for p in params]
         try:
             result = _resharded(fn, arguments) if self.space.sharded else fn(*arguments)

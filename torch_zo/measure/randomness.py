@@ -1,17 +1,23 @@
 """The state of torch's generators, which the probes of a step share."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 
+Rewind = Callable[[], object]
 
-class RandomState:
-    """That of the CPU and of these accelerators, as of now."""
 
-    def __init__(self, devices: list[torch.device]) -> None:
-        self._host = torch.default_generator.get_state()
-        self._devices = [(d, torch.get_device_module(d).get_rng_state(d)) for d in devices]
+def bookmark(devices: list[torch.device]) -> Rewind:
+    """A function that puts the generators of the CPU and these accelerators back to now."""
+    host = partial(torch.default_generator.set_state, torch.default_generator.get_state())
+    if not devices:
+        return host
+    states = [(device, torch.get_device_module(device).get_rng_state(device)) for device in devices]
 
-    def restore(self) -> None:
-        """Put the generators back."""
-        torch.default_generator.set_state(self._host)
-        for device, state in self._devices:
+    def rewind() -> None:
+        host()
+        for device, state in states:
             torch.get_device_module(device).set_rng_state(state, device)
+
+    return rewind
