@@ -189,7 +189,8 @@ class Prober:
 def _rows(directions: Any) -> Sequence[Any]:
     if type(directions) is not Tensor:
         return directions
-    return (directions[0],) if directions.shape[0] == 1 else directions.unbind()  # The slower.
+    # Indexing a single row is quicker than unbinding it.
+    return (directions[0],) if directions.shape[0] == 1 else directions.unbind()
 
 
 def _resharded(fn: Any, arguments: Sequence[Tensor]) -> Any:
