@@ -21,7 +21,7 @@ import torch_zo as zo
 from torch_zo.measure.layers.probing import LayerProber
 
 from .finetuning import make_optimizer, take_step
-from .learning import text_task
+from .learning_tasks import text_task
 from .memory import kilobytes
 
 STEPS = 30

@@ -10,7 +10,13 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
-TITLES = {"sst2": "SST-2", "trec": "TREC", "mlp": "MLP on digits", "cnn": "CNN on digits"}
+TITLES = {
+    "sst2": "SST-2",
+    "trec": "TREC",
+    "questions": "Writing questions",
+    "mlp": "MLP on digits",
+    "cnn": "CNN on digits",
+}
 STYLES = {
     "adam": ("Adam, by backpropagation", "0.35", "--"),
     "LayerHARP": ("LayerHARP", "tab:red", "-"),
