@@ -23,7 +23,7 @@ def added(default: Any) -> Any:
 
 
 def omitted(default: Any = None, **metadata: Any) -> Any:
-    """A field that checkpoints leave out while it has its default, which a step cannot change."""
+    """A field that checkpoints leave out while it has its default, as it must in a new run."""
     return field(default=default, metadata={"omitted": True, **metadata})
 
 

@@ -18,17 +18,21 @@ from ...measure.step import Step
 from ...perturb.products import ProductSpace
 from ...perturb.space import UpdateOverflow
 from ..base import Engine, Setup
-from . import inputs, outputs, sizes, update
+from . import gains, inputs, outputs, search, sizes, update
 from .options import LayerOptions
 from .shifts import Shifts
 from .state import Errors, LayersState, Sizes, Survey
 from .survey import survey
+
+# Chosen: the directions are worth a look of their own after this many updates.
+_STEPS_TO_FIND = 10
 
 
 class Measurement(NamedTuple):
     """The gradient of layer i is about the mean over units of errors[i] ⊗ features[i] / scale."""
 
     errors: Errors
+    weight: int  # as in search.Plan
     features: list[Tensor]
     scales: list[float]
     output_sizes: list[float]
@@ -83,8 +87,13 @@ class Layers(Engine[LayerOptions, LayersState]):
                 given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
                 survey(probe, state, max(given, default=None))
             measured = self.measure(step, probe, state) if state.sizes.eps else None
-            if measured is not None:
-                self._learn_and_plan(step, state, measured)
+            if measured is None:
+                return
+            if measured.weight or state.outputs.rank:
+                self._learn(step, state, measured)
+                self._plan(step, state, measured)
+            else:
+                state.outputs = outputs.oriented(state.outputs, measured.errors)
 
     def measure(self, step: Step, probe: LayerProber, state: LayersState) -> Measurement | None:
         """One clean pass and this step's probes. None if they found no slope."""
@@ -98,22 +107,22 @@ class Layers(Engine[LayerOptions, LayersState]):
         least, most = sizes.limits(shifts, output_sizes)
         probe.skipping = state.sizes.skipping
         if steps >= state.sizes.due or not state.sizes.bend:
-            if steps and probe.skipping:
-                probe.skipping = probe.shortcut_is_exact()
-            looked = sizes.looked(shifts, state.sizes, size, most)
-            state.sizes = replace(looked, due=sizes.next_look(steps), skipping=probe.skipping)
-        if not state.updates:
+            _look(step, shifts, state, size, most)
+        if not (state.updates or state.outputs.shares.any()):
             state.outputs = outputs.started(
                 state.outputs, self.space.key(noise.SELECTION), self.layers[-1].width
             )
-        errors = outputs.measure(shifts, state.outputs, size, self.options.samples, steps)
+        if step.auto_lr and not self.options.samples:
+            plan = search.searching(state.outputs, len(probe.base), steps)
+        else:
+            plan = search.steady(state.outputs, self.options.samples, steps)
+        errors = outputs.measure(shifts, state.outputs, size, plan, step.auto_lr)
         if not errors.energy.isfinite().all():
             raise UpdateOverflow
         state.sizes = sizes.adjusted(state.sizes, errors, probe.base, least, most)
-        found = errors.energy.any() and state.sizes.bend
-        return (
-            Measurement(errors, features, scales, output_sizes, probe.patches()) if found else None
-        )
+        if not (errors.energy.any() and state.sizes.bend):
+            return None
+        return Measurement(errors, plan.weight, features, scales, output_sizes, probe.patches())
 
     def factors(self, state: LayersState) -> dict[str, tuple[LowRank, LowRank]]:
         """For each layer, the estimates of its output factor and of its input factor."""
@@ -135,32 +144,52 @@ class Layers(Engine[LayerOptions, LayersState]):
             )
         return found
 
-    def _learn_and_plan(self, step: Step, state: LayersState, measured: Measurement) -> None:
-        errors, features = measured.errors, measured.features
-        state.outputs = outputs.learned(state.outputs, errors)
-        state.inputs = inputs.learned(state.inputs, self.layers, features, state.updates)
-        steepest = state.sizes.bend * update.steepest_share(state.outputs)
+    def _learn(self, step: Step, state: LayersState, measured: Measurement) -> None:
+        if measured.weight:
+            state.outputs = outputs.learned(
+                state.outputs, measured.errors, measured.weight, step.auto_lr
+            )
+        state.inputs = inputs.learned(state.inputs, self.layers, measured.features, state.updates)
+
+    def _plan(self, step: Step, state: LayersState, measured: Measurement) -> None:
+        errors, share = measured.errors, update.steepest_share(state.outputs, step.auto_lr)
+        steepest = state.sizes.bend * share
         state.sizes = sizes.with_peak(state.sizes, steepest)
-        weights = update.weighting(
-            state.outputs, errors, state.updates, steepest / state.sizes.peak
-        )
+        peak, settling = state.sizes.peak, gains.settling(state.updates, len(errors.known))
+        weights = update.weighting(state.outputs, errors, state.updates, steepest / peak, share)
+        if not measured.weight:
+            weights = weights._replace(trust=None)
+        boosts = gains.boosts(errors, self._columns, state.sizes.known_bend)
         products, fastest = [], 0.0
         for i, spectrum in enumerate(inputs.spectra(state.inputs, self.layers)):
-            if not features[i].any():
+            features, scale, patches = measured.features[i], measured.scales[i], measured.patches[i]
+            if not (features.any() and spectrum.bulk):
                 continue
-            scale, size = measured.scales[i], measured.output_sizes[i] / measured.scales[i]
-            left, right = update.direction(errors, self._columns[i], features[i], spectrum, weights)
-            peak = state.sizes.peak
-            gain = scale**2 * update.calibrated_gain(
-                left, right, features[i], spectrum, peak, size, measured.patches[i]
-            )
-            gain *= update.settling(state.updates, len(errors.known))
-            rates, numbers, fastest = step.rates(gain), self._numbers[i], max(fastest, gain)
-            own = [rates[self.space.owners[number]] / scale for number in numbers]
-            products += update.products(self.layers[i], left, right, numbers, own)
+            owners = [self.space.owners[number] for number in self._numbers[i]]
+            direction = update.direction(errors, self._columns[i], features, spectrum, weights)
+            gain = gains.calibrated(spectrum.bulk, peak, patches)
+            if any(step.groups[owner]["auto_lr"] for owner in owners):
+                room = measured.output_sizes[i] / scale / gain
+                direction = gains.limited(direction, features, boosts[i], room, patches)
+            gain *= scale**2 * settling
+            rates, fastest = step.rates(gain), max(fastest, gain)
+            own = [rates[owner] / scale for owner in owners]
+            products += update.products(self.layers[i], direction, self._numbers[i], own)
         step.rates(fastest)  # For `last_lr`.
         self.space.plan(products)
         state.updates += 1
+
+
+def _look(step: Step, shifts: Shifts, state: LayersState, size: float, most: float) -> None:
+    """Measure the curvature again, and check the shortcut."""
+    probe, steps, factor = shifts.probe, step.run.steps, state.outputs
+    if steps and probe.skipping:
+        probe.skipping = probe.shortcut_is_exact()
+    looked = sizes.looked(shifts, state.sizes, size, most)
+    if step.auto_lr and state.updates >= _STEPS_TO_FIND and factor.rank:
+        basis, share = outputs.directions(factor, factor.rank), factor.shares[: factor.rank].sum()
+        looked = sizes.looked_along(shifts, looked, basis, float(share), most)
+    state.sizes = replace(looked, due=sizes.next_look(steps), skipping=probe.skipping)
 
 
 def _layers_of(setup: Setup[LayerOptions]) -> list[Layer]:

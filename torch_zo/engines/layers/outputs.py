@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...directions import noise
 from ...perturb.space import Space
+from .search import Plan
 from .shifts import Shifts
 from .sizes import share_moved
 from .state import Errors, OutputFactor
@@ -21,8 +22,8 @@ _SHARE_OF_BEST = 0.1
 _ABOVE_CHANCE, _PLAINLY_WORTH = 6, 0.03
 # Chosen: steps that must have measured a direction before it is judged.
 _FEWEST_MEASUREMENTS = 2
-# Chosen: the next direction is tried at every step, and one step more rarely for each 40 tries.
-_TRIES_PER_GAP = 40
+# Chosen: the first step's slopes show a direction if it holds this share of what the best does.
+_FIRST_SHARE_OF_BEST = 0.12
 # Chosen: steps that a direction's share averages.
 _SHARE_MEMORY = 20
 # Chosen: a direction averages its steps with weights that rise linearly, since later ones regress
@@ -32,6 +33,9 @@ _LEAST_WEIGHT = 0.02
 _MOST_WEIGHT = 0.999
 # Chosen: units count equally whatever their ‖δ‖, except those below this share of the mean.
 _SMALL_ERROR = 0.3
+# Chosen: a loss jumps if a probe changes it in under this share of the units. A rise then counts
+# less than a fall by this much on either side.
+_JUMPY, _TILT = 0.5, 0.9
 
 
 def fresh(space: Space, size: int) -> OutputFactor:
@@ -61,27 +65,22 @@ def directions(factor: OutputFactor, count: int) -> Tensor:
     return (q * torch.where(r.diagonal() < 0, -1, 1)).T
 
 
-def measure(
-    shifts: Shifts, factor: OutputFactor, size: float, samples: int | None, steps: int
-) -> Errors:
-    """Probe along the known directions, now and then the next one, and at random."""
-    count = factor.rank
-    if count < len(factor.sketch):
-        count += not count or steps % (1 + int(factor.counts[count]) // _TRIES_PER_GAP) == 0
-    basis, signs, columns, moved = directions(factor, count), shifts.signs(noise.ROTATION), [], []
-    for j, (row, share) in enumerate(zip(basis, factor.shares.tolist())):
-        # As long as it takes to change the loss as much as a random probe does. A sign for each
-        # unit turns the one-sided bias, and any pull between units, into noise.
-        length, sign = size / max(share, 1 / shifts.size) ** 0.5, signs[:, j]
-        changes = shifts.changes(sign.outer(row), length)
-        columns.append(sign * changes / length)
-        moved.append(share_moved(changes))
+def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan, untuned: bool) -> Errors:
+    """Probe along the leading directions, and at random."""
+    count, samples = plan.directions, plan.samples
+    basis, signs = directions(factor, count), shifts.signs(noise.ROTATION)
+    # As long as it takes to change the loss as much as a random probe does. A sign for each unit
+    # turns the one-sided bias, and any pull between units, into noise.
+    lengths = [size / max(share, 1 / shifts.size) ** 0.5 for share in factor.shares.tolist()]
+    found = [shifts.changes(signs[:, j].outer(basis[j]), lengths[j]) for j in range(count)]
+    moved = list(map(share_moved, found))
+    tilt = _TILT if untuned and sum(moved) / count < _JUMPY else 0.0
+    columns = [signs[:, j] * _tilted(found[j], tilt) / lengths[j] for j in range(count)]
     known = torch.stack(columns, 1)
-    samples = 0 if count == shifts.size else samples or max(1, (factor.rank + 1) // 2)
     rest, energy = signs.zero_(), known.new_zeros(len(known))
     for sample in range(samples):
         direction = shifts.related(sample)
-        changes = shifts.changes(direction, size)
+        changes = _tilted(shifts.changes(direction, size), tilt)
         unexplained = changes / size - (direction @ basis.T * known).sum(1)
         rest.addcmul_(direction, unexplained.unsqueeze(1), value=1 / samples)
         energy += unexplained.square() / samples
@@ -91,24 +90,53 @@ def measure(
     return Errors(basis, known, rest, energy, samples, sum(moved) / len(moved))
 
 
-def learned(factor: OutputFactor, errors: Errors) -> OutputFactor:
-    """After one step's errors, which must not all be zero."""
+def _tilted(changes: Tensor, tilt: float) -> Tensor:
+    """With falls counting more than rises, which leaves the mean slope of a smooth loss alone.
+
+    Under a loss that jumps, rises only entrench the answers that are right already, until a rare
+    answer is beyond the reach of any probe.
+    """
+    return changes - tilt * changes.abs() if tilt else changes
+
+
+def oriented(factor: OutputFactor, errors: Errors) -> OutputFactor:
+    """After a step along all the random directions that it `started` with.
+
+    Errors near a subspace give slopes of that rank along any directions, so their spectrum tells
+    how many there are to find, and their principal axes are a start for each.
+    """
+    rows = errors.known / _lengths(errors)
+    values, axes = (part.flip(-1) for part in torch.linalg.eigh(rows.T @ rows))
+    shares = values / values.sum() * len(values) / factor.sketch.shape[1]
+    rank = int((values >= _FIRST_SHARE_OF_BEST * values[0]).sum())
+    return OutputFactor(axes.T @ factor.sketch, shares.clamp(min=0), factor.counts, rank)
+
+
+def learned(factor: OutputFactor, errors: Errors, weight: int, untuned: bool) -> OutputFactor:
+    """After one step's errors, which must not all be zero, and which count `weight` times."""
     count, energy = len(errors.basis), errors.energy
     sketch, shares, counts = (
         part.clone() for part in (factor.sketch, factor.shares, factor.counts)
     )
-    counts[:count] += 1
+    counts[:count] += weight
     measured = errors.known.square().sum(0) / energy.sum()
-    shares[:count] += (measured - shares[:count]) / counts[:count].clamp(max=_SHARE_MEMORY)
-    lengths = energy.sqrt().unsqueeze(1)
-    lengths = lengths + _SMALL_ERROR * lengths.mean()
+    steps = counts[:count] / weight
+    # A search improves the directions fast, so its later steps say more about their shares.
+    memory = (steps + 1) / 2 if untuned else steps
+    shares[:count] += (measured - shares[:count]) / memory.clamp(max=_SHARE_MEMORY)
+    lengths = _lengths(errors)
     weights = torch.nn.functional.normalize(errors.known / lengths, dim=0) / lengths
     product = weights.T @ errors.known @ errors.basis + weights.T @ errors.rest
-    rate = (2 / (counts[:count] + 1)).clamp(_LEAST_WEIGHT, _MOST_WEIGHT).unsqueeze(1)
+    rate = (2 / (steps + 1)).clamp(_LEAST_WEIGHT, _MOST_WEIGHT).unsqueeze(1)
     sketch[:count] += rate * (product / len(energy) ** 0.5 - sketch[:count])
     complete = len(sketch) == sketch.shape[1]
-    rank = len(sketch) if complete else _rank(shares, counts, factor.rank, sketch.shape[1])
+    rank = len(sketch) if complete else _rank(shares, counts / weight, factor.rank, sketch.shape[1])
     return OutputFactor(sketch, shares, counts, rank)
+
+
+def _lengths(errors: Errors) -> Tensor:
+    lengths = errors.energy.sqrt().unsqueeze(1)
+    return lengths + _SMALL_ERROR * lengths.mean()
 
 
 def _rank(shares: Tensor, counts: Tensor, rank: int, size: int) -> int:

@@ -87,14 +87,33 @@ def looked(shifts: Shifts, old: Sizes, size: float, most: float) -> Sizes:
     if old.bend and old.energy:
         length = min(length, _LOOK_CHANGE * _unit(old, shifts.probe.base) / old.energy**0.5)
     length = max(length, size)
-    direction = shifts.signs(noise.SECOND)
-    plus, minus = (shifts.changes(direction, sign * length) for sign in (1, -1))
-    first, second = root_mean_square(plus - minus) / 2, plus + minus
-    bend = max(float(second.mean()), _UNCANCELLED * float(second.abs().mean()), _STRAIGHT * first)
+    first, bend = _differences(shifts, shifts.signs(noise.SECOND), length)
     if not bend:
         return old
     bend = old.bend + (bend / length**2 - old.bend) / min(old.looks + 1, _BEND_MEMORY)
     return replace(old, bend=bend, looks=old.looks + 1, energy=old.energy or (first / length) ** 2)
+
+
+def looked_along(shifts: Shifts, old: Sizes, basis: Tensor, share: float, most: float) -> Sizes:
+    """After the same within the known directions, which hold this `share` of ‖δ‖².
+
+    A likelihood curves where its errors lie. A squared error curves evenly, and so far less there.
+    """
+    if not old.energy * share * old.bend > 0:
+        return old
+    length = _LOOK_CHANGE * _unit(old, shifts.probe.base) / (old.energy * share) ** 0.5
+    length = min(length / min(old.known_bend, 1.0), most * (shifts.size / len(basis)) ** 0.5)
+    direction = shifts.signs(noise.SECOND)[:, : len(basis)] @ basis
+    ratio = _differences(shifts, direction, length)[1] / (length**2 * old.bend * share)
+    return replace(old, known_bend=(old.known_bend * ratio) ** 0.5) if ratio else old
+
+
+def _differences(shifts: Shifts, direction: Tensor, length: float) -> tuple[float, float]:
+    """The typical first and second differences of the losses."""
+    plus, minus = (shifts.changes(direction, sign * length) for sign in (1, -1))
+    first, second = root_mean_square(plus - minus) / 2, plus + minus
+    uncancelled = _UNCANCELLED * float(second.abs().mean())
+    return first, max(float(second.mean()), uncancelled, _STRAIGHT * first)
 
 
 def next_look(steps: int) -> int:
@@ -104,7 +123,9 @@ def next_look(steps: int) -> int:
 
 def adjusted(old: Sizes, errors: Errors, base: Tensor, least: float, most: float) -> Sizes:
     """After a step's probes."""
-    energy = old.energy + (float(errors.energy.mean()) - old.energy) / _ENERGY_MEMORY
+    energy = old.energy
+    if errors.samples or len(errors.basis) == errors.basis.shape[1]:  # They saw all of δ.
+        energy += (float(errors.energy.mean()) - energy) / _ENERGY_MEMORY
     new = replace(old, energy=energy)
     factor = _factor(old.eps * energy**0.5, errors.moved, _unit(new, base), _ADJUSTMENT)
     return replace(new, eps=min(max(old.eps * factor, least), most))

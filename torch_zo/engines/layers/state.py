@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...measure.layers.calls import Reading
+from ...state.records import omitted
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Sizes:
     looks: int = 0
     due: int = 0  # the step of the next look
     skipping: bool = True  # whether skipping the modules before the layers has always been exact
+    known_bend: float = omitted(1.0)  # tr H over the known directions, against their share of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class OutputFactor:
 
     sketch: Tensor  # rows that, made orthonormal in order, are those directions
     shares: Tensor  # of ‖δ‖² along each
-    counts: Tensor  # steps that measured each
+    counts: Tensor  # the weight of the steps that measured each
     rank: int = 0  # directions that repay a probe at every step
 
 
