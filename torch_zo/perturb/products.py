@@ -47,7 +47,8 @@ class ProductSpace(StreamedSpace):
             return
         for product in products:
             if product.left.any() and product.right.any():
-                self._add(*product)
+                with torch.autocast(self.params[product.number].device.type, enabled=False):
+                    self._add(*product)
         if any(self.bounds):
             self._clamp()
         torch.clear_autocast_cache()
@@ -63,9 +64,12 @@ class ProductSpace(StreamedSpace):
         lefts, rights = (part.to(p.device, wide).chunk(groups, 1) for part in (left, right))
         for block, own_left, own_right in zip(p.chunk(groups), lefts, rights):
             for view, columns in zip(block.split(rows), own_left.split(rows, 1)):
-                with torch.autocast(p.device.type, enabled=False):
+                if len(columns) == 1 and p.dtype == wide and view.ndim == 2:
+                    view.addcmul_(columns.T, own_right)  # A matrix product is slow at rank 1.
+                elif p.dtype in HALF_DTYPES:
                     moved = (columns.T @ own_right).add_(view.reshape(len(view), -1)).view(-1)
-                if p.dtype in HALF_DTYPES:
                     round_randomly(moved, p.dtype, key, start)
-                view.copy_(moved.view(view.shape))
+                    view.copy_(moved.view(view.shape))
+                else:
+                    view.add_((columns.T @ own_right).view(view.shape))
                 start += view.numel()

@@ -94,9 +94,13 @@ class Call:
             weights = self.signs(rows, x)
             sums = self.layer.patch_sums(x, weights.view(self.shape))
         else:
-            present, (first, last) = self.present(rows, x.device), self.ends(rows, x.device)
+            present = self.present(rows, x.device)
             even = (1 - reading.first - reading.last) / present.sum(1, keepdim=True).clamp(min=1)
-            weights = (even * present + reading.first * first + reading.last * last).to(x)
+            weights = even * present
+            if reading.first or reading.last:
+                first, last = self.ends(rows, x.device)
+                weights = weights + reading.first * first + reading.last * last
+            weights = weights.to(x)
             sums = (weights.unsqueeze(1) @ self.grid(x, rows, reading)).squeeze(1)
         return self.features(sums, weights.sum(1, keepdim=True))
 
