@@ -44,6 +44,8 @@ def run(args: argparse.Namespace, method: str, seed: int) -> dict[str, Any]:
             take_step(opt, counted)
             step, seconds = step + 1, seconds + time.perf_counter() - start
         curve.append([round(x, 4) for x in (forwards, *task.evaluate(), seconds)])
+        if curve[-1][2] >= args.until:
+            break
     return {"curve": curve, "outside": round(seconds / inside - 1, 3)}
 
 
@@ -59,6 +61,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
     parser.add_argument("--forwards", type=int, default=1500)
     parser.add_argument("--marks", type=int, nargs="+", default=[0, 150, 450, 900])
+    parser.add_argument("--until", type=float, default=2, help="an accuracy at which to stop")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     args = parser.parse_args(argv)
     if TASKS[args.task] is not digits_task and not (args.model and args.data):

@@ -159,7 +159,8 @@ class Layers(Engine[LayerOptions, LayersState]):
         weights = update.weighting(state.outputs, errors, state.updates, steepest / peak, share)
         if not measured.weight:
             weights = weights._replace(trust=None)
-        boosts = gains.boosts(errors, self._columns, state.sizes.known_bend)
+        plain = {i: each for i, each in enumerate(self._columns) if measured.patches[i] <= 1}
+        boosts = gains.boosts(errors, plain, state.sizes.known_bend)
         products, fastest = [], 0.0
         for i, spectrum in enumerate(inputs.spectra(state.inputs, self.layers)):
             features, scale, patches = measured.features[i], measured.scales[i], measured.patches[i]
@@ -170,7 +171,7 @@ class Layers(Engine[LayerOptions, LayersState]):
             gain = gains.calibrated(spectrum.bulk, peak, patches)
             if any(step.groups[owner]["auto_lr"] for owner in owners):
                 room = measured.output_sizes[i] / scale / gain
-                direction = gains.limited(direction, features, boosts[i], room, patches)
+                direction = gains.limited(direction, features, boosts.get(i, 1), room, patches)
             gain *= scale**2 * settling
             rates, fastest = step.rates(gain), max(fastest, gain)
             own = [rates[owner] / scale for owner in owners]

@@ -1,6 +1,6 @@
 """How far an untuned step moves each layer."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -36,17 +36,17 @@ def settling(updates: int, units: int) -> float:
     return max(1 / (1 + updates / _SETTLING_STEPS), min(units / _QUIET_UNITS, 1.0)) ** 0.5
 
 
-def boosts(errors: Errors, columns: Sequence[slice], known_bend: float) -> list[float]:
-    """Each layer's multiple of the gain along the known directions.
+def boosts(errors: Errors, columns: Mapping[int, slice], known_bend: float) -> dict[int, float]:
+    """For each of these layers, its multiple of the gain along the known directions.
 
     Weighted by the layers' shares they average 1, so the loss changes as much as without them,
     unless those directions proved less than half as curved as their share suggests.
     """
     energy = errors.known.square().sum(0) @ errors.basis.square()
-    shares = torch.stack([energy[each].sum() for each in columns])
-    shares = (shares / shares.sum()).nan_to_num().clamp(min=_LEAST_SHARE / len(columns))
+    shares = energy.new_tensor([float(energy[each].sum()) for each in columns.values()])
+    shares = (shares / shares.sum()).nan_to_num().clamp(min=_LEAST_SHARE / max(len(columns), 1))
     evened = shares**-_EVENING
-    return (evened * (max(1, 0.5 / known_bend) / (shares @ evened))).tolist()
+    return dict(zip(columns, (evened * (max(1, 0.5 / known_bend) / (shares @ evened))).tolist()))
 
 
 def limited(
@@ -58,8 +58,8 @@ def limited(
     """
     left, right, count = direction.left.clone(), direction.right, direction.known
     parts = slice(count), slice(count, None)
-    rules = ((boost, _KNOWN_MOVE), (1, _RANDOM_MOVE)) if patches <= 1 else ((1, _PATCHED_MOVE),) * 2
-    for part, (factor, most) in zip(parts, rules):
+    limits = (_PATCHED_MOVE, _PATCHED_MOVE) if patches > 1 else (_KNOWN_MOVE, _RANDOM_MOVE)
+    for part, factor, most in zip(parts, (boost, 1), limits):
         moves = torch.linalg.multi_dot([features, right[part].T, left[part]])
         move = float(moves.square().mean() / patches) ** 0.5
         left[part] *= min(factor, most * room / move) if move else factor
