@@ -87,13 +87,9 @@ class Layers(Engine[LayerOptions, LayersState]):
                 given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
                 survey(probe, state, max(given, default=None))
             measured = self.measure(step, probe, state) if state.sizes.eps else None
-            if measured is None:
-                return
-            if measured.weight or state.outputs.rank:
+            if measured is not None:
                 self._learn(step, state, measured)
                 self._plan(step, state, measured)
-            else:
-                state.outputs = outputs.oriented(state.outputs, measured.errors)
 
     def measure(self, step: Step, probe: LayerProber, state: LayersState) -> Measurement | None:
         """One clean pass and this step's probes. None if they found no slope."""
@@ -108,7 +104,7 @@ class Layers(Engine[LayerOptions, LayersState]):
         probe.skipping = state.sizes.skipping
         if steps >= state.sizes.due or not state.sizes.bend:
             _look(step, shifts, state, size, most)
-        if not (state.updates or state.outputs.shares.any()):
+        if not state.updates:
             state.outputs = outputs.started(
                 state.outputs, self.space.key(noise.SELECTION), self.layers[-1].width
             )
@@ -149,6 +145,8 @@ class Layers(Engine[LayerOptions, LayersState]):
             state.outputs = outputs.learned(
                 state.outputs, measured.errors, measured.weight, step.auto_lr
             )
+        elif not state.outputs.rank:
+            state.outputs = outputs.oriented(state.outputs, measured.errors)
         state.inputs = inputs.learned(state.inputs, self.layers, measured.features, state.updates)
 
     def _plan(self, step: Step, state: LayersState, measured: Measurement) -> None:
