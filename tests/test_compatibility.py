@@ -96,10 +96,10 @@ def test_a_released_pickle_loads_whole_and_continues(name):
     assert x.cosh().mean() < first
 
 
-def layered():
+def layered(**gains):
     torch.manual_seed(0)
     model = torch.nn.Sequential(torch.nn.Linear(2, 12), torch.nn.Tanh(), torch.nn.Linear(12, 1))
-    return model, zo.LayerHARP(model, seed=1)
+    return model, zo.LayerHARP(model, seed=1, **gains)
 
 
 def fit(model):
@@ -115,6 +115,12 @@ def test_a_released_layer_harp_loads_whole_and_continues():
         first = fit(model).mean()
         run(opt, lambda model=model: fit(model), 10)
         assert fit(model).mean() < first
+
+
+def test_layer_harp_with_given_gains_keeps_its_released_result():
+    model, opt = layered(lr=0.02, eps=0.01)
+    run(opt, lambda: fit(model), 30)
+    assert (opt.queries, float(fit(model).mean())) == (138, pytest.approx(1.535022, rel=1e-4))
 
 
 def test_the_noise_of_a_seed_is_fixed():

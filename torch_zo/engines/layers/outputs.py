@@ -35,7 +35,9 @@ _MOST_WEIGHT = 0.999
 _SMALL_ERROR = 0.3
 # Chosen: a loss jumps if a probe changes it in under this share of the units. A rise then counts
 # less than a fall by this much on either side.
-_JUMPY, _TILT = 0.5, 0.9
+_JUMPY, _TILT = 0.5, 0.97
+# Chosen: a mean of so many standard errors is no accident.
+_BEYOND_CHANCE = 4
 
 
 def fresh(space: Space, size: int) -> OutputFactor:
@@ -82,6 +84,8 @@ def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan, untun
         direction = shifts.related(sample)
         changes = _tilted(shifts.changes(direction, size), tilt)
         unexplained = changes / size - (direction @ basis.T * known).sum(1)
+        if untuned and not tilt:
+            unexplained = _centred(unexplained)
         rest.addcmul_(direction, unexplained.unsqueeze(1), value=1 / samples)
         energy += unexplained.square() / samples
         moved.append(share_moved(changes))
@@ -97,6 +101,13 @@ def _tilted(changes: Tensor, tilt: float) -> Tensor:
     answer is beyond the reach of any probe.
     """
     return changes - tilt * changes.abs() if tilt else changes
+
+
+def _centred(slopes: Tensor) -> Tensor:
+    """Without a rise that all units share: that is curvature, since their probes are independent."""
+    mean = slopes.mean()
+    shared = len(slopes) > 2 and mean * len(slopes) ** 0.5 > _BEYOND_CHANCE * slopes.std()
+    return slopes - mean if shared else slopes
 
 
 def oriented(factor: OutputFactor, errors: Errors) -> OutputFactor:
@@ -131,6 +142,8 @@ def learned(factor: OutputFactor, errors: Errors, weight: int, untuned: bool) ->
     sketch[:count] += rate * (product / len(energy) ** 0.5 - sketch[:count])
     complete = len(sketch) == sketch.shape[1]
     rank = len(sketch) if complete else _rank(shares, counts / weight, factor.rank, sketch.shape[1])
+    if untuned and errors.moved < _JUMPY:  # Jumps look like error outside every direction.
+        rank = max(rank, factor.rank)
     return OutputFactor(sketch, shares, counts, rank)
 
 
