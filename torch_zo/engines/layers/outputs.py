@@ -104,7 +104,7 @@ def _tilted(changes: Tensor, tilt: float) -> Tensor:
 
 
 def _centred(slopes: Tensor) -> Tensor:
-    """Without a rise that all units share: that is curvature, since their probes are independent."""
+    """Without a rise that all units share, which is curvature: their probes are independent."""
     mean = slopes.mean()
     shared = len(slopes) > 2 and mean * len(slopes) ** 0.5 > _BEYOND_CHANCE * slopes.std()
     return slopes - mean if shared else slopes
