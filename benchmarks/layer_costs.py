@@ -24,7 +24,7 @@ from .finetuning import make_optimizer, take_step
 from .learning_tasks import text_task
 from .memory import kilobytes
 
-STEPS = 30
+STEPS = 200
 
 
 class Clock:
