@@ -104,8 +104,10 @@ def looked_along(shifts: Shifts, old: Sizes, basis: Tensor, share: float, most: 
     length = _LOOK_CHANGE * _unit(old, shifts.probe.base) / (old.energy * share) ** 0.5
     length = min(length / min(old.known_bend, 1.0), most * (shifts.size / len(basis)) ** 0.5)
     direction = shifts.signs(noise.SECOND)[:, : len(basis)] @ basis
-    ratio = _differences(shifts, direction, length)[1] / (length**2 * old.bend * share)
-    return replace(old, known_bend=(old.known_bend * ratio) ** 0.5) if ratio else old
+    bend, expected = _differences(shifts, direction, length)[1], length**2 * old.bend * share
+    if not (bend and expected):
+        return old
+    return replace(old, known_bend=(old.known_bend * (bend / expected)) ** 0.5)
 
 
 def _differences(shifts: Shifts, direction: Tensor, length: float) -> tuple[float, float]:
