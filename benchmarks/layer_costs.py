@@ -2,7 +2,7 @@
 
     python -m benchmarks.layer_costs MODEL SST2_FOLDER
 
-Each row is a fresh process. Memory is its peak resident size over some steps, less its peak in
+Each cell is a fresh process. Memory is its peak resident size over some steps, less its peak in
 inference on the same batches. Own time is all that a step spends outside the model and the loss.
 """
 
@@ -42,8 +42,8 @@ class Clock:
         return timed
 
 
-def measure(args: argparse.Namespace, method: str) -> str:
-    """One row of the table."""
+def measure(args: argparse.Namespace, method: str) -> tuple[float, float]:
+    """Memory over the weights, and own time over the forwards'."""
     small = torch.nn.Linear(64, 64)  # Loads the code that any step needs, which is not its data.
     zo.LayerHARP(small).step(lambda: small(torch.randn(8, 64)).square().sum(1))
     task, by_row = text_task(args, 0), method == "LayerHARP"
@@ -64,7 +64,16 @@ def measure(args: argparse.Namespace, method: str) -> str:
             steps(take_step)(opt, model(closure if by_row else lambda c=closure: c().mean()))
     extra = 1024 * (kilobytes("VmHWM") - inference) / sum(p.nbytes for p in task.model.parameters())
     forwards = model.seconds - hooks.seconds
-    return f"| {method} | {extra:.1%} | {steps.seconds / forwards - 1:.1%} |"
+    return extra, steps.seconds / forwards - 1
+
+
+def in_new_process(args: argparse.Namespace, method: str, **variables: str) -> tuple[float, float]:
+    """`measure`, with these environment variables."""
+    with (
+        mock.patch.dict(os.environ, variables),
+        multiprocessing.get_context("spawn").Pool(1) as pool,
+    ):
+        return pool.apply(measure, (args, method))
 
 
 def main() -> None:
@@ -73,12 +82,13 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.set_defaults(task="sst2", lora=False, dtype="float32")
     args = parser.parse_args()
-    # glibc then returns large blocks at once, so that the resident size follows live memory.
-    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
     print("| | Memory ÷ weights | Own time ÷ forwards |\n| --- | --- | --- |")
     for method in ("LayerHARP", "adam:3e-5"):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(pool.apply(measure, (args, method)), flush=True)
+        # glibc then returns large blocks at once, so that the resident size follows live memory.
+        # That slows every allocation, so time is measured without it.
+        memory, _ = in_new_process(args, method, MALLOC_MMAP_THRESHOLD_="65536")
+        _, own = in_new_process(args, method)
+        print(f"| {method} | {memory:.1%} | {own:.1%} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -120,7 +120,7 @@ def test_a_released_layer_harp_loads_whole_and_continues():
 def test_layer_harp_with_given_gains_keeps_its_released_result():
     model, opt = layered(lr=0.02, eps=0.01)
     run(opt, lambda: fit(model), 30)
-    assert (opt.queries, float(fit(model).mean())) == (138, pytest.approx(1.535022, rel=1e-4))
+    assert (opt.queries, fit(model).mean().item()) == (138, pytest.approx(1.535022, rel=1e-4))
 
 
 def test_the_noise_of_a_seed_is_fixed():
