@@ -170,7 +170,10 @@ def test_rounding_leaves_an_infinite_weight_infinite(backend, dtype):
     assert x[5] == -torch.inf
 
 
-def test_an_interrupt_inside_a_pass_waits_for_its_end(monkeypatch):
+def test_an_interrupt_inside_a_pass_waits_for_its_end(monkeypatch, request):
+    # A shell's background job starts with interrupts ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     x = weights(torch.float32)
     before, original = snapshot([x]), fused.Fused.run
 
