@@ -21,6 +21,7 @@ class Problem:
     rows: int = 0
     batch: int = 0  # minibatch noise: rows drawn anew for each iteration
     noise: float = 0.0  # independent noise: its standard deviation
+    bounds: tuple[Array, Array] | None = None
 
     def relative(self, x: Array) -> float:
         """The noise-free loss above its minimum, as a share of that at the start."""
