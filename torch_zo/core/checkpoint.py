@@ -8,14 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from ..state.options import Options
-from ..state.records import from_plain, keys, to_plain
+from ..state.records import from_plain, keys, move, to_plain
 from . import migrations
 from .migrations import Plain
 from .runner import Runner
 
 _HEADER = {"format", "method", "options", "shapes"}
 # The fields of `Run` that describe one set of trainable parameters.
-_PER_SET = {"lr", "eps", "average"}
+_PER_SET = {"lr", "eps", "average", "units", "haven", "levels", "spreads"}
 
 
 def write(runner: Runner) -> Plain:
@@ -34,11 +34,14 @@ def read(shared: Plain, runner: Runner) -> None:
     """Give a new runner a copy of this run; only its counters, if the parameters have changed."""
     own = keys(runner.run)
     if _listed(shared["shapes"]) != _listed(runner.shapes):
-        runner.run = replace(runner.run, **{key: shared[key] for key in own - _PER_SET})
+        counters = {key: shared[key] for key in (own - _PER_SET) & shared.keys()}
+        runner.run = replace(runner.run, **counters)
         return
     runner.run = from_plain({k: v for k, v in shared.items() if k in own}, runner.run)
     rest = {k: v for k, v in shared.items() if k not in own | _HEADER}
     runner.state = from_plain(rest, runner.state)
+    for record in (runner.run, runner.state):
+        move(record, runner.engine.space.device)
 
 
 def options_of(shared: Plain, kind: type[Options]) -> Options:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from .. import checks
+from ..measure.probing import Prober
 from ..state.run import Run
 
 # Chosen: by now caution has bottomed out, so shorter steps will not help.
@@ -15,18 +16,23 @@ _CAUTION_PER_SKIP, _RECOVERY = 4, 2
 _LEAST_CAUTION = 1e-12
 
 
-def skipped(run: Run) -> Run:
-    """The run after a skipped step: as before it, but for the counters."""
+def skipped(run: Run, blameless: bool) -> Run:
+    """The run after a skipped step: as before it, but for the counters.
+
+    Gains are `blameless` if the closure had no loss even where the run had stood before.
+    """
     return replace(
         run,
         skipped=run.skipped + 1,
         skips_in_a_row=run.skips_in_a_row + 1,
-        caution=max(run.caution / _CAUTION_PER_SKIP, _LEAST_CAUTION),
+        caution=run.caution if blameless else max(run.caution / _CAUTION_PER_SKIP, _LEAST_CAUTION),
     )
 
 
-def succeeded(run: Run, losses: list[float], sign: float) -> None:
-    """Count an applied step whose probes returned `losses`."""
+def succeeded(run: Run, probe: Prober) -> None:
+    """Count an applied step."""
+    losses, sign = probe.losses, probe.sign
+    run.failed += probe.failures
     flat = min(losses) == max(losses) and (len(losses) > 1 or sign * losses[0] == run.loss)
     run.flat_queries = run.flat_queries + len(losses) if flat else 0
     run.skips_in_a_row, run.caution = 0, min(1.0, _RECOVERY * run.caution)
@@ -44,6 +50,12 @@ def report(before: Run, after: Run, cause: str) -> None:
         )
     if streak:
         checks.warn(f"Skipped a step: {cause} was non-finite (NaN or infinity). See opt.skipped.")
+    elif after.failed and not before.failed:
+        checks.warn(
+            "A probe's loss was non-finite (NaN or infinity), and the step went on without it. "
+            "opt.failed counts these. If the loss is undefined outside known limits, pass them as "
+            "bounds with probe_inside=True."
+        )
     elif before.flat_queries < _FLAT_QUERIES <= after.flat_queries:
         checks.warn(
             "Every probe keeps returning the same loss, so nothing can be learned. Usual causes: "

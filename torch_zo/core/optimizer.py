@@ -72,6 +72,19 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             self._check_wrapper()
         return runner.step(closure, self.param_groups, self._ranks, self._momentum_buffers)
 
+    def reset(self) -> None:
+        """Forget all that was measured, as before turning to another objective.
+
+        Calibration, curvature, momentum and averages start again; counters and options go on.
+        """
+        runner = self._runner_to_step()
+        runner.run, runner.state = runner.restarted(runner.run)
+        runner.run.units = None
+        with torch.no_grad():
+            for buffer in self._momentum_buffers():
+                if buffer is not None:
+                    buffer.zero_()
+
     @property
     def engine(self) -> str:
         """The name of the engine that takes the steps; see docs/reference.md."""
@@ -86,6 +99,11 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     def skipped(self) -> int:
         """Steps skipped because a loss or the update was not finite."""
         return int(self._runner.run.skipped)
+
+    @property
+    def failed(self) -> int:
+        """Queries that returned NaN or infinity in steps that could do without them."""
+        return int(self._runner.run.failed)
 
     @property
     def last_loss(self) -> float | None:
@@ -280,4 +298,5 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     def _hessian(self) -> Hessian:
         runner, sign = self._runner_to_read(), -1.0 if self.param_groups[0]["maximize"] else 1.0
-        return Hessian(runner.engine.hessian(runner.state), sign, runner.engine.space.result_dtype)
+        estimate, dtype = runner.engine.hessian(runner.state), runner.engine.space.result_dtype
+        return Hessian(estimate, sign, dtype, runner.run.units)

@@ -1,5 +1,6 @@
 """The step that all engines share, which enforces the guarantees."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,12 +11,13 @@ from ..measure.closures import Closure
 from ..measure.probing import NonFiniteLoss
 from ..measure.ranks import Ranks
 from ..measure.step import Buffers, Step
+from ..perturb.dense import DenseSpace
 from ..perturb.space import UpdateOverflow
 from ..state.groups import Group
 from ..state.options import Options
 from ..state.records import draft
 from ..state.run import Average, Run
-from . import health
+from . import footing, health, staleness
 
 _NUMERICAL_FAILURES = NonFiniteLoss, UpdateOverflow, OverflowError, torch.linalg.LinAlgError
 # Each listed parameter's shape, or None if it is frozen.
@@ -38,23 +40,32 @@ class Runner:
         """Apply one step whole, skip it if something is not finite, or raise with no trace."""
         engine, before, space = self.engine, self.run, self.engine.space
         probe = engine.prober(closure, groups[0]["maximize"], ranks)
-        run, state, cause = draft(before), draft(self.state), ""
+        run, state, cause, stale = draft(before), draft(self.state), "", False
         with torch.set_grad_enabled(False):
             try:
                 space.begin(run.seed, run.steps + run.skipped, [g["bounds"] for g in groups])
+                if run.units is not None and isinstance(space, DenseSpace):
+                    space.rescale(run.units)
+                step = Step(probe, run, groups, engine.directions, buffers)
                 try:
-                    step = Step(probe, run, groups, engine.directions, buffers)
                     engine.advance(step, state)
+                    if probe.tolerant and not engine.lands_safely:
+                        footing.secure(step)
                     _block_and_average(step)
                     engine.conclude(step, state)
-                    health.succeeded(run, probe.losses, probe.sign)
+                    health.succeeded(run, probe)
                     run.loss = loss = probe.sign * probe.loss
+                    watched = step.auto_lr and engine.can_go_stale(state)
+                    if stale := watched and staleness.note(run, probe):
+                        run, state = self.restarted(run)
                 except _NUMERICAL_FAILURES as error:
                     if probe.measuring:  # The closure's own error.
                         raise
                     cause = "the loss" if isinstance(error, NonFiniteLoss) else "the update"
                     space.restore()
-                    run, state, loss = health.skipped(before), self.state, probe.sign * probe.loss
+                    state, loss = self.state, probe.sign * probe.loss
+                    blameless = probe.stranded and not footing.retreat(step, before.haven)
+                    run = health.skipped(before, blameless)
                 run.queries += self.unsaved_queries + probe.queries
             except BaseException:
                 space.restore()
@@ -66,10 +77,18 @@ class Runner:
                 except KeyboardInterrupt:
                     self._commit(run, state)
                     raise
-        if cause or run.flat_queries:
+        if cause or run.flat_queries or probe.failures:
             health.report(before, run, cause)
+        if stale and run.average is not None:
+            staleness.report()
         dtype = probe.dtype if probe.dtype == space.dtype else space.result_dtype
         return torch.scalar_tensor(loss, dtype=dtype, device=space.device)
+
+    def restarted(self, run: Run) -> tuple[Run, Any]:
+        """That run with only its counters and units, and the engine's state for a new one."""
+        average = run.average and Average.empty(self.engine.space)
+        forgotten = replace(run, levels=(), spreads=(), haven=None, caution=1.0, flat_queries=0)
+        return replace(forgotten, average=average), self.engine.fresh()
 
     def _commit(self, run: Run, state: Any) -> None:
         self.engine.space.commit()
@@ -84,4 +103,4 @@ def _block_and_average(step: Step) -> None:
         if step.probe.centre() + tolerance < step.probe.point(space.planned()):
             space.cancel()
     if run.average is not None and run.steps >= (step.options.burn_in or 0):
-        run.average = run.average.extended(step.dense.planned())
+        run.average = run.average.extended(step.dense.unscaled(step.dense.planned()))

@@ -139,23 +139,27 @@ def outer_fit(probes: Terms, duals: Terms, misfit: Tensor, weight: float) -> Ter
 class Hessian:
     """An estimate of the loss's Hessian over the flattened trainable parameters."""
 
-    def __init__(self, estimate: Curvature, sign: float, dtype: torch.dtype) -> None:
+    def __init__(
+        self, estimate: Curvature, sign: float, dtype: torch.dtype, units: Tensor | None
+    ) -> None:
         self._estimate, self._sign, self._dtype = estimate, sign, dtype
+        self._units = torch.ones_like(estimate.diagonal()) if units is None else units
 
     def diagonal(self) -> Tensor:
         """The diagonal, as a flat tensor."""
-        return (self._sign * self._estimate.diagonal()).to(self._dtype)
+        return (self._sign * self._estimate.diagonal() / self._units.square()).to(self._dtype)
 
     def to_dense(self) -> Tensor:
         """The d × d matrix."""
-        return (self._sign * self._estimate.to_dense()).to(self._dtype)
+        matrix = self._estimate.to_dense() / self._units.outer(self._units)
+        return (self._sign * matrix).to(self._dtype)
 
     def __matmul__(self, other: Tensor) -> Tensor:
-        like = self._estimate.diagonal()
+        like = self._units
         if other.ndim not in (1, 2) or len(other) != len(like):
             raise ValueError(
                 f"Expected a vector or matrix with {len(like)} rows, one for each trainable "
                 f"element; got shape {tuple(other.shape)}."
             )
-        product = self._estimate.times(other.to(like).movedim(0, -1)).movedim(-1, 0)
+        product = (self._estimate.times(other.to(like).movedim(0, -1) / like) / like).movedim(-1, 0)
         return (self._sign * product).to(torch.promote_types(other.dtype, self._dtype))

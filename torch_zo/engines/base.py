@@ -103,6 +103,8 @@ class Engine(ABC, Generic[Settings, State]):
     """
 
     name: ClassVar[str]
+    # Whether every update goes to a point whose loss the step has measured.
+    lands_safely: ClassVar[bool] = False
 
     def __init__(self, setup: Setup[Settings]) -> None:
         self.options, self.directions = setup.options, setup.directions
@@ -130,6 +132,10 @@ class Engine(ABC, Generic[Settings, State]):
 
     def conclude(self, step: Step, state: State) -> None:
         """Take note of where the step ends, now that blocking and averaging have had their turn."""
+
+    def can_go_stale(self, state: State) -> bool:
+        """Whether the state rests on scales that it would be slow to measure anew."""
+        return True
 
     def hessian(self, state: State) -> Curvature:
         """The estimate of the Hessian, for an engine that keeps one."""

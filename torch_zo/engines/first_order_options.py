@@ -83,6 +83,10 @@ class InferenceOptions(SlopeOptions):
             return Coordinate(replace=(self.samples or 1) > size)
         return super().distribution(size)
 
+    @property
+    def rescalable(self) -> bool:
+        return not (self.inference or self.eigenvalue_floor)
+
     def defining(self, size: int) -> dict[str, Any]:
         return {"inference": self.inference}
 

@@ -75,6 +75,10 @@ class NewtonOptions(Options):
         """Where it takes two directions, the second's size over the first's."""
         return 1.0
 
+    @property
+    def rescalable(self) -> bool:
+        return self.recursion == "adaptive" and self.damping is None
+
     def structure(self, size: int) -> str:
         """`hessian`, with "auto" resolved."""
         if self.hessian == "auto" and self.engine == "pools":
@@ -186,3 +190,7 @@ class CubicOptions(OrderOptions):
     alpha: float | None = keyword(None, checks.optional_positive)
     hessian_samples: int | None = keyword(None, checks.optional_integer)
     keep_random_iterate: bool = keyword(False, checks.flag)
+
+    @property
+    def rescalable(self) -> bool:
+        return self.alpha is None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -18,6 +18,9 @@ from .stencils import Stencil
 # (direction, size) is origin + size · direction, (None, 0) the origin, (point, None) a point.
 Move = tuple[Any, Any]
 CENTRE: Move = (None, 0.0)
+# Chosen: rounds of new tries, where none succeeds, for a probe that a step can spare and for one
+# that it cannot. A flaky closure passes soon, and an undefined point never.
+_RETRIES, _VITAL_RETRIES = 1, 4
 
 
 class NonFiniteLoss(ArithmeticError):
@@ -25,7 +28,10 @@ class NonFiniteLoss(ArithmeticError):
 
 
 class Prober:
-    """The closure during one step. Losses come back as floats, negated when maximizing."""
+    """The closure during one step. Losses come back as floats, negated when maximizing.
+
+    A `tolerant` one tries again where a loss is not finite, and makes do without it where it can.
+    """
 
     def __init__(
         self,
@@ -42,7 +48,9 @@ class Prober:
             )
         self.closure, self.space, self.options, self.ranks = closure, space, options, ranks
         self.sign = -1.0 if maximize else 1.0
-        self.queries, self.measuring = 0, False
+        self.queries, self.measuring, self.tolerant = 0, False, False
+        self.failures = 0  # queries without a finite loss, if tolerant
+        self.undefined = self.stranded = False  # whether a probe, and the origin, never had one
         self.losses: list[float] = []
         self.centre_loss: float | None = None
         self.dtype = torch.float64
@@ -65,8 +73,8 @@ class Prober:
         return self.at([CENTRE])[0] if self.centre_loss is None else self.centre_loss
 
     def point(self, point: Tensor) -> float:
-        """The loss at one point of a dense space."""
-        return self.at([(point, None)])[0]
+        """The loss at one point of a dense space; if tolerant, infinity where it has none."""
+        return self.attempt([(point, None)])[0]
 
     def lines(
         self, directions: Any, size: float, offsets: Sequence[float]
@@ -75,8 +83,8 @@ class Prober:
         away = [offset for offset in offsets if offset]
         rows = _rows(directions)
         moves = [(row, offset * size) for row in rows for offset in away]
-        centre, losses = self.around(moves, len(away) < len(offsets))
-        remaining = iter(losses)
+        centre, losses = self.around(moves, len(away) < len(offsets), spare=True)
+        remaining = iter(self._mended(moves, losses, len(away)) if self.undefined else losses)
         lines = [dict(zip(away, remaining)) for _ in rows]
         if centre is not None:
             for line in lines:
@@ -91,7 +99,9 @@ class Prober:
             for offset in stencil:
                 if offset:
                     moves.append((row, offset * size))
-        centre, losses = self.around(moves, 0 in stencil)
+        centre, losses = self.around(moves, 0 in stencil, spare=True)
+        if self.undefined:
+            losses = self._mended(moves, losses, len(moves) // len(rows))
         remaining = iter(losses)
         for _ in rows:
             total = 0.0
@@ -100,20 +110,81 @@ class Prober:
             slopes.append(total / size)
         return slopes
 
-    def around(self, moves: list[Move], centre: bool) -> tuple[Any, list[float]]:
+    def around(self, moves: list[Move], centre: bool, spare: bool = False) -> tuple[Any, list[float]]:
         """The loss at the origin, if asked for, and at moves that will be differenced."""
-        inside = self.options.probe_inside
-        if centre and (inside or self.centre_loss is None):
-            first, *losses = self.at([CENTRE, *moves])
-            return first, losses
-        return self.centre_loss if centre else None, self.at(moves)
+        measure = self.attempt if spare else self.at
+        if centre and (self.options.probe_inside or self.centre_loss is None):
+            first, *losses = measure([CENTRE, *moves])
+            return first if first < math.inf else self.centre(), losses
+        return self.centre_loss if centre else None, measure(moves)
 
     def at(self, moves: list[Move]) -> list[float]:
-        """The loss after each move."""
+        """The loss after each move, or NonFiniteLoss."""
+        losses = self.attempt(moves, _VITAL_RETRIES)
+        if self.undefined and math.inf in losses:
+            self.stranded = moves[losses.index(math.inf)] is CENTRE
+            self._give_up(math.nan)
+        return losses
+
+    def attempt(self, moves: list[Move], retries: int = _RETRIES) -> list[float]:
+        """Like `at`, but a tolerant prober gives infinity where there is no finite loss."""
         space = self.space
         if self.options.probe_inside and isinstance(space, DenseSpace) and space.constrained:
             points = space.inside(_stack(space, moves))
             moves = [CENTRE if torch.equal(p, space.origin) else (p, None) for p in points]
+        losses = self._collect(moves)
+        if math.isfinite(total := sum(losses)):
+            self.losses += losses
+        elif self.tolerant:
+            losses = self._retried(moves, losses, retries)
+        else:
+            self._give_up(total)
+        if self.centre_loss is None and moves[0] is CENTRE and losses[0] < math.inf:
+            self.centre_loss = losses[0]
+        return losses
+
+    def _give_up(self, loss: float) -> NoReturn:
+        self.losses.append(loss)
+        self.centre_loss = None
+        raise NonFiniteLoss
+
+    def _retried(self, moves: list[Move], losses: list[float], retries: int) -> list[float]:
+        failed = [i for i, loss in enumerate(losses) if not math.isfinite(loss)]
+        self.failures += len(failed)
+        while failed and retries:
+            for i, loss in zip(failed, self._collect([moves[i] for i in failed])):
+                losses[i] = loss
+            left = [i for i in failed if not math.isfinite(losses[i])]
+            self.failures += len(left)
+            failed, retries = left, retries - (left == failed)
+        self.undefined |= bool(failed)
+        self.losses += filter(math.isfinite, losses)
+        return [loss if math.isfinite(loss) else math.inf for loss in losses]
+
+    def _mended(self, moves: list[Move], losses: list[float], length: int) -> list[float]:
+        """Complete each line of `length` moves from a parabola on its other side.
+
+        A line that has no loss on either side is made flat, so that it moves nothing.
+        """
+        mended, lost = [], 0
+        for at in range(0, len(moves), length):
+            line, row = losses[at : at + length], moves[at][0]
+            sizes = [size for _, size in moves[at : at + length]]
+            if gaps := [size for size, loss in zip(sizes, line) if loss == math.inf]:
+                centre, back, near, far = self.centre(), -gaps[0], math.inf, math.inf
+                if min(gaps) * max(gaps) > 0:
+                    near, far = self.attempt([(row, back), (row, 2 * back)])
+                if near + far == math.inf:
+                    line, lost = [centre] * length, lost + length
+                else:
+                    slope, bend = 2 * (near - centre) - (far - centre) / 2, far - 2 * near + centre
+                    line = [centre + (slope + bend / 2 * t / back) * t / back for t in sizes]
+            mended += line
+        if lost == len(moves):
+            self._give_up(math.nan)
+        return mended
+
+    def _collect(self, moves: list[Move]) -> list[float]:
         self.measuring = True
         if self.ranks is None:
             losses = self._measure(moves)
@@ -125,15 +196,7 @@ class Prober:
             losses = self.ranks.divide(self._measure, moves, self.options.common_random)
             self.queries = before + len(moves)
         self.measuring = False
-        if self.sign < 0:
-            losses = [-loss for loss in losses]
-        self.losses += losses
-        if not math.isfinite(sum(losses)):
-            self.centre_loss = None
-            raise NonFiniteLoss
-        if self.centre_loss is None and moves[0] is CENTRE:
-            self.centre_loss = losses[0]
-        return losses
+        return [-loss for loss in losses] if self.sign < 0 else losses
 
     def _measure(self, moves: Sequence[Move]) -> list[float]:
         space: Any = self.space
@@ -141,7 +204,7 @@ class Prober:
         if isinstance(closure, Batched):
             for at in range(0, len(moves), closure.chunk_size):
                 points = _stack(space, moves[at : at + closure.chunk_size])
-                parts = zip(space.split(points), space.params)
+                parts = zip(space.split(space.unscaled(points)), space.params)
                 stacks = [part.to(p.device, p.dtype) for part, p in parts]
                 returned = self._call(closure.fn, stacks, len(points))
                 losses += as_losses(returned, len(points)).flatten().tolist()

@@ -39,6 +39,7 @@ class Step:
                 raise ValueError("A group's lr became negative or its eps not positive; reset it.")
             self.auto_lr |= group["auto_lr"]
             self.auto_eps |= group["auto_eps"]
+        probe.tolerant = self.auto_lr or self.auto_eps
 
     @property
     def dense(self) -> DenseSpace:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..directions import Directions, noise
+from ..directions import Directions, Gaussian, noise
 from . import shards
 from .backends.rounding import HALF_DTYPES, round_randomly
 from .space import SMALL, Bounds, Descent, Space, UpdateOverflow
@@ -16,7 +16,10 @@ Projection = Callable[[Tensor], Tensor | None]
 
 
 class DenseSpace(Space):
-    """For small problems, and for methods whose state is as large as the parameters anyway."""
+    """For small problems, and for methods whose state is as large as the parameters anyway.
+
+    After `rescale`, its vectors count each element in that element's unit.
+    """
 
     def __init__(self, params: list[Tensor], owners: list[int], project: Projection | None) -> None:
         super().__init__(params, owners)
@@ -33,6 +36,7 @@ class DenseSpace(Space):
         self._box: tuple[Tensor, Tensor] | None = None
         self._buffers: list[tuple[Tensor, Tensor]] = []
         self._displaced = self._planned = False
+        self.units: Tensor | None = None
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """Views of the last axis of `flat`, shaped like the parameters."""
@@ -51,8 +55,31 @@ class DenseSpace(Space):
     def begin(self, seed: int, step: int, bounds: list[Bounds]) -> None:
         super().begin(seed, step, bounds)
         self._box, self.constrained = None, self.project is not None or any(bounds)
+        self.units = None
         for part, p in zip(self._origin_parts, self.params):
             part.copy_(shards.whole(p) if self.sharded else p)
+
+    def rescale(self, units: Tensor) -> None:
+        """Use these units for the rest of the step. They are powers of two, so no bit is lost."""
+        self.origin.div_(units)
+        self.units, self._box = units, None
+
+    def unscaled(self, points: Tensor) -> Tensor:
+        """Points of this space as values of the parameters."""
+        return points if self.units is None else points * self.units
+
+    def rounded(self, points: Tensor) -> Tensor:
+        """Rows as the parameters would hold them."""
+        if self.resolution == torch.finfo(self.dtype).eps:
+            return points
+        parts = zip(self.unscaled(points).split(self.sizes, 1), self.params)
+        return self._scaled(torch.cat([part.to(p.dtype).to(points) for part, p in parts], 1))
+
+    def normal(self, draw: int, count: int, size: int) -> Tensor:
+        """Gaussian rows, for an engine that draws a varying number of times in a step."""
+        key = noise.fold(self.key(noise.ROTATION), draw)
+        values = noise.values(key, 0, count * size, Gaussian().table(), self.device)
+        return values.to(self.dtype).view(count, size)
 
     def draw(self, directions: Directions, count: int, first: int = 0) -> Tensor:
         # Noise costs more to start than to continue, so small problems draw steps ahead.
@@ -82,13 +109,13 @@ class DenseSpace(Space):
                 for part, limit in zip(parts, self.limits(i)):
                     if limit is not None:
                         part.copy_(limit)
-            self._box = low, high
+            self._box = self._scaled(low), self._scaled(high)
         return self._box
 
     def confine(self, point: Tensor) -> Tensor:
         """The point after the projection and the bounds."""
         if self.project is not None:
-            scratch = point.clone()
+            scratch = self.unscaled(point).clone()
             projected = self.project(scratch)
             projected = scratch if projected is None else projected
             if not isinstance(projected, Tensor) or projected.numel() != self.size:
@@ -96,7 +123,7 @@ class DenseSpace(Space):
                     f"project must take a flat tensor of {self.size} elements and return one "
                     "of the same size, or change it in place."
                 )
-            point = projected.reshape(-1).to(point)
+            point = self._scaled(projected.reshape(-1).to(point))
         return point.clamp(*self.box()) if any(self.bounds) else point
 
     def inside(self, points: Tensor) -> Tensor:
@@ -109,22 +136,24 @@ class DenseSpace(Space):
         if direction is not None:
             torch.add(self.origin, direction, alpha=size, out=self._point)
             self._displaced = True
-            self._write(self._point_parts)
+            self._show(self._point, self._point_parts)
         elif self._displaced:
-            self._write(self._origin_parts)
+            self._show(self.origin, self._origin_parts)
             self._displaced = False
 
     def place(self, point: Tensor) -> None:
         """Set the parameters to `point` until the next visit."""
         self._displaced = True
         self._point.copy_(point)
-        self._write(self._point_parts)
+        self._show(self._point, self._point_parts)
 
     def plan(self, target: Tensor) -> Tensor:
         """Plan an update to `target`, and return where it will end inside the constraints."""
         # The cheap sum of squares nearly always settles it.
         if not target.dot(target).item() <= self.largest and not target.abs().max() <= self.largest:
             raise UpdateOverflow
+        if self.units is not None:  # `commit` may run twice, and must unscale it only once.
+            target = target.clone()
         self._target = self.confine(target) if self.constrained else target
         self._planned = True
         return self._target
@@ -159,7 +188,7 @@ class DenseSpace(Space):
             self.restore()
             return
         if self._target is not self._point:
-            self._point.copy_(self._target)
+            self._point.copy_(self.unscaled(self._target))
         for i in self._halves:
             part, key = self._point_parts[i], noise.fold(self.key(noise.ROUNDING), i)
             if part.numel():
@@ -183,6 +212,12 @@ class DenseSpace(Space):
             for p, value in zip(params, values):
                 p.copy_(value)
         torch.clear_autocast_cache()
+
+    def _scaled(self, points: Tensor) -> Tensor:
+        return points if self.units is None else points / self.units
+
+    def _show(self, point: Tensor, parts: list[Tensor]) -> None:
+        self._write(parts if self.units is None else self.split(self.unscaled(point)))
 
     def _write(self, parts: list[Tensor]) -> None:
         if self.sharded:

@@ -81,6 +81,11 @@ class Options:
         directions.check(size, self.samples or 1)
         return directions
 
+    @property
+    def rescalable(self) -> bool:
+        """Whether no option is tied to the parameters' own units."""
+        return True
+
     def defining(self, size: int) -> dict[str, Any]:
         """What a checkpoint must agree on. An optimizer takes the other options from it."""
         return {}

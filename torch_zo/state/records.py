@@ -4,7 +4,7 @@ A field holds a plain value, a tensor, another such dataclass, or a tuple of nam
 """
 
 from dataclasses import Field, field, fields, is_dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import torch
 from torch import Tensor
@@ -25,6 +25,11 @@ def added(default: Any) -> Any:
 def omitted(default: Any = None, **metadata: Any) -> Any:
     """A field that checkpoints leave out while it has its default, as it must in a new run."""
     return field(default=default, metadata={"omitted": True, **metadata})
+
+
+def later() -> Any:
+    """An omitted field that is None in a new run, and gets a tensor or a record on the way."""
+    return omitted(later=True)
 
 
 def draft(record: Record) -> Record:
@@ -52,6 +57,15 @@ def from_plain(saved: Any, template: Record, name: str = "state") -> Record:
     return _restored(saved, template, name)
 
 
+def move(record: Any, device: torch.device) -> None:
+    """Bring the tensors of a record that was just restored to `device`."""
+    for name, value in vars(record).items():
+        if isinstance(value, Tensor):
+            vars(record)[name] = value.to(device)
+        elif is_dataclass(value):
+            move(value, device)
+
+
 def _restored(saved: Any, template: Any, name: str) -> Any:
     if is_dataclass(template):
         return _restored_record(saved, template, name)
@@ -76,10 +90,23 @@ def _restored_record(saved: Any, template: Any, name: str) -> Any:
     for each in fields(template):
         key = _key(each)
         if key in saved:
-            values[each.name] = _restored(saved[key], getattr(template, each.name), key)
+            like = getattr(template, each.name)
+            if like is None and each.metadata.get("later"):
+                like = _template(saved[key], each.type, key)
+            values[each.name] = _restored(saved[key], like, key)
         elif not (each.metadata.get("added") or _left_out(each, template)):
             raise _damaged(name, "other entries")
     return replace(template, **values)
+
+
+def _template(saved: Any, annotation: Any, name: str) -> Any:
+    """A template for what a new run lacks, from the saved value itself."""
+    kind: Any = next(filter(is_dataclass, (annotation, *get_args(annotation))), None)
+    if kind is None:
+        return saved if isinstance(saved, Tensor) else None
+    if not isinstance(saved, dict) or saved.keys() != keys(kind):
+        raise _damaged(name, "other entries")
+    return kind(**{f.name: _template(saved[_key(f)], f.type, f.name) for f in fields(kind)})
 
 
 def _key(each: Field[Any]) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..perturb.space import Space
-from .records import omitted
+from .records import later, omitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +43,9 @@ class Run:
     flat_queries: int = 0  # probes in a row that changed nothing
     caution: float = 1.0  # scales calibrated gains down after a skip
     average: Average | None = omitted()
+    # Only runs that calibrate a gain use the rest.
+    failed: int = omitted(0)  # probes that had no finite loss, in steps that went on without them
+    units: Tensor | None = later()  # of each element of a dense space, if they differ
+    haven: Tensor | None = later()  # the previous iterate, in case this one has no loss
+    levels: tuple[float, ...] = omitted(())  # the losses of recent steps ...
+    spreads: tuple[float, ...] = omitted(())  # ... and the logarithms of their probes' ranges

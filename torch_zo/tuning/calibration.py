@@ -7,9 +7,10 @@ from ..directions.noise import CALIBRATION
 from ..measure.probing import CENTRE
 from ..measure.step import Sizes, Step
 from ..perturb.dense import DenseSpace
-from .limits import TINY_SIZE, largest_size, smallest_size, typical_size
+from . import kinks
+from .limits import TINY_SIZE, largest_size, rounding_floor, smallest_size, typical_size
 from .progress import SHORTEST_MEMORY, Progress
-from .scales import NOISE_WEIGHT, PROBE_SHARE, Scales, readable_bend
+from .scales import KINKED, NOISE_WEIGHT, PROBE_SHARE, ROUGH, Scales, readable_bend
 from .search import GAUSSIAN, search
 
 # Chosen: the gap between measurements is the run's length over this, so their cost fades.
@@ -20,11 +21,10 @@ _LONGEST_GAP = 48
 _SLOPE_WEIGHT = 0.2
 # Chosen: the weight of a new q in the test for kinks and roughness, which must react quickly.
 _RECENT_WEIGHT = 0.4
-# Derived: halving a probe multiplies q by 1 if the loss is smooth, 2 at a kink, and 4 where only
-# rounding or noise shows. These are the geometric midpoints.
-_KINKED, _ROUGH = 1.4, 2.8
 # Chosen: how far one measurement, which is of one direction, may move eps.
 _MOST_SHRINKING, _MOST_GROWTH = 0.5, 1.5
+# Chosen: a curvature this many times below the mean is measured again at the next step.
+_SURPRISE = 100
 # Chosen: steps between updates of the floor of a given eps, which needs a pass over the weights.
 _FLOOR_EVERY = 64
 
@@ -42,18 +42,24 @@ def track(
     state: Calibration,
     memory: float = SHORTEST_MEMORY,
     spreads: list[float] | None = None,
+    samples: int = 0,
 ) -> bool:
     """Search for the scales at first, then remeasure them ever more rarely, if a gain needs them.
 
     They average about `memory` measurements. `spreads` shapes streamed directions by tensor.
+    A gain for a step along so many `samples` also follows kinks.
     Returns False while the loss is flat, so that no step can be taken.
     """
     scales, steps = state.scales, step.run.steps
     if not (step.auto_lr or step.auto_eps) or (scales.eps and steps < scales.due):
         return True
-    scales = _remeasured(step, scales, memory, spreads) if scales.eps else search(step)
-    state.scales = replace(scales, due=steps + min(1 + steps // _GAP_DIVISOR, _LONGEST_GAP))
-    return bool(scales.eps)
+    gap = min(1 + steps // _GAP_DIVISOR, _LONGEST_GAP)
+    how = kinks.Stepping(samples, gap, state.progress)
+    if scales.eps:
+        state.scales = _remeasured(step, scales, memory, spreads, how)
+    else:
+        state.scales = replace(search(step), due=steps + gap)
+    return bool(state.scales.eps)
 
 
 def probe_sizes(step: Step, state: Calibration) -> Sizes:
@@ -69,7 +75,7 @@ def probe_sizes(step: Step, state: Calibration) -> Sizes:
     return step.sizes(0.0, state.scales.least)
 
 
-def _remeasured(step: Step, old: Scales, memory: float, spreads: list[float] | None) -> Scales:
+def _remeasured(step: Step, old: Scales, memory: float, spreads: list[float] | None, how: kinks.Stepping) -> Scales:
     """After five points on one line, at the size in use and at half of it."""
     size = old.eps * step.run.caution
     direction = step.space.draw(GAUSSIAN, 1, CALIBRATION)
@@ -83,8 +89,9 @@ def _remeasured(step: Step, old: Scales, memory: float, spreads: list[float] | N
     weight, least = 1 / min(old.looks + 1, memory), old.least
     if isinstance(step.space, DenseSpace) and all(g["auto_eps"] for g in step.groups):
         least = smallest_size(step, typical_size(step))
-    new = Scales(
-        eps=old.eps,
+    new = replace(
+        old,
+        due=step.run.steps + how.steps,
         least=least,
         noise=noise,
         slope=old.slope + max(weight, _SLOPE_WEIGHT) * (slope - old.slope),
@@ -94,8 +101,13 @@ def _remeasured(step: Step, old: Scales, memory: float, spreads: list[float] | N
         half=old.half + _RECENT_WEIGHT * (half - old.half),
         looks=old.looks + 1,
     )
-    wanted = max(_wanted_size(step, new, line), _MOST_SHRINKING * old.eps)
-    wanted = min(wanted, _MOST_GROWTH * old.eps, largest_size(step))
+    wanted, flat = max(_wanted_size(step, new, line), _MOST_SHRINKING * old.eps), _is_flat(line)
+    if how.samples and (old.stride or kinks.suspected(step, new, line)):
+        new = kinks.remeasured(step, new, direction, line[0], how)
+        wanted = wanted if flat else min(max(wanted, kinks.LEAST_PROBE * new.stride), new.stride)
+    wanted = min(wanted, _MOST_GROWTH * old.eps, largest_size(step, flat))
+    if not new.stride and max(q, rounding_floor(step, line[0]) / size**2) < old.trace / _SURPRISE:
+        new = replace(new, due=0)
     return replace(new, eps=max(wanted, least, TINY_SIZE))
 
 
@@ -104,12 +116,19 @@ def _remeasured_noise(step: Step, noise: float) -> float:
     return math.sqrt((1 - NOISE_WEIGHT) * noise**2 + NOISE_WEIGHT / 2 * gap**2)
 
 
+def _is_flat(line: dict[float, float]) -> bool:
+    return len(set(line.values())) == 1
+
+
 def _wanted_size(step: Step, scales: Scales, line: dict[float, float]) -> float:
-    if scales.half > _ROUGH * scales.full or len(set(line.values())) == 1:
+    if _is_flat(line):
         return math.inf if line[0] else scales.eps
-    if scales.half > _KINKED * scales.full:
+    most = max(scales.most, scales.eps)
+    if scales.half > ROUGH * scales.full:
+        return most
+    if scales.half > KINKED * scales.full:
         return scales.eps  # At a kink the Newton step shrinks with the probe, without end.
     if not scales.trace:
         return math.inf
     floor = readable_bend(step, scales.noise, line[0])
-    return max(PROBE_SHARE * scales.slope / scales.trace, math.sqrt(floor / scales.trace))
+    return max(PROBE_SHARE * scales.slope / scales.trace, min(math.sqrt(floor / scales.trace), most))

@@ -40,12 +40,16 @@ def smallest_size(step: Step, typical: float) -> float:
     return step.space.resolution**_PROBE_POWER * typical
 
 
-def largest_size(step: Step) -> float:
-    """The longest probe that the dtype and the bounds allow."""
+def largest_size(step: Step, flat: bool = False) -> float:
+    """The longest probe that the dtype and the bounds allow. On a plateau it may span them."""
+    share = 0.5 if flat else _SHARE_OF_BOUNDS
     most = step.space.largest**_FINITE_POWER
-    for index in range(len(step.space.params)) if any(step.space.bounds) else ():
-        low, high = step.space.limits(index)
+    space = step.space
+    if not any(space.bounds):
+        return most
+    rescaled = isinstance(space, DenseSpace) and space.units is not None
+    for low, high in [step.dense.box()] if rescaled else map(space.limits, range(len(space.sizes))):
         if low is not None and high is not None and (high > low).any():
             widths = high - low
-            most = min(most, _SHARE_OF_BOUNDS * float(widths[widths > 0].float().median()))
+            most = min(most, share * float(widths[widths > 0].float().median()))
     return most

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 # Chosen: fine-tuning on minibatches is the least forgiving case; 0.1 diverged there.
 _FIRST_SHARE = 0.03
 # Chosen: the gain rests on a noisy curvature, so the share stays below the ideal 1.
-_LARGEST_SHARE = 0.8
+LARGEST_SHARE = 0.8
 # Guard: a share of zero would promise nothing, and so never recover.
 _LEAST_SHARE = 1e-6
 # Chosen: measurements of curvature to average, in quick progress and in heavy noise.
@@ -52,7 +52,7 @@ class Progress:
         """Measurements of curvature to average: few while progress is quick, many in noise."""
         return min(_LONGEST_MEMORY, max(SHORTEST_MEMORY, _MEMORY_SPAN / self.share))
 
-    def after(self, loss: float, promise: float, most: float = _LARGEST_SHARE) -> "Progress":
+    def after(self, loss: float, promise: float, most: float = LARGEST_SHARE) -> "Progress":
         """Note a step that began at `loss` and promised to lower it by `promise`."""
         count, dx, dy = self.count + 1, self.promised - self.mean_x, loss - self.mean_y
         mean_x, mean_y = self.mean_x + dx / count, self.mean_y + dy / count

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 from ..measure.step import Step
+from ..state.records import omitted
 from .limits import rounding_floor
 
 # Chosen: a probe this share of the Newton step s/q shows curvature but hardly biases the slope.
@@ -25,6 +26,13 @@ _ABOVE_NOISE = 8
 _SURE_KINK = 1.6
 # Chosen: at a kink, a step spans about three probe lengths.
 _KINK_BEND = 3 * PROBE_SHARE
+# Derived: halving a probe multiplies q by 1 if the loss is smooth, 2 at a kink, and 4 where only
+# rounding or noise shows. These are the geometric midpoints.
+KINKED, ROUGH = 1.4, 2.8
+# Chosen: where no kink is in reach, a step spans about three strides, or ten if its slope is sudden.
+_LEAST_RISE, _SUDDEN_RISE = 0.3, 0.1
+# Chosen: among kinks, the steepest direction is taken to hold this share of the trace.
+_STEEPEST_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,9 @@ class Scales:
     half: float = 0.0  # ... and the same at half the size
     looks: int = 0  # measurements so far
     due: int = 0  # the step of the next one
+    most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
+    stride: float = omitted(0.0)  # once kinks have shown, about the size of a whole step ...
+    rise: float = omitted(0.0)  # ... and the mean of |q| at that size, times that size
 
     def curvature(self, samples: float, slope: float, kinks: bool = False) -> float:
         """The inverse of the best gain for a noise-free step along `samples` directions.
@@ -49,11 +60,19 @@ class Scales:
         the step. With `kinks`, what looks like one is taken to have no curvature. Rounding on top
         of real curvature looks the same, so that is only for a gain that decays whatever happens.
         """
+        if self.stride:
+            rise = max(self.rise, _LEAST_RISE * self.slope, _SUDDEN_RISE * slope)
+            return rise / self.stride * (1 / samples + _STEEPEST_SHARE) if rise else math.inf
         trace = self.trace
         if kinks and self.half > _SURE_KINK * self.full and not self.noise:
             trace = min(trace, _KINK_BEND * self.slope / self.eps) or trace
         trace = max(trace, LINEAR_BEND * self.slope / self.eps, _SUDDEN_BEND * slope / self.eps)
         return trace / samples + min(self.steepest, trace) if trace else math.inf
+
+    @property
+    def levelled(self) -> bool:
+        """Right after the search: whether it found the loss bounded, and eps can grow no more."""
+        return self.most <= self.eps
 
     @property
     def steepest(self) -> float:

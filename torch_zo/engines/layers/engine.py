@@ -69,6 +69,9 @@ class Layers(Engine[LayerOptions, LayersState]):
         probe.network = self.network
         return probe
 
+    def can_go_stale(self, state: LayersState) -> bool:
+        return False
+
     def fresh(self) -> LayersState:
         count, space = len(self.layers), self.space
         return LayersState(

@@ -80,7 +80,7 @@ class CubicRecursion(Engine[CubicOptions, CubicState]):
     def conclude(self, step: Step, state: CubicState) -> None:
         draw = noise.uniform(step.space.key(noise.SELECTION))
         if self.options.keep_random_iterate and draw * state.updates < 1:
-            state.picked = step.dense.planned().clone()
+            state.picked = step.dense.unscaled(step.dense.planned()).clone()
 
 
 def _adaptive_move(step: Step, state: CubicState, sample: Sample) -> None:

@@ -18,7 +18,7 @@ def calibrated_slopes(
     if calibrating:
         if memory is None:
             memory, share = state.progress.memory, state.progress.share
-        if not track(step, state, memory):
+        if not track(step, state, memory, samples=0 if decays else count):
             return None
     slopes = measure_slopes(step, probe_sizes(step, state), stencil, count)
     if not calibrating:

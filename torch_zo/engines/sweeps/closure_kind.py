@@ -16,7 +16,7 @@ _ELEMENTS_PER_REPEAT = 16
 # only roughly known, plus this many times its rounding error.
 _ABOVE_NOISE, _ABOVE_ROUNDING = 7, 64
 # Chosen: each change doubles the wait for trust and adds three steps, up to 200.
-_WAIT_GROWTH, _WAIT_ADDED, _LONGEST_WAIT = 2, 3, 200
+_WAIT_GROWTH, _WAIT_ADDED, LONGEST_WAIT = 2, 3, 200
 
 
 def check_closure(step: Step, sweep: Sweep) -> float:
@@ -30,7 +30,7 @@ def check_closure(step: Step, sweep: Sweep) -> float:
     loss = fmean(repeats)
     rounding = _ABOVE_ROUNDING * step.probe.resolution * abs(loss)
     if abs(loss - sweep.expected) > _ABOVE_NOISE * sweep.noise + rounding:
-        sweep.unsettled = min(_WAIT_GROWTH * sweep.unsettled + _WAIT_ADDED, _LONGEST_WAIT)
+        sweep.unsettled = min(_WAIT_GROWTH * sweep.unsettled + _WAIT_ADDED, LONGEST_WAIT)
     else:
         sweep.unsettled = max(sweep.unsettled - 1, 0)
     return loss

@@ -14,6 +14,7 @@ from torch import Tensor
 from ... import curvature
 from ...curvature import Curvature, Metric
 from ...curvature.diagonal import Diagonal
+from ...curvature.full import Full
 from ...directions import noise
 from ...measure.step import Step
 from ...perturb.space import Space, UpdateOverflow
@@ -21,10 +22,11 @@ from ...state.records import draft
 from ...tuning.scales import LINEAR_BEND
 from ...tuning.search import search
 from ..base import Engine, Setup
+from ..models import steps as models
 from ..second_order_options import FormOptions
 from . import learning, lengths, moves, radius
-from .closure_kind import check_closure
-from .state import BLOCK, WHOLE_SWEEP, Block, Sweep, SweepsState
+from .closure_kind import LONGEST_WAIT, check_closure
+from .state import BLOCK, UNSETTLED_AT_FIRST, WHOLE_SWEEP, Block, Sweep, SweepsState
 
 # Chosen: near the origin, where the weights give no scale, the span is this many first probes.
 _FIRST_SPAN = 30
@@ -36,6 +38,12 @@ _ABOVE_BLUR = 10
 _ABOVE_NOISE = 20
 # Chosen: an exact probe is this share of the step, so its bias shrinks as the steps do.
 _SHARE_OF_STEP = 0.1
+# Chosen: where probes meet undefined losses, they are this much shorter.
+_RETREAT = 0.25
+# Chosen: on a bounded loss, probes and moves are at most this many times the first probe.
+_CEILING = 2
+# Chosen: a closure that held for this many steps has changed just once, and is soon trusted again.
+_LASTING = 8
 
 
 class Heading(NamedTuple):
@@ -50,6 +58,7 @@ class Sweeps(Engine[FormOptions, SweepsState]):
     """Probes a block of columns, learns if the sweep is complete, and moves."""
 
     name = "sweeps"
+    lands_safely = True
 
     def make_space(self, setup: Setup[FormOptions]) -> Space:
         return setup.dense(gather=setup.options.short_diagonal(setup.size))
@@ -71,11 +80,41 @@ class Sweeps(Engine[FormOptions, SweepsState]):
     def hessian(self, state: SweepsState) -> Curvature[Any]:
         return state.hessian
 
+    def can_go_stale(self, state: SweepsState) -> bool:
+        return state.model is None
+
     def advance(self, step: Step, state: SweepsState) -> None:
+        if not self._by_model(step, state):
+            self._by_sweep(step, state)
+
+    def _by_model(self, step: Step, state: SweepsState) -> bool:
+        """Take the step on a model of the samples, unless the closure may be changing."""
+        sweep, suitable = state.sweep, type(state.hessian) is Full and models.suits(step)
+        if state.model is not None:
+            model = draft(state.model)
+            if models.exhausted(model):
+                vars(state).update(vars(self.fresh()))
+                return False
+            if not (suitable and models.advance(step, model)):
+                vars(state).update(vars(self.fresh()))
+                # A closure that changes again and again must not have a new model each time.
+                wait = step.run.steps if model.age < _LASTING else 0
+                state.sweep.unsettled = min(UNSETTLED_AT_FIRST + 1 + wait, LONGEST_WAIT)
+                return False
+        elif suitable and not (sweep.radius and (sweep.unsettled or sweep.noise)):
+            model = models.begin(step)
+        else:
+            return False
+        state.model, matrix = model, models.hessian(step, model)
+        state.hessian = state.hessian if matrix is None else Full(matrix)
+        return True
+
+    def _by_sweep(self, step: Step, state: SweepsState) -> None:
         space, state.sweep = step.dense, draft(state.sweep)
         sweep = state.sweep
         if not sweep.radius and not _start(step, state, self.options.rank):
             return
+        wanted = sweep.radius / 2
         loss, indices = check_closure(step, sweep), _next_indices(step, sweep)
         block = radius.probe(
             step, sweep, indices, state.metric.columns(indices, space.origin), loss
@@ -86,9 +125,11 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         flat = not (square or block.bends.any() or sweep.unsettled)
         if flat and (len(indices) == space.size or sweep.roughness):
             sweep.radius, sweep.expected = _PLATEAU_GROWTH * sweep.radius, loss
+            if block.radii.max() < wanted:  # The columns reach no further, so search afresh.
+                vars(state).update(vars(self.fresh()))
             return
         exact = _is_exact(sweep, block, square)
-        heading = _learn(step, state, block, loss, square, exact)
+        heading = _learn(step, state, block, loss, square, exact, self.options.rank)
         _move(step, state, block, loss, heading, exact)
 
 
@@ -103,6 +144,8 @@ def _start(step: Step, state: SweepsState, rank: int) -> bool:
     sweep.radius, sweep.noise = scales.eps * math.sqrt(trace), scales.noise
     sweep.span = max(float(space.origin.abs().max()), _FIRST_SPAN * scales.eps * space.size**0.5)
     sweep.expected = step.probe.centre()
+    if scales.noise and scales.levelled:
+        sweep.ceiling = _CEILING * scales.eps * space.size**0.5
     return True
 
 
@@ -135,7 +178,7 @@ def _wants_product(step: Step, state: SweepsState, exact: bool) -> bool:
 
 
 def _learn(
-    step: Step, state: SweepsState, block: Block, loss: float, square: float, exact: bool
+    step: Step, state: SweepsState, block: Block, loss: float, square: float, exact: bool, rank: int
 ) -> Heading:
     """Note all that the block shows, and renew the estimate if it ends a sweep."""
     sweep, metric, size = state.sweep, state.metric, step.space.size
@@ -153,6 +196,8 @@ def _learn(
     if not sweep.cursor:
         whole = exact and len(block.indices) == size
         learning.end_sweep(step, state, gradient if whole else None)
+        if len(block.indices) < size:
+            learning.heed_bounds(step, state, rank)
         if whole:  # Only a whole gradient can be expressed in the new columns.
             metric, newton = state.metric, state.metric.whiten(gradient)
     return Heading(gradient, newton, metric)
@@ -164,13 +209,16 @@ def _move(
     """Plan the update, and let the radius follow its length."""
     space, sweep, count = step.dense, state.sweep, len(block.indices)
     gradient, newton, metric = heading
-    candidates = moves.candidates(step, metric, newton, gradient, count == space.size, sweep.span)
+    whole = count == space.size
+    candidates, distance = moves.candidates(step, metric, newton, gradient, whole, sweep.span)
+    if sweep.ceiling < math.inf:
+        candidates = [move.renorm_(2, 0, sweep.ceiling)[0] for move in (m[None] for m in candidates)]
     if exact:
         length = lengths.searched(step, sweep, block, candidates, gradient, loss)
-        wanted = _SHARE_OF_STEP * min(length, 1.0) * float(newton.norm()) / count**0.5
+        wanted = _SHARE_OF_STEP * min(length, 1.0) * distance / count**0.5
     else:
         length = lengths.damped(step, state, candidates[-1], gradient, loss)
         wanted = math.sqrt(sweep.square)
     step.run.lr = tuple(length * rate for rate in step.run.lr)
-    radius.follow(sweep, wanted, count / space.size)
+    radius.follow(sweep, wanted * (_RETREAT if step.probe.undefined else 1.0), count / space.size)
     sweep.span = max(sweep.span, float(space.planned().abs().max()))

@@ -120,6 +120,16 @@ def end_sweep(step: Step, state: SweepsState, gradient: Tensor | None) -> None:
     state.hessian, state.metric = estimate, metric
 
 
+def heed_bounds(step: Step, state: SweepsState, rank: int) -> None:
+    """On a bound, a block of mixed columns may hold no move that is allowed: use the elements."""
+    if any(step.space.bounds):
+        origin, (low, high) = step.dense.origin, step.dense.box()
+        if ((origin <= low) | (origin >= high)).any():
+            diagonal = state.hessian.diagonal().abs().clamp(min=_TINY)
+            state.hessian = state.hessian.from_diagonal(diagonal, rank)
+            state.metric = state.hessian.metric(torch.abs)
+
+
 def _with_secant(
     estimate: Curvature[Any], state: SweepsState, origin: Tensor, gradient: Tensor | None
 ) -> Curvature[Any]:

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from ...curvature import Metric
+from ...curvature.region import Box, in_ball_and_box
 from ...measure.step import Step
 from ...tuning.line_search import line_search
+from .state import WHOLE_SWEEP
 
 # Guard: a constraint that moves the target by less than this share only rounded it.
 _UNMOVED = 1e-9
@@ -17,33 +19,36 @@ _TRIALS, _BACKING_OFF = 4, 4
 
 def candidates(
     step: Step, metric: Metric, whitened: Tensor, gradient: Tensor, whole: bool, span: float
-) -> list[Tensor]:
-    """The Newton move, and plain steepest descent too if a constraint cuts that move short.
+) -> tuple[list[Tensor], float]:
+    """The Newton move within the bounds, and its whitened length.
 
-    A projected Newton move need not descend, and a projected gradient always does.
+    Where a constraint cuts it short, steepest descent comes too: a projected Newton move need not
+    descend, and a projected gradient always does.
     """
-    space = step.dense
-    if whole and any(space.bounds):
-        whitened = _along_bounds(step, metric, whitened, gradient)
+    space, length = step.dense, float(whitened.norm())
     found = [-metric.colour(whitened)]
     target = space.origin + found[0]
-    blocked = space.constrained and not torch.allclose(space.confine(target), target, _UNMOVED, 0)
-    if blocked and gradient.any() and (space.project is not None or not whole):
-        inverse = gradient.square().sum() / metric.solve(gradient).dot(gradient)
-        found.append(-gradient / inverse)
+    if space.constrained and not torch.allclose(space.confine(target), target, _UNMOVED, 0):
+        if space.project is None and whole and space.size <= WHOLE_SWEEP:
+            found = [_within_bounds(step, metric, whitened)]
+        elif gradient.any():
+            inverse = gradient.square().sum() / metric.solve(gradient).dot(gradient)
+            found.append(-gradient / inverse)
+        if space.project is None:
+            found = [space.confine(space.origin + move) - space.origin for move in found]
+            length = max(0.0, *(-float(gradient @ move) for move in found)) ** 0.5
     multipliers = space.spread(step.rates(1.0))
     limit = _LONGEST_MOVE * span
-    return [multipliers * move * (limit / max(float(move.abs().max()), limit)) for move in found]
+    shares = [limit / max(float(move.abs().max()), limit) for move in found]
+    return [multipliers * move * share for move, share in zip(found, shares)], length
 
 
-def _along_bounds(step: Step, metric: Metric, whitened: Tensor, gradient: Tensor) -> Tensor:
-    """Hold still the elements that the gradient presses against a bound."""
+def _within_bounds(step: Step, metric: Metric, whitened: Tensor) -> Tensor:
+    """The move to the lowest point of the estimated quadratic, inside the bounds."""
     origin, (low, high) = step.dense.origin, step.dense.box()
-    held = ((origin <= low) & (gradient > 0)) | ((origin >= high) & (gradient < 0))
-    if not held.any():
-        return whitened
-    normals = torch.linalg.qr(metric.whiten(torch.diag(torch.ones_like(origin))[held]).T).Q
-    return whitened - normals @ (whitened @ normals)
+    identity = torch.diag(torch.ones_like(origin))
+    box = Box(metric.colour(identity).T, (low - origin).clamp(max=0), (high - origin).clamp(min=0))
+    return metric.colour(in_ball_and_box(whitened, identity, torch.inf, box))
 
 
 def search(

@@ -1,12 +1,16 @@
 """What sweeps remember between steps, and what one step has measured."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...curvature import Curvature, Metric
+from ...state.records import later, omitted
 from ...tuning.progress import Progress
+from ..models.state import Model
 
 # Chosen: up to this size a step on a fixed function is a whole sweep, and gives a whole gradient.
 WHOLE_SWEEP = 128
@@ -47,10 +51,12 @@ class Sweep:
     gain: float = FIRST_GAIN  # the share of a Newton step to take in noise
     square: float = 0.0  # recent mean squared slope
     length: float = 1.0  # what recent line searches found
+    ceiling: float = omitted(math.inf)  # the length beyond which a bounded loss levels off
 
     def overreach(self, rows: Tensor) -> Tensor:
-        """For each row, its largest entry as a share of how far that element may be probed."""
-        return (rows / self.scales.clamp(min=self.span)).abs().amax(1)
+        """For each row, the share that it takes up of how far a probe may go."""
+        return torch.maximum(
+(rows / self.scales.clamp(min=self.span)).abs().amax(1), rows.norm(dim=1) / self.ceiling)
 
 
 @dataclass(eq=False)
@@ -61,6 +67,7 @@ class SweepsState:
     metric: Metric
     sweep: Sweep
     progress: Progress = Progress(FIRST_GAIN)
+    model: Model | None = later()  # while it takes the steps, `metric` and `sweep` lie idle
 
 
 class Block(NamedTuple):

@@ -1,0 +1,71 @@
+"""Measures points for the model, and keeps them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...measure.step import Step
+from .state import Model
+
+# Chosen: a fit takes twice as many samples as a quadratic has unknowns, so that it can tell them
+# from higher terms; at least this many for each element, and for its cost at most 100 or half that.
+_PER_ELEMENT, _MOST_FITTED = 8, 100
+# Chosen: it picks them from this many times as many.
+_KEPT = 3
+# Guard: the square of a loss must be finite.
+_LARGEST_LOSS = 1e150
+
+
+def fitted_count(size: int) -> int:
+    """The samples in one fit."""
+    wanted = max((size + 1) * (size + 2), _PER_ELEMENT * size)
+    return min(wanted, max(_MOST_FITTED, _PER_ELEMENT * size // 2))
+
+
+class Sampler:
+    """The closure as a function of the free elements, during one step."""
+
+    def __init__(self, step: Step) -> None:
+        self.step, self.space = step, step.dense
+        low, high = self.space.box()
+        self.free = (low < high).nonzero()[:, 0]
+        self.low, self.high, self.size = low[self.free], high[self.free], len(self.free)
+        self.base = self.space.origin.clamp(low, high)
+        self.origin = self.base[self.free]
+        self.capacity = _KEPT * fitted_count(self.size)
+        self.successes = self._draws = 0
+
+    def whole(self, points: Tensor) -> Tensor:
+        """Rows of free elements as points of the space."""
+        if self.size == self.space.size:
+            return points
+        return self.base.repeat(len(points), 1).index_copy_(1, self.free, points)
+
+    def measure(self, model: Model, points: Tensor) -> tuple[Tensor, list[float]]:
+        """The rows as the bounds and dtypes allow them, and their losses; infinity if none."""
+        whole = self.space.rounded(self.whole(points.clamp(model.low, model.high)))
+        found = self.step.probe.attempt([(point, None) for point in whole.unbind()])
+        losses = [loss if abs(loss) < _LARGEST_LOSS else math.inf for loss in found]
+        points = whole[:, self.free]
+        self.successes += sum(map(math.isfinite, losses))
+        self.keep(model, points, losses)
+        return points, losses
+
+    def keep(self, model: Model, points: Tensor, losses: list[float]) -> None:
+        """Add samples, and drop the oldest."""
+        model.points = torch.cat([points, model.points])[: self.capacity]
+        model.losses = torch.cat([points.new_tensor(losses), model.losses])[: self.capacity]
+
+    def normal(self, count: int) -> Tensor:
+        """Gaussian rows from the optimizer's stream, new at each call."""
+        self._draws += 1
+        return self.space.normal(self._draws, count, self.size)
+
+
+def move_to_best(model: Model, points: Tensor, losses: list[float], margin: float = 0.0) -> bool:
+    """Centre the model on the lowest of these samples, if it is lower by more than `margin`."""
+    lowest = min(losses)
+    if better := lowest < model.loss - margin:
+        model.centre, model.loss = points[losses.index(lowest)], lowest
+    return better

@@ -1,0 +1,58 @@
+"""Measures curvature at the length of a step, for a loss whose kinks make it depend on length.
+
+A short probe sees either no kink or an endless curvature, so a gain from it is reckless or nil.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..measure.step import Step
+from .limits import TINY_SIZE, largest_size, rounding_floor
+from .progress import LARGEST_SHARE, Progress
+from .scales import KINKED, Scales
+
+# Chosen: q at two sizes differs for certain once it does by this many times its rounding floor.
+_ABOVE_ROUNDING = 4
+# Chosen: a loss with no readable q is linear if its slope is this many times more readable.
+_LINEAR = 1e3
+# Chosen: the weight of a new rise. Few directions cross the same kinks.
+_RISE_WEIGHT = 0.3
+# Chosen: the stride shrinks by at most a factor e in this many directions for each element. On a
+# ridge every stride looks too long, and one that shrank freely would stop there.
+_PACE = 15
+# Chosen: it also shrinks while progress justifies less than this share of a step.
+_LOW_SHARE = 0.4
+# Chosen: a probe is at least this share of it, and so smooths the kinks that a step will cross.
+LEAST_PROBE = 0.2
+
+
+class Stepping(NamedTuple):
+    """How a method steps between two measurements."""
+
+    samples: int
+    steps: int
+    progress: Progress
+
+
+def suspected(step: Step, scales: Scales, line: dict[float, float]) -> bool:
+    """Whether this line, at a size and at half of it, is far from any parabola, or has no bend."""
+    full, half = (abs(line[k] + line[-k] - 2 * line[0]) / k**2 for k in (1, 0.5))
+    floor = rounding_floor(step, line[0])
+    uneven = max(full, half) > KINKED * min(full, half) + _ABOVE_ROUNDING * floor
+    return not scales.noise and (uneven or full <= floor < abs(line[1] - line[-1]) / _LINEAR)
+
+
+def remeasured(step: Step, scales: Scales, direction: Any, loss: float, how: Stepping) -> Scales:
+    """After two probes at the stride, which then moves toward twice the step that they allow."""
+    stride = scales.stride or 2 * scales.eps
+    (line,) = step.probe.lines(direction, stride, (1, -1))
+    rise = abs(line[1] + line[-1] - 2 * loss) / stride
+    rise = scales.rise + _RISE_WEIGHT * (rise - scales.rise) if scales.stride else rise
+    factor = 2 * math.sqrt(how.samples) * scales.slope / (rise or TINY_SIZE)
+    if how.progress.tested:
+        thriving = how.progress.share >= LARGEST_SHARE
+        factor = min(max(factor, 1.0) if thriving else factor, how.progress.share / _LOW_SHARE)
+    slowest = math.exp(-how.samples * how.steps / (_PACE * step.space.size))
+    stride *= min(max(math.sqrt(factor), slowest, 0.5), 2)
+    return replace(scales, stride=max(min(stride, largest_size(step)), TINY_SIZE), rise=rise)

@@ -1,0 +1,77 @@
+"""Gives each element a unit of its own, where the start or the bounds suggest one."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..directions import Rademacher
+from ..directions.noise import CALIBRATION
+from ..measure.step import Step
+from ..perturb.dense import DenseSpace
+from ..perturb.space import SMALL
+
+# Chosen: sizes are grouped by this power of two, and a group's unit grows by it.
+_CLASS = 4
+# Chosen: hints that differ by less than this are left to the methods, as with random weights.
+_WORTHWHILE = 64.0
+# Chosen: a probe moves each element of a class by this share of its supposed size.
+_PROBE = 0.1
+# Chosen: a class is too large once it changes the loss this many times more than any at its hint.
+_TOO_STRONG = 8.0
+
+
+def hints(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Each element's likely scale: its size or its range, whichever is less, else the largest."""
+    sizes = torch.minimum(start.abs().where(start != 0, math.inf), high - low)
+    known = sizes.isfinite() & (sizes > 0)
+    return sizes.where(known, sizes[known].max() if known.any() else 1.0)
+
+
+def settle(step: Step) -> None:
+    """Before the first calibration, rescale the space if the loss bears the hints out.
+
+    An element may start small by chance, so its unit grows from its hint until the loss objects.
+    """
+    space = step.space
+    if not isinstance(space, DenseSpace) or not _free_to_rescale(step):
+        return
+    low, high = space.box()
+    sizes = hints(space.origin, low, high)
+    top = float(sizes.max())
+    if top < _WORTHWHILE * sizes.min():
+        return
+    shares, widest = (_power_of_two(each / top).clamp(max=1) for each in (sizes, high - low))
+    widest = widest.where(widest > 0, 1.0)  # No element needs a unit beyond its range.
+    signs, levels = space.draw(Rademacher(), 1, CALIBRATION)[0], (shares.log2() / _CLASS).round()
+
+    def response(members: Tensor, units: Tensor) -> float:
+        moves = [(signs * members * units, side * _PROBE * top) for side in (1, -1)]
+        return sum(abs(loss - step.probe.centre()) for loss in step.probe.attempt(moves))
+
+    classes = [levels == level for level in levels.unique()]
+    usual = max(filter(math.isfinite, (response(each, shares) for each in classes)), default=0.0)
+    for members in classes:
+        trial, found = shares, 0.0
+        while found <= _TOO_STRONG * usual and (trial < widest)[members].any():
+            trial = torch.minimum(2**_CLASS * trial, widest)
+            found = response(members, trial)
+            shares = trial.where(members, shares) if found <= usual else shares
+        shares = widest.where(members, shares) if found <= _TOO_STRONG * usual else shares
+    if shares.min() < 1 / _WORTHWHILE**0.5:
+        step.run.units = shares
+        space.rescale(shares)
+
+
+def _power_of_two(values: Tensor) -> Tensor:
+    return values.log2().round().exp2()
+
+
+def _free_to_rescale(step: Step) -> bool:
+    """Whether nothing that the user gave is tied to the present units."""
+    return (
+        step.space.size <= SMALL
+        and step.run.units is None
+        and step.options.rescalable
+        and all(g["auto_lr"] and g["auto_eps"] and not g.get("weight_decay") for g in step.groups)
+    )
