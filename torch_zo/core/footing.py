@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from ..measure.probing import VITAL_RETRIES
 from ..measure.step import Step
 from ..perturb.dense import DenseSpace
 from ..perturb.space import SMALL
@@ -27,8 +28,16 @@ def secure(step: Step) -> None:
         space.cancel()
 
 
-def retreat(step: Step, haven: Tensor | None) -> bool:
-    """The origin has no loss. Plan a return to the previous iterate, if that one has."""
-    if found := haven is not None and step.probe.point(haven) < math.inf:
+def recover(step: Step, haven: Tensor | None) -> bool:
+    """After a failed step: if the origin has no loss, plan a return to the previous iterate.
+
+    False if that has none either, so that the closure or its batch is at fault and not the gains.
+    """
+    probe = step.probe
+    if haven is None or not probe.undefined:
+        return True
+    if probe.attempt([(step.dense.origin, None)], VITAL_RETRIES)[0] < math.inf:
+        return True
+    if found := probe.point(haven) < math.inf:
         step.dense.plan(haven)
     return found

@@ -56,16 +56,16 @@ class Runner:
                     health.succeeded(run, probe)
                     run.loss = loss = probe.sign * probe.loss
                     watched = step.auto_lr and engine.can_go_stale(state)
-                    if stale := watched and staleness.note(run, probe):
+                    if stale := watched and (step.stale or staleness.note(run, probe)):
                         run, state = self.restarted(run)
                 except _NUMERICAL_FAILURES as error:
                     if probe.measuring:  # The closure's own error.
                         raise
                     cause = "the loss" if isinstance(error, NonFiniteLoss) else "the update"
+                    given = error.args if isinstance(error, NonFiniteLoss) else ()
                     space.restore()
-                    state, loss = self.state, probe.sign * probe.loss
-                    blameless = probe.stranded and not footing.retreat(step, before.haven)
-                    run = health.skipped(before, blameless)
+                    state, loss = self.state, probe.sign * (given[0] if given else probe.loss)
+                    run = health.skipped(before, not footing.recover(step, before.haven))
                 run.queries += self.unsaved_queries + probe.queries
             except BaseException:
                 space.restore()

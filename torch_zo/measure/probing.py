@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,11 +20,11 @@ Move = tuple[Any, Any]
 CENTRE: Move = (None, 0.0)
 # Chosen: rounds of new tries, where none succeeds, for a probe that a step can spare and for one
 # that it cannot. A flaky closure passes soon, and an undefined point never.
-_RETRIES, _VITAL_RETRIES = 1, 4
+_RETRIES, VITAL_RETRIES = 1, 4
 
 
 class NonFiniteLoss(ArithmeticError):
-    """A probe returned NaN or infinity."""
+    """A probe returned NaN or infinity. Its argument, if any, stands for the step's loss."""
 
 
 class Prober:
@@ -50,7 +50,7 @@ class Prober:
         self.sign = -1.0 if maximize else 1.0
         self.queries, self.measuring, self.tolerant = 0, False, False
         self.failures = 0  # queries without a finite loss, if tolerant
-        self.undefined = self.stranded = False  # whether a probe, and the origin, never had one
+        self.undefined = False  # whether a probe had none even when tried again
         self.losses: list[float] = []
         self.centre_loss: float | None = None
         self.dtype = torch.float64
@@ -110,7 +110,9 @@ class Prober:
             slopes.append(total / size)
         return slopes
 
-    def around(self, moves: list[Move], centre: bool, spare: bool = False) -> tuple[Any, list[float]]:
+    def around(
+        self, moves: list[Move], centre: bool, spare: bool = False
+    ) -> tuple[Any, list[float]]:
         """The loss at the origin, if asked for, and at moves that will be differenced."""
         measure = self.attempt if spare else self.at
         if centre and (self.options.probe_inside or self.centre_loss is None):
@@ -120,10 +122,9 @@ class Prober:
 
     def at(self, moves: list[Move]) -> list[float]:
         """The loss after each move, or NonFiniteLoss."""
-        losses = self.attempt(moves, _VITAL_RETRIES)
+        losses = self.attempt(moves, VITAL_RETRIES)
         if self.undefined and math.inf in losses:
-            self.stranded = moves[losses.index(math.inf)] is CENTRE
-            self._give_up(math.nan)
+            raise NonFiniteLoss(math.nan)
         return losses
 
     def attempt(self, moves: list[Move], retries: int = _RETRIES) -> list[float]:
@@ -138,15 +139,10 @@ class Prober:
         elif self.tolerant:
             losses = self._retried(moves, losses, retries)
         else:
-            self._give_up(total)
+            raise NonFiniteLoss(total)
         if self.centre_loss is None and moves[0] is CENTRE and losses[0] < math.inf:
             self.centre_loss = losses[0]
         return losses
-
-    def _give_up(self, loss: float) -> NoReturn:
-        self.losses.append(loss)
-        self.centre_loss = None
-        raise NonFiniteLoss
 
     def _retried(self, moves: list[Move], losses: list[float], retries: int) -> list[float]:
         failed = [i for i, loss in enumerate(losses) if not math.isfinite(loss)]
@@ -181,7 +177,7 @@ class Prober:
                     line = [centre + (slope + bend / 2 * t / back) * t / back for t in sizes]
             mended += line
         if lost == len(moves):
-            self._give_up(math.nan)
+            raise NonFiniteLoss(math.nan)
         return mended
 
     def _collect(self, moves: list[Move]) -> list[float]:

@@ -19,6 +19,7 @@ class Step:
     """`run` is a draft, kept only if the step succeeds.
 
     `auto_lr` and `auto_eps` tell whether any group left that gain to the optimizer.
+    An engine sets `stale` if it finds that its state no longer fits the closure.
     `momentum_buffers()` gives each trainable parameter's buffer, or None.
     """
 
@@ -33,7 +34,7 @@ class Step:
         self.probe, self.run, self.groups, self.directions = probe, run, groups, directions
         self.space, self.options = probe.space, probe.options
         self.momentum_buffers = momentum_buffers
-        self.auto_lr = self.auto_eps = False
+        self.auto_lr = self.auto_eps = self.stale = False
         for group in groups:
             if not (group["lr"] >= 0 and group["eps"] > 0):
                 raise ValueError("A group's lr became negative or its eps not positive; reset it.")

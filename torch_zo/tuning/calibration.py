@@ -23,8 +23,9 @@ _SLOPE_WEIGHT = 0.2
 _RECENT_WEIGHT = 0.4
 # Chosen: how far one measurement, which is of one direction, may move eps.
 _MOST_SHRINKING, _MOST_GROWTH = 0.5, 1.5
-# Chosen: a curvature this many times below the mean is measured again at the next step.
-_SURPRISE = 100
+# Chosen: a q this many times below the mean is doubted and measured again, and after this many
+# doubts the closure has changed. That needs a steady q, whose steepest part is below this share.
+_SURPRISE, _DOUBTS, _STEADY = 100, 5, 0.7
 # Chosen: steps between updates of the floor of a given eps, which needs a pass over the weights.
 _FLOOR_EVERY = 64
 
@@ -75,7 +76,9 @@ def probe_sizes(step: Step, state: Calibration) -> Sizes:
     return step.sizes(0.0, state.scales.least)
 
 
-def _remeasured(step: Step, old: Scales, memory: float, spreads: list[float] | None, how: kinks.Stepping) -> Scales:
+def _remeasured(
+    step: Step, old: Scales, memory: float, spreads: list[float] | None, how: kinks.Stepping
+) -> Scales:
     """After five points on one line, at the size in use and at half of it."""
     size = old.eps * step.run.caution
     direction = step.space.draw(GAUSSIAN, 1, CALIBRATION)
@@ -86,12 +89,17 @@ def _remeasured(step: Step, old: Scales, memory: float, spreads: list[float] | N
     slope = abs(line[1] - line[-1]) / (2 * size)
     q = abs(line[1] + line[-1] - 2 * line[0]) / size**2
     half = abs(line[0.5] + line[-0.5] - 2 * line[0]) / 0.5**2 / size**2
+    steady = old.steepest < _STEADY * old.trace and step.auto_lr and not old.stride
+    if steady and rounding_floor(step, line[0]) / size**2 < q < old.trace / _SURPRISE:
+        step.stale = old.doubts >= _DOUBTS
+        return replace(old, doubts=old.doubts + 1)
     weight, least = 1 / min(old.looks + 1, memory), old.least
     if isinstance(step.space, DenseSpace) and all(g["auto_eps"] for g in step.groups):
         least = smallest_size(step, typical_size(step))
     new = replace(
         old,
         due=step.run.steps + how.steps,
+        doubts=0,
         least=least,
         noise=noise,
         slope=old.slope + max(weight, _SLOPE_WEIGHT) * (slope - old.slope),
@@ -105,9 +113,8 @@ def _remeasured(step: Step, old: Scales, memory: float, spreads: list[float] | N
     if how.samples and (old.stride or kinks.suspected(step, new, line)):
         new = kinks.remeasured(step, new, direction, line[0], how)
         wanted = wanted if flat else min(max(wanted, kinks.LEAST_PROBE * new.stride), new.stride)
-    wanted = min(wanted, _MOST_GROWTH * old.eps, largest_size(step, flat))
-    if not new.stride and max(q, rounding_floor(step, line[0]) / size**2) < old.trace / _SURPRISE:
-        new = replace(new, due=0)
+    growth = 1.0 if step.probe.undefined else _MOST_GROWTH
+    wanted = min(wanted, growth * old.eps, largest_size(step, flat))
     return replace(new, eps=max(wanted, least, TINY_SIZE))
 
 
@@ -131,4 +138,6 @@ def _wanted_size(step: Step, scales: Scales, line: dict[float, float]) -> float:
     if not scales.trace:
         return math.inf
     floor = readable_bend(step, scales.noise, line[0])
-    return max(PROBE_SHARE * scales.slope / scales.trace, min(math.sqrt(floor / scales.trace), most))
+    return max(
+        PROBE_SHARE * scales.slope / scales.trace, min(math.sqrt(floor / scales.trace), most)
+    )

@@ -1,5 +1,6 @@
 """A parabolic line search that knows the slope at its start."""
 
+import math
 from collections.abc import Callable
 
 # Chosen: the most losses to measure. A parabola needs two; more serve a poor first guess.
@@ -8,6 +9,8 @@ _EVALUATIONS = 8
 _DEEPEST_CUT, _MILDEST_CUT = 0.02, 0.5
 # Chosen: otherwise it lies in this range of the best, since a parabola extrapolates poorly.
 _MOST_SHRINKING, _MOST_GROWTH = 0.2, 4
+# Chosen: the next trial after an undefined one. Close to such an edge, a loss is seldom smooth.
+_RETREAT = 0.1
 
 
 def line_search(
@@ -23,6 +26,11 @@ def line_search(
         points = sorted(tried)
         at = min(range(len(points)), key=lambda i: tried[points[i]])
         best = points[at]
+        if at + 1 < len(points) and tried[points[at + 1]] == math.inf:  # There is no loss there.
+            if at:
+                break
+            t = _RETREAT * points[1]
+            continue
         if at == 0 or len(points) == 2:
             near = points[1]
             bend = (tried[near] - start) / near - slope
@@ -44,4 +52,4 @@ def _vertex(points: list[tuple[float, float]]) -> float:
     (a, fa), (b, fb), (c, fc) = points
     left, right = (fb - fa) / (b - a), (fc - fb) / (c - b)
     bend = (right - left) / (c - a)
-    return (a + b) / 2 - left / (2 * bend) if bend > 0 else float("inf")
+    return (a + b) / 2 - left / (2 * bend) if bend > 0 else math.inf

@@ -49,6 +49,7 @@ class Scales:
     half: float = 0.0  # ... and the same at half the size
     looks: int = 0  # measurements so far
     due: int = 0  # the step of the next one
+    doubts: int = omitted(0)  # measurements in a row of a q far below the mean
     most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
     stride: float = omitted(0.0)  # once kinks have shown, about the size of a whole step ...
     rise: float = omitted(0.0)  # ... and the mean of |q| at that size, times that size
@@ -71,8 +72,8 @@ class Scales:
 
     @property
     def levelled(self) -> bool:
-        """Right after the search: whether it found the loss bounded, and eps can grow no more."""
-        return self.most <= self.eps
+        """Whether the loss is bounded and noisy, so that nothing is known beyond a probe."""
+        return bool(self.noise) and self.most <= self.eps
 
     @property
     def steepest(self) -> float:

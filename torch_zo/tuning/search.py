@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..directions import Gaussian
 from ..directions.noise import CALIBRATION
-from ..measure.probing import CENTRE
+from ..measure.probing import CENTRE, NonFiniteLoss
 from ..measure.step import Step
 from ..perturb.space import Descent
 from . import units
@@ -41,8 +41,6 @@ _SHARE_OF_EDGE = 0.3
 _LARGEST_SHARE = 0.25
 # Chosen: second differences this many times the first ones mean that there is no slope.
 _STATIONARY = 1e4
-# Chosen: this share of a probe hardly raises the loss, and leaves a slope to follow.
-_NUDGE = 0.01
 # Chosen: q² starts at this multiple of (mean q)², so the steepest eigenvalue at half the trace.
 _FIRST_SQUARE = 1.5
 # Chosen: q at half the size starts between a smooth loss's and a kink's, so eps holds at first.
@@ -59,17 +57,17 @@ class _Look(NamedTuple):
 def search(step: Step) -> Scales:
     """Find a size at which curvature shows above noise but is small beside the slope.
 
-    Slopes lead away from neither a saddle nor a plateau. There it plans a move to a lower probe.
+    Slopes lead away from neither a saddle nor a plateau. There it plans a move to the lowest probe.
     """
     units.settle(step)
     looks = _Search(step)
     first = looks.at(looks.first_size)
-    if first.ratio > _STATIONARY and looks.move(first, _NUDGE):
+    if first.ratio > _STATIONARY and looks.move(first):
         return Scales()
     if looks.noise and (scales := looks.below_ceiling(first)):
         return scales
     best = looks.longer(first) if first.ratio < _TOO_STRAIGHT else looks.straighter(first)
-    if not first.scales.eps and best.scales.eps and looks.move(best, 0.0):
+    if not first.scales.eps and best.lowest[0] < looks.loss and looks.move(best):
         return Scales()
     if not looks.noise and best.ratio > _TOO_CURVED and (scales := looks.below_ceiling(first)):
         return scales
@@ -119,10 +117,20 @@ class _Search:
             return _Look(0.0, change, lowest, scales)
         return _Look(second / first if first else math.inf, change, lowest, scales)
 
-    def move(self, look: _Look, otherwise: float) -> bool:
-        """Plan a move to the look's lowest probe; if that is no lower, this share of the way."""
-        loss, index, side = look.lowest
-        size = side * look.scales.eps * (1.0 if loss < self.loss else otherwise)
+    def wider(self, size: float) -> _Look | None:
+        """Like `at`, but None if the loss is undefined in much of what it sees."""
+        probe, failures = self.step.probe, self.step.probe.failures
+        probe.undefined = False
+        try:
+            look = self.at(size)
+        except NonFiniteLoss:
+            return None
+        return None if probe.undefined and probe.failures > failures + _DIRECTIONS else look
+
+    def move(self, look: _Look) -> bool:
+        """Plan a move to the look's lowest probe, if any group has a gain."""
+        _, index, side = look.lowest
+        size = side * look.scales.eps
         rates = [-size if group["lr"] else 0.0 for group in self.step.groups]
         ones, zeros = [1.0] * len(rates), [0.0] * len(rates)
         direction = self.directions[index : index + 1]
@@ -142,7 +150,9 @@ class _Search:
                 break
             if size > self.most or last[-1] > _UNBOUNDED * (self.noise or first.change):
                 return None
-            looks.append(self.at(size))
+            if not (look := self.wider(size)):
+                return None
+            looks.append(look)
         else:
             return None
         ceiling, size = fmean(last), self.first_size
@@ -167,7 +177,9 @@ class _Search:
                 return best
             growth = min(_MOST_GROWTH, PROBE_SHARE / best.ratio) if best.ratio else _BLIND_GROWTH
             size = min(most, size * growth)
-            best = self.at(size)
+            if not (look := self.wider(size)):
+                return best
+            best = look
         return best if best.ratio or not first.scales.eps else first
 
     def straighter(self, best: _Look) -> _Look:

@@ -10,6 +10,7 @@ from ..directions.noise import CALIBRATION
 from ..measure.step import Step
 from ..perturb.dense import DenseSpace
 from ..perturb.space import SMALL
+from .limits import rounding_floor
 
 # Chosen: sizes are grouped by this power of two, and a group's unit grows by it.
 _CLASS = 4
@@ -17,8 +18,8 @@ _CLASS = 4
 _WORTHWHILE = 64.0
 # Chosen: a probe moves each element of a class by this share of its supposed size.
 _PROBE = 0.1
-# Chosen: a class is too large once it changes the loss this many times more than any at its hint.
-_TOO_STRONG = 8.0
+# Chosen: a class is too large once it bends the loss this many times more than any at its hint.
+_TOO_STRONG = 16.0
 
 
 def hints(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -45,17 +46,18 @@ def settle(step: Step) -> None:
     widest = widest.where(widest > 0, 1.0)  # No element needs a unit beyond its range.
     signs, levels = space.draw(Rademacher(), 1, CALIBRATION)[0], (shares.log2() / _CLASS).round()
 
-    def response(members: Tensor, units: Tensor) -> float:
+    def bend(members: Tensor, units: Tensor) -> float:
         moves = [(signs * members * units, side * _PROBE * top) for side in (1, -1)]
-        return sum(abs(loss - step.probe.centre()) for loss in step.probe.attempt(moves))
+        return abs(sum(step.probe.attempt(moves)) - 2 * step.probe.centre())
 
     classes = [levels == level for level in levels.unique()]
-    usual = max(filter(math.isfinite, (response(each, shares) for each in classes)), default=0.0)
+    usual = max(filter(math.isfinite, (bend(each, shares) for each in classes)), default=0.0)
+    usual += rounding_floor(step, step.probe.centre())
     for members in classes:
         trial, found = shares, 0.0
         while found <= _TOO_STRONG * usual and (trial < widest)[members].any():
             trial = torch.minimum(2**_CLASS * trial, widest)
-            found = response(members, trial)
+            found = bend(members, trial)
             shares = trial.where(members, shares) if found <= usual else shares
         shares = widest.where(members, shares) if found <= _TOO_STRONG * usual else shares
     if shares.min() < 1 / _WORTHWHILE**0.5:

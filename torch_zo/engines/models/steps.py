@@ -80,7 +80,9 @@ def advance(step: Step, model: Model) -> bool:
 
 def exhausted(model: Model) -> bool:
     """Whether noise hides all progress from the few samples that a fit can take."""
-    return bool(model.noise.absolute) and model.lingered > _PATIENCE * fitted_count(len(model.centre))
+    return bool(model.noise.absolute) and model.lingered > _PATIENCE * fitted_count(
+        len(model.centre)
+    )
 
 
 def hessian(step: Step, model: Model) -> Tensor | None:

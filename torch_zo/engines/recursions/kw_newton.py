@@ -19,6 +19,8 @@ _ALWAYS_INVERTED = 4
 _GAP_DIVISOR, _GAP_PER_ELEMENT = 8, 4
 # Chosen: the first steps take a fifth of the stability limit, as AKW's do.
 _SAFETY = 5
+# Chosen: a calibrated step spans at most this many probes, in case the Hessian is out of date.
+_LONGEST_STEP = 100
 # Guard: keep the error finite before any entry was sampled, and the diagonal above zero.
 _LEAST_COUNT, _LEAST_DIAGONAL = 1e-3, 1e-30
 
@@ -57,7 +59,10 @@ class KWNewtonRecursion(KieferWolfowitzRecursion[KWNewtonOptions, KWNewtonState]
         elif space.size <= _ALWAYS_INVERTED or count % gap == 0:
             state.inverse = self._damped_inverse(step, state, curvature)
         rates = space.spread(step.rates(1.0, count - 1))
-        space.plan(space.origin - rates * (gradient @ state.inverse))
+        move, longest = rates * (gradient @ state.inverse), _LONGEST_STEP * state.scales.eps
+        if step.auto_lr and (length := float(move.norm()) / space.size**0.5) > longest:
+            move = move * (longest / length)
+        space.plan(space.origin - move)
 
     def _damped_inverse(self, step: Step, state: KWNewtonState, curvature: float) -> Tensor:
         assert state.plugin is not None

@@ -102,6 +102,7 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
                 direction = (space.origin - space.confine(space.origin - size * direction)) / size
             slope, bend = _parabola(step, state, direction, size)
             gain = state.progress.share * max(slope, 0.0) / bend if bend else 0.0
+            gain = min(gain, size) if state.scales.levelled else gain
             promise = max(step.rates(gain)) * slope
             state.progress = state.progress.after(step.probe.loss, promise, 1.0)
         space.plan(space.origin - space.spread(step.rates(gain)) * direction)

@@ -144,7 +144,7 @@ def _start(step: Step, state: SweepsState, rank: int) -> bool:
     sweep.radius, sweep.noise = scales.eps * math.sqrt(trace), scales.noise
     sweep.span = max(float(space.origin.abs().max()), _FIRST_SPAN * scales.eps * space.size**0.5)
     sweep.expected = step.probe.centre()
-    if scales.noise and scales.levelled:
+    if scales.levelled:
         sweep.ceiling = _CEILING * scales.eps * space.size**0.5
     return True
 
@@ -212,7 +212,9 @@ def _move(
     whole = count == space.size
     candidates, distance = moves.candidates(step, metric, newton, gradient, whole, sweep.span)
     if sweep.ceiling < math.inf:
-        candidates = [move.renorm_(2, 0, sweep.ceiling)[0] for move in (m[None] for m in candidates)]
+        candidates = [
+            move.renorm_(2, 0, sweep.ceiling)[0] for move in (m[None] for m in candidates)
+        ]
     if exact:
         length = lengths.searched(step, sweep, block, candidates, gradient, loss)
         wanted = _SHARE_OF_STEP * min(length, 1.0) * distance / count**0.5

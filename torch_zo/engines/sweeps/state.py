@@ -56,7 +56,8 @@ class Sweep:
     def overreach(self, rows: Tensor) -> Tensor:
         """For each row, the share that it takes up of how far a probe may go."""
         return torch.maximum(
-(rows / self.scales.clamp(min=self.span)).abs().amax(1), rows.norm(dim=1) / self.ceiling)
+            (rows / self.scales.clamp(min=self.span)).abs().amax(1), rows.norm(dim=1) / self.ceiling
+        )
 
 
 @dataclass(eq=False)
