@@ -25,7 +25,13 @@ GROUPS = {
     "multimodal, f15–19": range(15, 20),
     "weakly structured, f20–24": range(20, 25),
 }
-SETTINGS = {"HARP": None, "CMA-ES": (2.0, None), "SciPy BFGS": None}
+SETTINGS = {
+    "HARP": None,
+    "CMA-ES": (2.0, None),
+    "SciPy BFGS": None,
+    "HARP, restarts": None,
+    "CMA-ES, restarts": 2.0,
+}
 
 
 def score(function: int, instance: int, size: int, method: str) -> float:
@@ -42,15 +48,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=10)
     parser.add_argument("--instances", type=int, default=5)
+    parser.add_argument("--first", type=int, default=1, help="the first instance")
+    parser.add_argument("--methods", nargs="+", choices=SETTINGS, default=list(SETTINGS))
     args = parser.parse_args()
     torch.set_num_threads(1)
-    print(f"| bbob, d = {args.size} | {' | '.join(SETTINGS)} |\n| --- | --- | --- | --- |")
+    print(f"| bbob, d = {args.size} | {' | '.join(args.methods)} |")
+    print(f"|{' --- |' * (len(args.methods) + 1)}")
     for group, functions in GROUPS.items():
         scores: dict[str, list[float]] = defaultdict(list)
         for function in tqdm(functions, desc=group, leave=False):
-            for method in SETTINGS:
+            for method in args.methods:
                 scores[method] += [
-                    score(function, i + 1, args.size, method) for i in range(args.instances)
+                    score(function, args.first + i, args.size, method)
+                    for i in range(args.instances)
                 ]
         print(f"| {group} | {' | '.join(f'{np.mean(each):.0%}' for each in scores.values())} |")
 

@@ -44,6 +44,18 @@ def _cma(oracle: Oracle, seed: int, setting: tuple[float, int | None]) -> None:
         oracle.iterate(search.mean)
 
 
+def _restarted(oracle: Oracle, seed: int, _: Any) -> None:
+    options: dict[str, Any] = {"budget": oracle.problem.budget, "seed": seed, "progress": False}
+    zo.minimize(lambda x: oracle(x.numpy()), oracle.problem.start, restarts=True, **options)
+
+
+def _ipop(oracle: Oracle, seed: int, sigma: float) -> None:
+    import cma
+
+    options = {"seed": seed + 1, "verbose": -9, "verb_log": 0}
+    cma.fmin2(oracle, oracle.problem.start, sigma, options, restarts=9)
+
+
 def _qiskit(second_order: bool, oracle: Oracle, seed: int, setting: Any) -> None:
     from qiskit_algorithms.optimizers import SPSA
     from qiskit_algorithms.optimizers.spsa import powerseries
@@ -134,6 +146,8 @@ OURS = {
 ALL = {
     **OURS,
     **{f"HARP {h}": Contender(partial(ours, "HARP", hessian=h)) for h in ("diagonal", "lowrank")},
+    "HARP, restarts": Contender(_restarted),
+    "CMA-ES, restarts": Contender(_ipop, (2.0,)),
     **PEERS,
 }
 

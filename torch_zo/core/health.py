@@ -16,6 +16,10 @@ _CAUTION_PER_SKIP, _RECOVERY = 4, 2
 _LEAST_CAUTION = 1e-12
 
 
+class NoFiniteLoss(FloatingPointError):
+    """Too many steps in a row were skipped."""
+
+
 def skipped(run: Run, blameless: bool) -> Run:
     """The run after a skipped step: as before it, but for the counters.
 
@@ -43,7 +47,7 @@ def report(before: Run, after: Run, cause: str) -> None:
     """Warn or raise about the step between two states."""
     streak = after.skips_in_a_row
     if streak >= _SKIPS_ALLOWED:
-        raise FloatingPointError(
+        raise NoFiniteLoss(
             f"{streak} steps in a row were skipped: {cause} was not finite (NaN or infinity). "
             "The weights are those of the last good step. Check the data, lower lr or eps, or "
             "pass bounds with probe_inside=True if the loss is undefined somewhere."

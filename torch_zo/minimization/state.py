@@ -1,0 +1,53 @@
+"""What a search remembers, and what it reports."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..state.records import later
+from .evolution import Evolution
+
+
+@dataclass
+class Result:
+    """Where `minimize` stands.
+
+    Attributes:
+        x: The best point that it can vouch for, shaped like `x0`; in a callback, the iterate.
+        loss: The loss measured there; in a callback, the latest step's.
+        queries: Calls of the function so far.
+        history: (queries, loss) after each step.
+        reason: Why it stopped: "target", "stalled", "budget", "callback", "interrupted" or "failed".
+    """
+
+    x: Tensor
+    loss: float = math.nan
+    queries: int = 0
+    history: list[tuple[int, float]] = field(default_factory=list, repr=False)
+    reason: str = ""
+
+
+@dataclass(eq=False, kw_only=True)
+class State:
+    """Losses here are negated when maximizing. Assign to fields; change nothing in place."""
+
+    x: Tensor  # the iterate
+    loss: float = math.nan  # of the latest step
+    queries: int = 0
+    dtype: torch.dtype = torch.float64  # of the function's results
+    first: Tensor  # the first feasible point that had a loss
+    first_loss: float = math.inf
+    best: Tensor  # the feasible point with the lowest loss
+    best_loss: float = math.inf
+    noisy: bool = False  # whether either gave two different losses
+    repeated_at: int = 0  # the queries when either was last measured again
+    settled_at: int = 0  # the queries when a step's loss last changed ...
+    settled_loss: float = math.inf  # ... and that loss
+    # For restarts:
+    restarts: int = 0
+    begun_at: int = 0  # the queries when the optimizer last started
+    champion: Tensor  # in noise, the best end of an earlier run ...
+    champion_loss: float = math.inf  # ... and its mean loss
+    evolution: Evolution | None = later()  # while a population looks for another basin
