@@ -1,6 +1,6 @@
-"""A population that looks for another basin: Hansen, "The CMA Evolution Strategy: A Tutorial".
+"""A population that adapts its own spread: Hansen, "The CMA Evolution Strategy: A Tutorial".
 
-It sees the loss only through ranks of widely spread points, so small dips do not hold it.
+It sees the loss only through ranks of widely spread points, so kinks and dips do not hold it.
 """
 
 import math
@@ -11,12 +11,19 @@ from torch import Tensor
 
 from ..directions import Gaussian, noise
 
-# Chosen: it has found its basin once it is this share of its first size along every axis.
-_SETTLED = 1e-3
 # Chosen: it gives up after this many generations without a better median, plus its memory.
 _PATIENCE = 30
-# Guard: keeps the covariance definite.
-_THINNEST = 1e-14
+# Guard: keep the covariance definite, and the points finite.
+_THINNEST, _WIDEST = 1e-14, 1e6
+# Chosen: the tutorial's default constants, for the count, the two paths and the two updates.
+_LEAST_COUNT, _COUNT_PER_LOG, _SIZE_LAG, _PATH_LAG, _STALL = 4, 3, 5, 4, 1.4
+# Chosen: likewise.
+_ONE_LAG, _MANY_LAG = 1.3, 1.75
+
+
+def usual_count(size: int) -> int:
+    """The points in a generation."""
+    return int(_LEAST_COUNT + _COUNT_PER_LOG * math.log(size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +50,11 @@ class Evolution:
         zeros = torch.zeros_like(mean)
         return cls(mean, units, torch.diag(zeros + 1), zeros, zeros, mean, count, key)
 
-    @property
-    def finished(self) -> bool:
-        """Whether it has settled, or stopped making progress."""
+    def finished(self, share: float) -> bool:
+        """Whether it has shrunk to this share of its first size, or stopped making progress."""
         widest = self.size * float(self.covariance.diagonal().max()) ** 0.5
-        waited = self.generation - self.improved_at
-        return not _SETTLED < widest < 1 / _SETTLED**2 or waited > _PATIENCE * (
-            1 + len(self.mean) / self.count
-        )
+        patience = _PATIENCE * (1 + len(self.mean) / self.count)
+        return not share < widest < _WIDEST or self.generation - self.improved_at > patience
 
     def points(self) -> Tensor:
         """This generation, as rows."""
@@ -66,9 +70,11 @@ class Evolution:
         normal = self._normal()[order]
         moves, positive = normal @ self._root(), c.weights.clamp(min=0)
         size_path = (1 - c.size) * self.size_path + c.normalizer(c.size) * positive @ normal
-        length = float(size_path.norm()) / (n**0.5 * (1 - 1 / (4 * n) + 1 / (21 * n * n)))
+        length = float(size_path.norm()) / (
+            2**0.5 * math.exp(math.lgamma(n / 2 + 0.5) - math.lgamma(n / 2))
+        )
         path = (1 - c.path) * self.path
-        if length < (1.4 + 2 / (n + 1)) * (1 - (1 - c.size) ** (2 * self.generation + 2)) ** 0.5:
+        if length < (_STALL + 2 / (n + 1)) * (1 - (1 - c.size) ** (2 * self.generation + 2)) ** 0.5:
             path = path + c.normalizer(c.path) * positive @ moves
         weights = c.weights.where(c.weights > 0, c.weights * n / normal.square().sum(1))
         covariance = (1 - c.one - c.many * c.weights.sum()) * self.covariance
@@ -106,10 +112,13 @@ class _Rates:
         good, bad = raw.clamp(min=0), raw.clamp(max=0)
         self.mass, bad_mass = (float(w.sum() ** 2 / w.square().sum()) for w in (good, bad))
         mass = self.mass
-        self.size, self.path = (mass + 2) / (n + mass + 5), (4 + mass / n) / (n + 4 + 2 * mass / n)
+        self.size, self.path = (
+            (mass + 2) / (n + mass + _SIZE_LAG),
+            (_PATH_LAG + mass / n) / (n + _PATH_LAG + 2 * mass / n),
+        )
         self.damping = 1 + self.size + 2 * max(0.0, math.sqrt((mass - 1) / (n + 1)) - 1)
-        self.one = 2 / ((n + 1.3) ** 2 + mass)
-        self.many = min(1 - self.one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+        self.one = 2 / ((n + _ONE_LAG) ** 2 + mass)
+        self.many = min(1 - self.one, 2 * (mass - _MANY_LAG + 1 / mass) / ((n + 2) ** 2 + mass))
         limits = 1 + self.one / self.many, 1 + 2 * bad_mass / (mass + 2)
         negative = min(*limits, (1 - self.one - self.many) / (n * self.many))
         self.weights = good / good.sum() - negative * bad / bad.sum()

@@ -1,36 +1,52 @@
 """When to leave a basin, and where a population starts its search for another."""
 
-import math
+from bisect import bisect_left
 
 import torch
 from torch import Tensor
 
 from ..directions import noise
-from ..tuning.units import hints
-from .evolution import Evolution
+from ..tuning.units import hints, pooled
+from .evolution import Evolution, usual_count
 from .state import State
 
 # Chosen: a population decomposes its covariance for every generation.
 LARGEST = 1024
 # Chosen: a run has found its basin's floor after this many queries for each element without change.
 _PATIENCE = 8
-# Chosen: a run that still creeps on is left after this share of the budget.
-_LONGEST_RUN = 0.2
+# Chosen: after this share of the budget a run is left, unless its last third gained less than this
+# share of what its second did, so that it will soon converge.
+_LONGEST_RUN, _CONVERGING = 0.2, 0.2
 # Chosen: the optimizer gets this many queries for each element at the end, or this share if less.
 _POLISH, _POLISH_SHARE = 30, 0.1
-# Chosen: the first population, as a multiple of the usual 4 + 3 ln d. Each restart doubles it.
-_FIRST_POPULATION = 2
 # Chosen: its standard deviation, as a share of the range or of twice the size.
 _SPREAD = 0.25
-# Chosen: elements whose sizes differ by less than this factor share a scale.
-_ALIKE = 30
+# Chosen: it has found its basin once it has shrunk to this share of that.
+_SETTLED = 1e-3
 
 
-def run_is_over(state: State, budget: int) -> bool:
+def has_converged(state: State) -> bool:
+    """Whether the optimizer has found its basin's floor."""
+    return state.queries - state.settled_at >= _PATIENCE * (state.x.numel() + 2)
+
+
+def run_is_over(state: State, history: list[tuple[int, float]], budget: int) -> bool:
     """Whether the optimizer should make way, with enough of the budget left to be worth it."""
-    idle = state.queries - state.settled_at >= _PATIENCE * (state.x.numel() + 2)
-    tired = state.queries - state.begun_at >= _LONGEST_RUN * budget
-    return (idle or tired) and budget - state.queries > 2 * polish(state, budget)
+    length = state.queries - state.begun_at
+    if budget - state.queries <= 2 * polish(state, budget):
+        return False
+    if has_converged(state) or length < _LONGEST_RUN * budget:
+        return has_converged(state)
+    thirds = (bisect_left(history, (state.begun_at + k * length / 3,)) for k in (1, 2))
+    first, second, last = (history[min(at, len(history) - 1)][1] for at in (*thirds, -1))
+    return state.noisy or not abs(last - second) < _CONVERGING * abs(second - first)
+
+
+def is_finished(state: State, evolution: Evolution) -> bool:
+    """Where the optimizer could only creep, the population goes all the way."""
+    return evolution.finished(
+        _SETTLED if state.converged else torch.finfo(state.x.dtype).eps ** 0.75
+    )
 
 
 def polish(state: State, budget: int) -> int:
@@ -39,15 +55,16 @@ def polish(state: State, budget: int) -> int:
 
 
 def population(state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: int) -> Evolution:
-    """Anywhere between bounds; without them, around the start, as widely as points have varied."""
+    """Anywhere between bounds; without them, around the start, as widely as points have varied.
+
+    After a run that only crept, it starts where that left off. Each restart doubles its count.
+    """
     start, best, low, high = (each.flatten().double() for each in (start, state.best, *box))
-    sizes = hints(torch.stack([start, best, best - start]).abs().amax(0), low, high)
-    sizes = sizes.where(sizes < _ALIKE * sizes[:, None], 0.0).amax(1)
+    sizes = pooled(hints(torch.stack([start, best, best - start]).abs().amax(0), low, high))
     key = noise.fold(noise.fold(seed, 1), state.restarts)
     shares = start.new_tensor([noise.uniform(noise.fold(key, -2 - i)) for i in range(len(start))])
     bounded = (high - low).isfinite()
     mean = torch.where(bounded, low + (high - low) * (shares / 2 + 1 / 4), (start + best) / 2)
-    count = _FIRST_POPULATION * 2**state.restarts * (4 + 3 * math.log(len(start)))
-    return Evolution.around(
-        mean, _SPREAD * torch.where(bounded, high - low, 2 * sizes), int(count), key
-    )
+    mean = mean if state.converged else state.x.flatten().double()
+    count = 2 ** (state.restarts + state.converged) * usual_count(len(start))
+    return Evolution.around(mean, _SPREAD * torch.where(bounded, high - low, 2 * sizes), count, key)

@@ -73,7 +73,7 @@ class Search:
         if limits.target is not None and self._meets(self.sign * limits.target):
             return "target"
         if state.evolution is None and state.restarts < limits.restarts:
-            if restarts.run_is_over(state, limits.budget):
+            if restarts.run_is_over(state, self.history, limits.budget):
                 self._leave_basin()
         elif state.evolution is None and state.queries - state.settled_at >= limits.patience:
             return "stalled"
@@ -183,7 +183,7 @@ class Search:
         state = self.state
         if state.noisy and (loss := self._mean(state.x, _REPEATS)) < state.champion_loss:
             state.champion, state.champion_loss = state.x, loss
-        seed = self.opt._runner.run.seed
+        seed, state.converged = self.opt._runner.run.seed, restarts.has_converged(state)
         state.evolution = restarts.population(state, self.start, self.box, seed)
         state.restarts += 1
 
@@ -204,7 +204,7 @@ class Search:
                 points.reshape(len(points), -1).double(), losses
             )
             state.x, state.loss = points[losses.argmin()], float(losses.min())
-        if closing or state.evolution.finished:
+        if closing or restarts.is_finished(state, state.evolution):
             found = state.evolution.mean if state.noisy else state.evolution.best
             lost = state.evolution.best_loss == math.inf or (closing and not state.noisy)
             state.x, state.evolution = state.best if lost else self._confined(found), None

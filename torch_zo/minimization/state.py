@@ -50,4 +50,5 @@ class State:
     begun_at: int = 0  # the queries when the optimizer last started
     champion: Tensor  # in noise, the best end of an earlier run ...
     champion_loss: float = math.inf  # ... and its mean loss
+    converged: bool = True  # whether that run did, or was left while it crept on
     evolution: Evolution | None = later()  # while a population looks for another basin

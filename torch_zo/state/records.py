@@ -104,9 +104,10 @@ def _template(saved: Any, annotation: Any, name: str) -> Any:
     kind: Any = next(filter(is_dataclass, (annotation, *get_args(annotation))), None)
     if kind is None:
         return saved if isinstance(saved, Tensor) else None
-    if not isinstance(saved, dict) or saved.keys() != keys(kind):
+    needed = [each for each in fields(kind) if "omitted" not in each.metadata]
+    if not isinstance(saved, dict) or any(_key(each) not in saved for each in needed):
         raise _damaged(name, "other entries")
-    return kind(**{f.name: _template(saved[_key(f)], f.type, f.name) for f in fields(kind)})
+    return kind(**{f.name: _template(saved[_key(f)], f.type, f.name) for f in needed})
 
 
 def _key(each: Field[Any]) -> str:

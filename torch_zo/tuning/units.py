@@ -29,6 +29,11 @@ def hints(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return sizes.where(known, sizes[known].max() if known.any() else 1.0)
 
 
+def pooled(sizes: Tensor) -> Tensor:
+    """Each size raised to the largest that it might equal but for chance."""
+    return sizes.where(sizes < _WORTHWHILE / 2 * sizes[:, None], 0.0).amax(1)
+
+
 def settle(step: Step) -> None:
     """Before the first calibration, rescale the space if the loss bears the hints out.
 

@@ -15,13 +15,15 @@ from .state import Model
 
 # Chosen: the variance of each degree over that of the one before, at the region's edge. In noise
 # the region is as wide as the model can bear, so higher terms are larger there.
-_EXACT_DECAY, _NOISY_DECAY = 0.005, 0.05
+_EXACT_DECAY, _NOISY_DECAY = 0.008, 0.05
 # Chosen: what no polynomial explains, as a share of the variance of the fourth degree.
 _UNEXPLAINED = 0.1
 # Chosen: a sample this many times steeper than the median one starts to lose its weight.
 _OUTLYING = 100.0
 # Chosen: the Hessian's error is about this share of the loss's variation over the region.
 _DOUBT = 0.5
+# Chosen: at a kink, a quadratic should miss each sample by this share of that variation.
+_ROUGHNESS = 0.05
 # Chosen: in noise, samples within this many radii count as equally near, and the newest win.
 _NEAR = 1.5
 # Chosen: the share of the Hessian's shape that a noisy fit inherits. All of it would fit the noise.
@@ -55,11 +57,12 @@ def fit(model: Model, noise: float, rounding: float) -> Quadratic | None:
     unit = torch.eye(size + 1, dtype=rows.dtype, device=rows.device)
     if noise:
         prior = torch.lerp(prior.diagonal().mean() * unit[1:, 1:], prior, _INHERITED)
+    error = noise + rounding + (_ROUGHNESS * usual if model.kinked else 0.0)
     inner = rows @ rows.T
     kernel = (decay * decay * inner).add_(decay).mul_(inner).add_(1).mul_((inner / 2).square_())
     own = kernel.diagonal()
     outlying = (steepness / (_OUTLYING * usual)).clamp(max=_STEEPEST).square().square()
-    blur = ((noise + rounding) / (_DOUBT * usual)).clamp(max=_STEEPEST).square() + _RIDGE**2
+    blur = (error / (_DOUBT * usual)).clamp(max=_STEEPEST).square() + _RIDGE**2
     own += own * (outlying + _RIDGE) + _UNEXPLAINED * (decay / 2 * squares.square()).square() + blur
     weights = (own + _LINEAR * squares).rsqrt()
     trend = torch.nn.functional.pad(rows, (0, 1), value=1.0) * weights[:, None]

@@ -17,7 +17,7 @@ _SHARE_OF_BOUNDS = 0.25
 # Chosen: a probe is too short if it changes the loss by less than this many times the noise, ...
 _ABOVE_NOISE = 3
 # Chosen: ... or by less than this share of the change from the median element.
-_FEEBLE = 1e-3
+_FEEBLE = 0.02
 # Chosen: the factor by which such a probe grows, and by which one shrinks if it has no loss.
 _GROWTH, _SHRINKING = 10.0, 4.0
 # Chosen: tries for each element. They cover a start that is 1e-12 of its true scale.
@@ -71,6 +71,7 @@ def open_region(sampler: Sampler, model: Model, sizes: Tensor) -> Tensor:
         sizes = torch.where(failed, sizes / _SHRINKING, sizes)
     model.frame, model.inverse = torch.diag(sizes), torch.diag(1 / sizes)
     model.hessian, model.missed, model.repairs = torch.zeros_like(model.frame), False, 0
+    model.scale, model.kinked = 1.0, False
     move_to_best(model, model.points, model.losses.tolist(), _ABOVE_NOISE * noise)
     return sizes
 

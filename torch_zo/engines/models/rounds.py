@@ -18,7 +18,7 @@ _ELEMENTS_PER_PROBE = 3
 # Chosen: a slope is in doubt above this variance; one probe at the region's edge leaves a quarter.
 _DOUBTFUL = 2.0
 # Chosen: without noise, a probe goes this share of the way to the edge.
-_PROBE_LENGTH = 0.7
+_PROBE_LENGTH = 1.0
 # Chosen: the random part of a probe, without which none might ever leave the axes.
 _JITTER = 0.2
 # Chosen: a trial fails below the first share of its promise, and earns growth above the second.
@@ -26,6 +26,8 @@ _POOR, _GOOD = 0.1, 0.7
 # Chosen: a failure shrinks the region to the trial, but by no more than the first factor. If
 # slopes were in doubt they take the blame, and it shrinks by the second.
 _DEEPEST_CUT, _MILDEST_CUT = 0.3, 0.9
+# Chosen: at a kink every size looks too large, so a round changes it by this factor at most.
+_GENTLE = 1.1
 # Chosen: a trial shorter than this share of the region would show nothing new.
 _SHORTEST_TRIAL = 1e-3
 # Chosen: in noise, probes should change the loss by this many times the noise. A bounded loss may
@@ -34,7 +36,8 @@ _SIGNAL = 4.0
 # Chosen: one round changes it by this power of the factor wanted, taken within these limits.
 _NOISY_PACE, _LEAST_FACTOR, _MOST_FACTOR = 0.2, 0.2, 3.0
 # Chosen: the share of the way, in logarithms, that a round reshapes the region to the curvature.
-_RESHAPING = 0.1
+# With many elements, a round learns less of that, so the share is at most the second over them.
+_RESHAPING, _RESHAPING_PER_ELEMENT = 0.1, 0.7
 # Chosen: curvatures count as within this factor of their geometric mean.
 _CONTRAST = 50.0
 # Guard: keeps a logarithm finite.
@@ -51,6 +54,8 @@ def take_round(sampler: Sampler, model: Model) -> bool:
     variances, axes = torch.linalg.eigh(quadratic.doubt)
     axes, width = axes.T.flip(0), 1 + sampler.size // _ELEMENTS_PER_PROBE
     doubtful = int((variances > _DOUBTFUL).sum()) if model.repairs < sampler.size else 0
+    if model.kinked:  # No number of samples settles the slope there.
+        doubtful = sampler.size
     if model.missed and doubtful:
         points = _probes(sampler, model, model.centre, axes[: min(doubtful, width)], quadratic)
         move_to_best(model, *sampler.measure(model, points), 2 * noise)
@@ -69,7 +74,7 @@ def take_round(sampler: Sampler, model: Model) -> bool:
             model.blocked = False
             return True
         factor = _resize(model, ratio, float(move.norm()), bool(doubtful))
-    _reshape(model, factor, noise)
+    reshape(model, min(max(factor, 1 / _GENTLE), _GENTLE) if model.kinked else factor, noise)
     variation = float(quadratic.gradient.norm() + quadratic.hessian.norm())
     return (bool(noise) or variation > 2 * rounding) and 0 < resolved(sampler, model) < math.inf
 
@@ -148,14 +153,15 @@ def _box(model: Model, base: Tensor) -> Box:
     return Box(model.frame, model.low - base, model.high - base)
 
 
-def _reshape(model: Model, factor: float, noise: float) -> None:
+def reshape(model: Model, factor: float, noise: float) -> None:
     """Scale the region, and stretch it a little toward a level set of the model."""
     values, vectors = torch.linalg.eigh(model.hessian)
     sizes = values.abs() + noise
     logs = (sizes / sizes.max()).nan_to_num(1.0).clamp(min=_FLATTEST).log()
     logs = logs.clamp(min=logs.mean() - math.log(_CONTRAST))
     logs = (logs - logs.mean()).clamp(max=math.log(_CONTRAST))
-    stretch = factor * (-_RESHAPING / 2 * logs).exp()
+    stretch = factor * (-min(_RESHAPING, _RESHAPING_PER_ELEMENT / len(logs)) / 2 * logs).exp()
+    model.scale = min(model.scale * factor, 1.0)
     model.frame = model.frame @ (vectors * stretch)
     model.inverse = (vectors / stretch).T @ model.inverse
     model.hessian = torch.diag(values * stretch.square())

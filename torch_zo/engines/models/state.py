@@ -56,6 +56,8 @@ class Model:
     missed: bool = False  # whether the latest trial fell short of its promise
     blocked: bool = False  # whether it had no loss at all
     repairs: int = 0  # probes spent on the slopes since the region last changed
+    scale: float = 1.0  # of the region, over its largest since the last look for a kink
+    kinked: bool = False  # whether that look found one
     mark: float = math.inf  # the loss at the latest progress that stood clear of noise
     lingered: int = 0  # queries since then
     resting: int = 0  # steps to scout before the region opens again

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...measure.probing import CENTRE
 from ...measure.step import Step
 from ...tuning.limits import rounding_floor
-from . import opening, rounds, scouting
+from . import kinks, opening, rounds, scouting
 from .samples import Sampler, fitted_count
 from .state import Model, Noise
 
@@ -86,9 +86,9 @@ def exhausted(model: Model) -> bool:
 
 
 def hessian(step: Step, model: Model) -> Tensor | None:
-    """The model's Hessian over all elements; None once rounding may have spoilt it."""
+    """The model's Hessian over all elements; None once the region has become too small, or closed."""
     sampler, matrix = Sampler(step), step.dense.zeros(step.space.size, step.space.size)
-    if model.resting or not sampler.size or rounds.resolved(sampler, model) < _READABLE:
+    if model.rests or not sampler.size or rounds.resolved(sampler, model) < _READABLE:
         return None
     if not model.hessian.norm() > rounding_floor(step, model.loss):
         return None
@@ -98,6 +98,8 @@ def hessian(step: Step, model: Model) -> Tensor | None:
 
 def _round(sampler: Sampler, model: Model) -> None:
     before, still_open = sampler.step.probe.queries, rounds.take_round(sampler, model)
+    if still_open:
+        kinks.watch(sampler, model)
     model.lingered += sampler.step.probe.queries - before
     margin = 2 * model.noise.at(model.loss) + rounding_floor(sampler.step, model.loss)
     if model.loss < model.mark - margin:
