@@ -1,5 +1,7 @@
 import io
+import os
 
+import pytest
 import torch
 
 import torch_zo as zo
@@ -81,3 +83,12 @@ CLASSES = [
     zo.GeneralizedNewton,
     zo.CubicNewton,
 ]
+
+
+def seeds(count):
+    """A test's usual seeds. SEEDS=20 in the environment runs that many instead."""
+    return pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", count))))
+
+
+def minimize(*args, **options):
+    return zo.minimize(*args, **{"progress": False, "seed": 0, **options})

@@ -15,7 +15,7 @@ import torch_zo as zo
 from tests.helpers import CLASSES, F64, run, same_state, snapshot
 from torch_zo.core.migrations import FORMAT
 from torch_zo.directions import noise
-from torch_zo.integrations import lightning, transformers
+from torch_zo.integrations import lightning, scipy, transformers
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SAVED = {
@@ -28,6 +28,8 @@ SAVED = {
         {"hessian": "diagonal", "recursion": "paper", "lr": 0.01, "eps": 0.1, "damping": 1.0},
         3,
     ),
+    "HARP-model": (zo.HARP, {}, 4),
+    "ZOSGD-watched": (zo.ZOSGD, {}, 4),
     "HARP-pooled": (zo.HARP, {}, 20_000),
 }
 PICKLED = [name for name, (_, _, size) in SAVED.items() if size < 100]
@@ -42,7 +44,7 @@ def start(name):
 def signatures():
     """For each public callable, its parameters with their kinds and defaults."""
     found = {}
-    for module in (zo, zo.directions, lightning, transformers):
+    for module in (zo, zo.directions, lightning, scipy, transformers):
         for name in module.__all__:
             thing = getattr(module, name)
             members = {name: thing}

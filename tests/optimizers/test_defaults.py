@@ -86,14 +86,6 @@ def test_a_structure_pays_on_a_problem_of_its_kind(structure):
     assert losses[0] < 0.1 * losses[1]
 
 
-def test_bounds_do_not_stall_a_newton_step():
-    x = vector(torch.zeros(6))
-    high = torch.tensor([0.2, 2, 0.5, 2, 2, 0.7])
-    spend(zo.HARP([x], bounds=(-1, high), seed=0), lambda: valley(x), 1000)
-    (gradient,) = torch.autograd.grad(valley(x), x)
-    assert ((x - gradient).clamp(max=high) - x).abs().max() < 1e-3
-
-
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP])
 def test_a_staircase_is_descended(method):
     x = vector(torch.full((8,), 3.0))

@@ -8,14 +8,16 @@ import sys
 import exact_match
 import finetune_text
 import mnist_attack
+import numpy as np
 import pytest
+import qiskit_vqe
 import quantile_regression
 import quantized_adaptation
 import torch
 from support import digits
 from transformers import BertConfig, BertModel, BertTokenizer, GPT2Config, GPT2LMHeadModel
 
-from benchmarks import contenders, learning, learning_figure, problems, queries
+from benchmarks import contenders, learning, learning_figure, problems, profiles, queries, tracing
 from benchmarks.oracle import Oracle
 
 pytestmark = pytest.mark.xdist_group("programs")
@@ -169,3 +171,28 @@ def test_the_oracle_enforces_the_budget_and_the_table_reports_it(tmp_path, monke
     monkeypatch.setattr(sys, "argv", ["queries", *arguments])
     queries.main()
     assert re.search(r"\| small \| \d+ \| \d+ \|", capsys.readouterr().out)
+
+
+def test_the_vqe_nears_the_ground_state(capsys):
+    qiskit_vqe.main(["--qubits", "2", "--queries", "200"])
+    printed = capsys.readouterr().out
+    start, found = numbers(r"([\d.]+) above", printed)
+    assert found < 0.3 < start and numbers(r"(\d+) evaluations", printed) == [200]
+
+
+def test_a_traced_function_gives_the_same_values():
+    def function(x):
+        return np.exp(-x[0]) * 1 + 0 * x[1] - 2 / abs(x[1]) ** 1.5 + (-3.0) * x @ x
+
+    point = np.array([0.3, -2.0])
+    assert tracing.compiled(tracing.trace(function, 2))(point) == pytest.approx(function(point))
+    with pytest.raises(TypeError):
+        tracing.trace(lambda x: x[0] if x[1] == 0 else x[1], 2)
+
+
+@pytest.mark.parametrize("method", ["HARP", "Nelder-Mead"])
+def test_a_profile_scores_the_true_loss_within_the_budget(method):
+    problem = problems.Problem(lambda x, _: 1 + x @ x, np.ones(2), 0)
+    run = profiles.measure(problem, method, profiles.Suite((20,), 0.001, ()), 0)
+    assert 0 < profiles.solved_at(run, 2.5) <= 20 and run["returned"] >= 1
+    assert profiles.solved_at(run, 0.999) == np.inf

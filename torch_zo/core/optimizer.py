@@ -102,7 +102,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     @property
     def failed(self) -> int:
-        """Queries that returned NaN or infinity in steps that could do without them."""
+        """Queries that returned NaN or infinity, in a run that calibrates a gain."""
         return int(self._runner.run.failed)
 
     @property

@@ -66,6 +66,7 @@ class Runner:
                     space.restore()
                     state, loss = self.state, probe.sign * (given[0] if given else probe.loss)
                     run = health.skipped(before, not footing.recover(step, before.haven))
+                run.failed += probe.failures
                 run.queries += self.unsaved_queries + probe.queries
             except BaseException:
                 space.restore()

@@ -33,17 +33,23 @@ def note(run: Run, probe: Prober) -> bool:
     return _level_jumped(run) or _spread_jumped(run.spreads)
 
 
+def _gap(values: tuple[float, ...]) -> float:
+    """Between the range of the latest and that of those before; not positive if they overlap."""
+    before, latest = values[:-_LATEST], values[-_LATEST:]
+    return max(min(latest) - max(before), min(before) - max(latest))
+
+
 def _level_jumped(run: Run) -> bool:
-    before, latest = run.levels[:-_LATEST], run.levels[-_LATEST:]
-    low, high = min(before), max(before)
-    gap = max(min(latest) - high, low - max(latest))
-    return gap > 0 and gap > _JUMP * (high - low + math.exp(max(run.spreads[:-_LATEST])))
+    before, gap = run.levels[:-_LATEST], _gap(run.levels)
+    return gap > 0 and gap > _JUMP * (
+        max(before) - min(before) + math.exp(max(run.spreads[:-_LATEST]))
+    )
 
 
 def _spread_jumped(spreads: tuple[float, ...]) -> bool:
     before, latest = spreads[:-_LATEST], spreads[-_LATEST:]
     old, new = sum(before) / len(before), sum(latest) / _LATEST
-    if abs(new - old) < math.log(_JUMP):
+    if abs(new - old) < math.log(_JUMP) or _gap(spreads) <= 0:
         return False
     squares = sum((each - old) ** 2 for each in before) + sum((each - new) ** 2 for each in latest)
     return abs(new - old) > _DEVIATIONS * math.sqrt(squares / (len(spreads) - 2))

@@ -23,7 +23,7 @@ class Box(NamedTuple):
 
 
 def in_ball(gradient: Tensor, hessian: Tensor, radius: float) -> Tensor:
-    """The lowest point with ‖u‖ ≤ radius (Moré and Sorensen). A definite H allows an endless one."""
+    """The lowest u with ‖u‖ ≤ radius (Moré and Sorensen). If H is definite, that may be ∞."""
     spectrum, vectors = torch.linalg.eigh(hessian)
     values, slopes = spectrum.tolist(), (gradient @ vectors).tolist()
     scale = max(-values[0], values[-1], math.hypot(*slopes) / radius) or 1.0
@@ -43,7 +43,7 @@ def in_ball(gradient: Tensor, hessian: Tensor, radius: float) -> Tensor:
 
 
 def in_ball_and_box(gradient: Tensor, hessian: Tensor, radius: float, box: Box | None) -> Tensor:
-    """Walks toward the lowest point, holding each bound that it meets and freeing any that pulls."""
+    """Walks toward the lowest point, holding each bound it meets and freeing any that pulls."""
     goal = in_ball(gradient, hessian, radius)
     if box is None or torch.equal(reached := box.rows @ goal, reached.clamp(box.low, box.high)):
         return goal

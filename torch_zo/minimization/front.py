@@ -52,7 +52,7 @@ def minimize(
         callback: Gets the `Result` so far after each step, and returns True to stop.
         progress: Whether to show a progress bar.
         restarts: The most times to leave a minimum and look for a lower one. True sets no limit.
-        executor: From `concurrent.futures`; it evaluates the probes that do not depend on each other.
+        executor: From `concurrent.futures`; it evaluates independent probes together.
         checkpoint: A file to save the run in. If it exists, the run goes on from there.
         **options: Passed to the optimizer, such as `bounds` or `seed`. With bounds, `probe_inside`
             is on by default here. `common_random` is off, since nothing else would vary a noisy

@@ -1,4 +1,4 @@
-"""Calls the function: within the budget, in parallel if asked, and never twice for a resumed run."""
+"""Calls the function: within the budget, in parallel if asked, and not again on resuming."""
 
 import math
 from collections.abc import Callable, Sequence

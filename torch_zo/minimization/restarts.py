@@ -13,16 +13,16 @@ from .state import State
 # Chosen: a population decomposes its covariance for every generation.
 LARGEST = 1024
 # Chosen: a run has found its basin's floor after this many queries for each element without change.
-_PATIENCE = 8
+_PATIENCE = 18
 # Chosen: after this share of the budget a run is left, unless its last third gained less than this
 # share of what its second did, so that it will soon converge.
 _LONGEST_RUN, _CONVERGING = 0.2, 0.2
 # Chosen: the optimizer gets this many queries for each element at the end, or this share if less.
 _POLISH, _POLISH_SHARE = 30, 0.1
 # Chosen: its standard deviation, as a share of the range or of twice the size.
-_SPREAD = 0.25
+_SPREAD = 0.35
 # Chosen: it has found its basin once it has shrunk to this share of that.
-_SETTLED = 1e-3
+_SETTLED = 0.01
 
 
 def has_converged(state: State) -> bool:

@@ -101,7 +101,7 @@ class Search:
     def answer(self, reason: str) -> tuple[Tensor, float]:
         """The best point that can be vouched for, and its loss, which is infinite if none had one.
 
-        The lowest loss seen is luck if the function is noisy, so there the iterate is measured anew.
+        The lowest loss seen is luck in noise, so there the iterate is measured anew.
         """
         state, exact = self.state, not (self.tuned or self.state.noisy)
         if reason == "target":

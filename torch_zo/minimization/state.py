@@ -19,7 +19,7 @@ class Result:
         loss: The loss measured there; in a callback, the latest step's.
         queries: Calls of the function so far.
         history: (queries, loss) after each step.
-        reason: Why it stopped: "target", "stalled", "budget", "callback", "interrupted" or "failed".
+        reason: "target", "stalled", "budget", "callback", "interrupted" or "failed".
     """
 
     x: Tensor

@@ -44,7 +44,7 @@ class Run:
     caution: float = 1.0  # scales calibrated gains down after a skip
     average: Average | None = omitted()
     # Only runs that calibrate a gain use the rest.
-    failed: int = omitted(0)  # probes that had no finite loss, in steps that went on without them
+    failed: int = omitted(0)  # queries that had no finite loss
     units: Tensor | None = later()  # of each element of a dense space, if they differ
     haven: Tensor | None = later()  # the previous iterate, in case this one has no loss
     levels: tuple[float, ...] = omitted(())  # the losses of recent steps ...

@@ -24,8 +24,8 @@ _RECENT_WEIGHT = 0.4
 # Chosen: how far one measurement, which is of one direction, may move eps.
 _MOST_SHRINKING, _MOST_GROWTH = 0.5, 1.5
 # Chosen: a q this many times below the mean is doubted and measured again, and after this many
-# doubts the closure has changed. That needs a steady q, whose steepest part is below this share.
-_SURPRISE, _DOUBTS, _STEADY = 100, 5, 0.7
+# doubts the closure has changed. That takes a q which has been steady for as long.
+_SURPRISE, _DOUBTS = 100, 10
 # Chosen: steps between updates of the floor of a given eps, which needs a pass over the weights.
 _FLOOR_EVERY = 64
 
@@ -89,8 +89,12 @@ def _remeasured(
     slope = abs(line[1] - line[-1]) / (2 * size)
     q = abs(line[1] + line[-1] - 2 * line[0]) / size**2
     half = abs(line[0.5] + line[-0.5] - 2 * line[0]) / 0.5**2 / size**2
-    steady = old.steepest < _STEADY * old.trace and step.auto_lr and not old.stride
-    if steady and rounding_floor(step, line[0]) / size**2 < q < old.trace / _SURPRISE:
+    steady = old.steepest < old.trace and old.looks > _DOUBTS and old.doubts >= 0 and step.auto_lr
+    if (
+        steady
+        and not old.stride
+        and rounding_floor(step, line[0]) / size**2 < q < old.trace / _SURPRISE
+    ):
         step.stale = old.doubts >= _DOUBTS
         return replace(old, doubts=old.doubts + 1)
     weight, least = 1 / min(old.looks + 1, memory), old.least
@@ -99,7 +103,7 @@ def _remeasured(
     new = replace(
         old,
         due=step.run.steps + how.steps,
-        doubts=0,
+        doubts=-1 if old.doubts else 0,
         least=least,
         noise=noise,
         slope=old.slope + max(weight, _SLOPE_WEIGHT) * (slope - old.slope),

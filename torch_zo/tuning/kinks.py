@@ -40,14 +40,16 @@ def suspected(step: Step, scales: Scales, line: dict[float, float]) -> bool:
     full, half = (abs(line[k] + line[-k] - 2 * line[0]) / k**2 for k in (1, 0.5))
     floor = rounding_floor(step, line[0])
     uneven = max(full, half) > KINKED * min(full, half) + _ABOVE_ROUNDING * floor
-    return not scales.noise and (uneven or full <= floor < abs(line[1] - line[-1]) / _LINEAR)
+    return scales.noise <= floor and (uneven or full <= floor < abs(line[1] - line[-1]) / _LINEAR)
 
 
 def remeasured(step: Step, scales: Scales, direction: Any, loss: float, how: Stepping) -> Scales:
     """After two probes at the stride, which then moves toward twice the step that they allow."""
     stride = scales.stride or 2 * scales.eps
-    (line,) = step.probe.lines(direction, stride, (1, -1))
-    rise = abs(line[1] + line[-1] - 2 * loss) / stride
+    ends = step.probe.attempt([(direction[0], stride), (direction[0], -stride)])
+    if math.inf in ends:  # Steps this long would leave the region where the loss is defined.
+        return replace(scales, stride=scales.stride / 2)
+    rise = abs(sum(ends) - 2 * loss) / stride
     rise = scales.rise + _RISE_WEIGHT * (rise - scales.rise) if scales.stride else rise
     factor = 2 * math.sqrt(how.samples) * scales.slope / (rise or TINY_SIZE)
     if how.progress.tested:

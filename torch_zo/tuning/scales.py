@@ -29,7 +29,7 @@ _KINK_BEND = 3 * PROBE_SHARE
 # Derived: halving a probe multiplies q by 1 if the loss is smooth, 2 at a kink, and 4 where only
 # rounding or noise shows. These are the geometric midpoints.
 KINKED, ROUGH = 1.4, 2.8
-# Chosen: where no kink is in reach, a step spans about three strides, or ten if its slope is sudden.
+# Chosen: with no kink in reach, a step spans about three strides, or ten if its slope is sudden.
 _LEAST_RISE, _SUDDEN_RISE = 0.3, 0.1
 # Chosen: among kinks, the steepest direction is taken to hold this share of the trace.
 _STEEPEST_SHARE = 0.1
@@ -49,7 +49,7 @@ class Scales:
     half: float = 0.0  # ... and the same at half the size
     looks: int = 0  # measurements so far
     due: int = 0  # the step of the next one
-    doubts: int = omitted(0)  # measurements in a row of a q far below the mean
+    doubts: int = omitted(0)  # q far below the mean so often in a row; −1 if that once passed
     most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
     stride: float = omitted(0.0)  # once kinks have shown, about the size of a whole step ...
     rise: float = omitted(0.0)  # ... and the mean of |q| at that size, times that size

@@ -162,8 +162,8 @@ class _Search:
                 break
             looks.insert(0, self.at(size))
         # The edge is where a step from nothing to the ceiling fits the looks best.
-        excess = [min(look.change, ceiling) - ceiling / 2 for look in looks]
-        edge = looks[max(range(len(looks)), key=lambda first: sum(excess[first:]))]
+        excess = [min(look.change, ceiling) - ceiling / 2 for look in looks[: 1 - _LEVEL_LOOKS]]
+        edge = looks[max(range(len(excess)), key=lambda first: sum(excess[first:]))]
         eps = edge.scales.eps * _SHARE_OF_EDGE * ceiling / max(edge.change, ceiling / 2)
         scales = self.at(max(eps, self.least)).scales
         return replace(scales, most=scales.eps) if scales.eps else None

@@ -16,6 +16,8 @@ from .limits import rounding_floor
 _CLASS = 4
 # Chosen: hints that differ by less than this are left to the methods, as with random weights.
 _WORTHWHILE = 64.0
+# Chosen: an element's scale is taken to be at most this many times its distance from a bound.
+_ROOM = 10
 # Chosen: a probe moves each element of a class by this share of its supposed size.
 _PROBE = 0.1
 # Chosen: a class is too large once it bends the loss this many times more than any at its hint.
@@ -23,9 +25,10 @@ _TOO_STRONG = 16.0
 
 
 def hints(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Each element's likely scale: its size or its range, whichever is less, else the largest."""
-    sizes = torch.minimum(start.abs().where(start != 0, math.inf), high - low)
-    known = sizes.isfinite() & (sizes > 0)
+    """Each element's likely scale: the least that its size and bounds suggest, else the largest."""
+    signs = torch.stack([start.abs(), high - low, _ROOM * (start - low), _ROOM * (high - start)])
+    sizes = signs.where(signs > 0, math.inf).amin(0)
+    known = sizes.isfinite()
     return sizes.where(known, sizes[known].max() if known.any() else 1.0)
 
 
@@ -62,8 +65,10 @@ def settle(step: Step) -> None:
         trial, found = shares, 0.0
         while found <= _TOO_STRONG * usual and (trial < widest)[members].any():
             trial = torch.minimum(2**_CLASS * trial, widest)
-            found = bend(members, trial)
-            shares = trial.where(members, shares) if found <= usual else shares
+            before, found = found, bend(members, trial)
+            fitting = _power_of_two(trial * min(usual / (found or usual or 1.0), 1.0) ** 0.5)
+            if before <= usual:  # The unit at which the class would bend as much as is usual.
+                shares = fitting.maximum(shares).where(members, shares)
         shares = widest.where(members, shares) if found <= _TOO_STRONG * usual else shares
     if shares.min() < 1 / _WORTHWHILE**0.5:
         step.run.units = shares

@@ -15,7 +15,7 @@ from .state import Model
 
 # Chosen: the variance of each degree over that of the one before, at the region's edge. In noise
 # the region is as wide as the model can bear, so higher terms are larger there.
-_EXACT_DECAY, _NOISY_DECAY = 0.008, 0.05
+_EXACT_DECAY, _NOISY_DECAY = 0.003, 0.05
 # Chosen: what no polynomial explains, as a share of the variance of the fourth degree.
 _UNEXPLAINED = 0.1
 # Chosen: a sample this many times steeper than the median one starts to lose its weight.

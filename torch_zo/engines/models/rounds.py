@@ -18,7 +18,7 @@ _ELEMENTS_PER_PROBE = 3
 # Chosen: a slope is in doubt above this variance; one probe at the region's edge leaves a quarter.
 _DOUBTFUL = 2.0
 # Chosen: without noise, a probe goes this share of the way to the edge.
-_PROBE_LENGTH = 1.0
+_PROBE_LENGTH = 0.7
 # Chosen: the random part of a probe, without which none might ever leave the axes.
 _JITTER = 0.2
 # Chosen: a trial fails below the first share of its promise, and earns growth above the second.
@@ -125,7 +125,7 @@ def _in_noise(
         model.centre, model.loss = points[0], loss + float(quadratic.at(move))
     model.missed, model.repairs = False, 0
     shown = median(abs(found - model.loss) for found in losses[1:])
-    spent = float((model.frame.norm(dim=1) / model.sizes).min())
+    spent = float((model.frame.norm(dim=1) / model.sizes).log().mean().exp())
     factor = min(_SIGNAL * noise / (shown or noise), 2 / spent)
     return min(max(factor, _LEAST_FACTOR), _MOST_FACTOR) ** _NOISY_PACE
 

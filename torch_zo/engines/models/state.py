@@ -19,9 +19,9 @@ class Noise:
     absolute: float = 0.0
     relative: float = 0.0
 
-    def after(self, repeats: list[float]) -> "Noise":
-        """With these repeats taken in."""
-        if min(repeats) == max(repeats) and not self.absolute:
+    def after(self, repeats: list[float], rounding: float) -> "Noise":
+        """With these repeats taken in. Differences within `rounding` are no sign of noise."""
+        if max(repeats) - min(repeats) <= rounding and not self.absolute:
             return self
         mean, weight = fmean(repeats), _PAIR_WEIGHT if self.absolute else 1.0
         variance = sum((each - mean) * (each - mean) for each in repeats) / (len(repeats) - 1)
@@ -32,7 +32,7 @@ class Noise:
         )
 
     def at(self, loss: float) -> float:
-        """The standard deviation at this loss. Too low a guess is soon corrected, so it is taken."""
+        """The standard deviation at this loss: the lower guess, which is sooner corrected."""
         scaled = self.relative * loss * loss if self.relative < _LARGEST_SHARE else 0.0
         return math.sqrt(min(self.absolute, scaled or math.inf))
 

@@ -50,7 +50,9 @@ def begin(step: Step) -> Model:
     repeats += step.probe.at([(sampler.base, None)])
     if repeats[0] != repeats[1]:
         repeats += step.probe.at([(sampler.base, None)] * _MORE_REPEATS)
-    model = opening.new_model(sampler, fmean(repeats), Noise().after(repeats))
+    model = opening.new_model(
+        sampler, fmean(repeats), Noise().after(repeats, _rounding(step, repeats[0]))
+    )
     if sampler.size:
         model.sizes = opening.open_region(sampler, model, model.sizes)
         _round(sampler, model)
@@ -86,7 +88,7 @@ def exhausted(model: Model) -> bool:
 
 
 def hessian(step: Step, model: Model) -> Tensor | None:
-    """The model's Hessian over all elements; None once the region has become too small, or closed."""
+    """The Hessian over all elements; None once the region has become too small, or closed."""
     sampler, matrix = Sampler(step), step.dense.zeros(step.space.size, step.space.size)
     if model.rests or not sampler.size or rounds.resolved(sampler, model) < _READABLE:
         return None
@@ -116,13 +118,17 @@ def _unchanged(sampler: Sampler, model: Model) -> bool:
         return False
     if (model.low < sampler.low).any() or (model.high > sampler.high).any():
         return False
-    rounding = _ABOVE_ROUNDING * probe.resolution * abs(model.loss)
+    rounding = _rounding(sampler.step, model.loss)
     if model.noise.absolute or abs(repeats[0] - model.loss) > rounding:
         repeats += probe.at([CENTRE] * (1 if model.noise.absolute else _MORE_REPEATS))
-        model.noise = model.noise.after(repeats)
+        model.noise = model.noise.after(repeats, rounding)
         sampler.keep(model, model.centre.expand(len(repeats), -1), repeats)
     gap = min(abs(loss - model.loss) for loss in repeats)
     return gap <= _ABOVE_NOISE * math.sqrt(model.noise.absolute) + rounding
+
+
+def _rounding(step: Step, loss: float) -> float:
+    return _ABOVE_ROUNDING * step.probe.resolution * abs(loss)
 
 
 def _finish(sampler: Sampler, model: Model) -> None:

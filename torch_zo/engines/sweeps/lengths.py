@@ -60,7 +60,7 @@ def searched(
     if length:
         sweep.length = math.sqrt(sweep.length * length)
     sweep.roughness *= _ROUGHNESS_KEPT**share
-    if length < _POOR_LENGTH and not sweep.noise:
+    if length < _POOR_LENGTH and not (sweep.noise or step.probe.undefined):
         radius.note_roughness(step, sweep, block)
     return length
 

@@ -76,9 +76,10 @@ def follow(sweep: Sweep, wanted: float, share: float) -> None:
 
 def _rescaled(step: Step, block: Block, count: int, factor: float) -> tuple[Tensor, Tensor]:
     """First and second differences along the first probes, at another length."""
-    lines = step.probe.lines(block.probes[:count], factor, (1, -1))
+    shifted = step.options.probe_inside  # Then these lines have a centre of their own.
+    lines = step.probe.lines(block.probes[:count], factor, (0, 1, -1) if shifted else (1, -1))
     plus, minus = block.plus.new_tensor([[line[k] for line in lines] for k in (1, -1)])
-    return plus - minus, plus + minus - 2 * block.centre[:count]
+    return plus - minus, plus + minus - 2 * (lines[0][0] if shifted else block.centre[:count])
 
 
 def clear_the_noise(step: Step, sweep: Sweep, block: Block) -> None:

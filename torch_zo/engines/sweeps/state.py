@@ -80,6 +80,7 @@ class Block(NamedTuple):
     centre: Tensor
     plus: Tensor
     minus: Tensor
+    cramped: bool = False  # whether many of them were extrapolated, for want of a finite one
 
     @property
     def slopes(self) -> Tensor:
