@@ -43,12 +43,13 @@ def _scipy(method: str, f: Function, problem: Problem, seed: int) -> Array:
 
     method = "L-BFGS-B" if method == "BFGS" and problem.bounds else method
     # Tolerances are off, so that none stops short of its budget for being content.
-    options = {
+    table: dict[str, dict[str, Any]] = {
         "COBYQA": {"maxfev": problem.budget, "final_tr_radius": 1e-12},
         "Nelder-Mead": {"maxfev": problem.budget, "xatol": 0, "fatol": 0, "adaptive": True},
         "BFGS": {"gtol": 0},
         "L-BFGS-B": {"gtol": 0, "ftol": 0},
-    }[method] | {"maxiter": problem.budget}
+    }
+    options = table[method] | {"maxiter": problem.budget}
     bounds = Bounds(*problem.bounds) if problem.bounds else None
     return minimize(f, problem.start, method=method, bounds=bounds, options=options).x
 

@@ -55,7 +55,7 @@ class Runner:
                     engine.conclude(step, state)
                     health.succeeded(run, probe)
                     run.loss = loss = probe.sign * probe.loss
-                    watched = step.auto_lr and engine.can_go_stale(state)
+                    watched = step.auto_lr and before.caution == 1 and engine.can_go_stale(state)
                     if stale := watched and (step.stale or staleness.note(run, probe)):
                         run, state = self.restarted(run)
                 except _NUMERICAL_FAILURES as error:

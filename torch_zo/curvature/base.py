@@ -140,7 +140,7 @@ class Hessian:
     """An estimate of the loss's Hessian over the flattened trainable parameters."""
 
     def __init__(
-        self, estimate: Curvature, sign: float, dtype: torch.dtype, units: Tensor | None
+        self, estimate: Curvature, sign: float, dtype: torch.dtype, units: Tensor | None = None
     ) -> None:
         self._estimate, self._sign, self._dtype = estimate, sign, dtype
         self._units = torch.ones_like(estimate.diagonal()) if units is None else units

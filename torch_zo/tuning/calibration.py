@@ -116,7 +116,8 @@ def _remeasured(
     wanted, flat = max(_wanted_size(step, new, line), _MOST_SHRINKING * old.eps), _is_flat(line)
     if how.samples and (old.stride or kinks.suspected(step, new, line)):
         new = kinks.remeasured(step, new, direction, line[0], how)
-        wanted = wanted if flat else min(max(wanted, kinks.LEAST_PROBE * new.stride), new.stride)
+    if new.stride and not flat:
+        wanted = min(max(wanted, kinks.LEAST_PROBE * new.stride), new.stride)
     growth = 1.0 if step.probe.undefined else _MOST_GROWTH
     wanted = min(wanted, growth * old.eps, largest_size(step, flat))
     return replace(new, eps=max(wanted, least, TINY_SIZE))

@@ -74,6 +74,15 @@ def search(step: Step) -> Scales:
     return replace(best.scales, most=max(2 * best.scales.eps, _LARGEST_SHARE * looks.typical))
 
 
+def _edge(looks: list[_Look], ceiling: float, noise: float) -> _Look:
+    """The first that is clearly half way up, or else where a step up fits them best."""
+    for look in looks:
+        if look.change > max(ceiling / 2, _SPREAD * noise):
+            return look
+    excess = [min(look.change, ceiling) - ceiling / 2 for look in looks]
+    return looks[max(range(len(looks)), key=lambda first: sum(excess[first:]))]
+
+
 class _Search:
     """Looks along the same few directions at several sizes."""
 
@@ -161,9 +170,7 @@ class _Search:
             if looks[0].change < max(ceiling / 2, self.noise) or size < self.least:
                 break
             looks.insert(0, self.at(size))
-        # The edge is where a step from nothing to the ceiling fits the looks best.
-        excess = [min(look.change, ceiling) - ceiling / 2 for look in looks[: 1 - _LEVEL_LOOKS]]
-        edge = looks[max(range(len(excess)), key=lambda first: sum(excess[first:]))]
+        edge = _edge(looks[: 1 - _LEVEL_LOOKS], ceiling, self.noise)
         eps = edge.scales.eps * _SHARE_OF_EDGE * ceiling / max(edge.change, ceiling / 2)
         scales = self.at(max(eps, self.least)).scales
         return replace(scales, most=scales.eps) if scales.eps else None
