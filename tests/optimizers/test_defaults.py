@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torch_zo as zo
-from tests.helpers import CLASSES, F64, rotated, run, same_bits, spend, vector
+from tests.helpers import CLASSES, F64, rotated, run, same_bits, seeds, spend, vector
 
 MATRIX = rotated(torch.logspace(0, 2, 6))
 
@@ -16,66 +16,78 @@ def valley(x):
     return (x - 1) @ MATRIX @ (x - 1) + (x - 1).pow(4).sum()
 
 
+@seeds(1)
 @pytest.mark.parametrize("method", CLASSES)
-def test_the_units_of_the_loss_do_not_matter(method):
+def test_the_units_of_the_loss_do_not_matter(method, seed):
     ends = []
     for scale in (1.0, 2.0**-20, 2.0**20):
         x = vector(torch.zeros(6))
-        run(method([x], seed=0), lambda x=x, scale=scale: scale * valley(x), 12)
+        run(method([x], seed=seed), lambda x=x, scale=scale: scale * valley(x), 12)
         ends.append(x.detach())
     torch.testing.assert_close(ends[1:], ends[:1] * 2, atol=1e-4, rtol=0)
 
 
+@seeds(1)
 @pytest.mark.parametrize("method", CLASSES)
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 @pytest.mark.parametrize("start", [0.0, 1e-9, 300.0])
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
-def test_any_units_and_any_start(method, unit, start, dtype):
+def test_any_units_and_any_start(method, unit, start, dtype, seed):
     x = vector(torch.full((6,), start * unit), dtype)
 
     def closure():
         return valley(x.double() / unit).to(dtype)
 
     first = closure()
-    spend(method([x], seed=0), closure, 1000)
+    spend(method([x], seed=seed), closure, 1000)
     assert closure() < 0.5 * first
 
 
+@seeds(1)
 @pytest.mark.parametrize("method", [zo.HARP, zo.SteinNewton])
 @pytest.mark.parametrize("dtype, target", [(F64, 1e-10), (torch.float32, 1e-8)])
-def test_an_ill_conditioned_quadratic_takes_few_queries(method, dtype, target):
+def test_an_ill_conditioned_quadratic_takes_few_queries(method, dtype, target, seed):
     factor, x = rotated(torch.logspace(0, 2.5, 12)).to(dtype), vector(torch.zeros(12), dtype)
 
     def closure():
         return (factor @ (x - 1)).square().sum()
 
     first = closure()
-    spend(method([x], seed=0), closure, 1400)
+    spend(method([x], seed=seed), closure, 1400)
     assert closure() < target * first
 
 
-def test_noise_is_measured_and_averaged_away():
+@seeds(1)
+def test_noise_is_measured_and_averaged_away(seed):
+    torch.manual_seed(seed)
     x = vector(torch.zeros(6))
-    opt = zo.HARP([x], common_random=False, seed=0)
+    opt = zo.HARP([x], common_random=False, seed=seed)
     spend(opt, lambda: valley(x) + 0.5 * torch.randn(()), 4000)
     assert valley(x) < 0.01
 
 
-def test_minibatches_approach_least_squares():
+@seeds(1)
+def test_minibatches_approach_least_squares(seed):
+    torch.manual_seed(seed)
     design = torch.randn(500, 5, dtype=F64) * torch.logspace(-2, 2, 5)
     target = design @ torch.logspace(2, -2, 5, dtype=F64) + torch.randn(500)
     x = vector(torch.zeros(5))
-    opt = zo.HARP([x], seed=0)
+    opt = zo.HARP([x], seed=seed)
     for rows in torch.randint(500, (500, 16)):
         opt.step(lambda rows=rows: (design[rows] @ x - target[rows]).square().mean())
     assert (design @ x - target).square().mean() < 1.15
 
 
+@seeds(1)
 @pytest.mark.parametrize("structure", ["diagonal", "lowrank"])
-def test_a_structure_pays_on_a_problem_of_its_kind(structure):
+def test_a_structure_pays_on_a_problem_of_its_kind(structure, seed):
+    torch.manual_seed(seed)
     spike, weights = torch.randn(200, dtype=F64), torch.logspace(0, 4, 200, dtype=F64)
     losses = []
-    for make in (lambda p: zo.HARP(p, hessian=structure, seed=0), lambda p: zo.ZOSGD(p, seed=0)):
+    for make in (
+        lambda p: zo.HARP(p, hessian=structure, seed=seed),
+        lambda p: zo.ZOSGD(p, seed=seed),
+    ):
         x = vector(torch.ones(200))
 
         def closure(x=x):
@@ -86,18 +98,19 @@ def test_a_structure_pays_on_a_problem_of_its_kind(structure):
     assert losses[0] < 0.1 * losses[1]
 
 
+@seeds(1)
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP])
-def test_a_staircase_is_descended(method):
+def test_a_staircase_is_descended(method, seed):
     x = vector(torch.full((8,), 3.0))
 
     def closure():
         return ((x * 8).round() / 8).square().sum() + 1
 
-    spend(method([x], seed=0), closure, 600)
+    spend(method([x], seed=seed), closure, 600)
     assert closure() < 2
 
 
-@pytest.mark.parametrize("seed", range(3))
+@seeds(3)
 def test_rounded_activations_do_not_inflate_the_gain(seed):
     torch.manual_seed(seed)
     inputs = torch.randn(2000, 16)
@@ -113,7 +126,7 @@ def test_rounded_activations_do_not_inflate_the_gain(seed):
     assert loss(slice(None)) < 0.75  # Chance is 1.1.
 
 
-@pytest.mark.parametrize("seed", range(3))
+@seeds(3)
 def test_a_long_noisy_run_does_not_overshoot_its_gain(seed):
     torch.manual_seed(seed)
     design, x = torch.randn(400, 15), torch.zeros(15, requires_grad=True)
@@ -126,9 +139,11 @@ def test_a_long_noisy_run_does_not_overshoot_its_gain(seed):
     assert loss(slice(None)) < 0.25 * target.abs().mean()
 
 
-def test_pooled_curvature_is_small_and_finds_each_tensors_scale():
+@seeds(1)
+def test_pooled_curvature_is_small_and_finds_each_tensors_scale(seed):
+    torch.manual_seed(seed)
     steep, flat = (nn.Parameter(torch.randn(10_000, dtype=F64)) for _ in range(2))
-    opt = zo.HARP([steep, flat], seed=0)
+    opt = zo.HARP([steep, flat], seed=seed)
     run(opt, lambda: 500 * steep.square().sum() + 0.05 * flat.square().sum(), 20)
     assert opt.hessian().diagonal()[[0, -1]].tolist() == pytest.approx([1000, 0.1], rel=0.05)
     assert not any(torch.is_tensor(value) for value in opt.state[steep]["shared"].values())
@@ -155,18 +170,21 @@ def test_tied_weights_dropout_and_a_compiled_model(method):
     assert same_bits(results[:1], results[1:])
 
 
-def test_zosgd_can_descend_one_group_and_climb_another():
+@seeds(1)
+def test_zosgd_can_descend_one_group_and_climb_another(seed):
     low, high = vector([1.0]), vector([1.0])
-    opt = zo.ZOSGD([{"params": [low]}, {"params": [high], "maximize": True}], 0.05, 0.01, seed=0)
+    opt = zo.ZOSGD([{"params": [low]}, {"params": [high], "maximize": True}], 0.05, 0.01, seed=seed)
     run(opt, lambda: (low**2 - high**2).sum(), 200)
     assert max(low.abs(), high.abs()) < 0.01
 
 
+@seeds(1)
 @pytest.mark.parametrize("noise", [0.0, 0.1])
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
-def test_a_long_run_stays_put_with_directions_that_do_not_matter(noise, dtype):
+def test_a_long_run_stays_put_with_directions_that_do_not_matter(noise, dtype, seed):
+    torch.manual_seed(seed)
     x = vector([1.0, -2.0, 0.5], dtype)
-    opt = zo.HARP([x], common_random=False, seed=0)
+    opt = zo.HARP([x], common_random=False, seed=seed)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Every probe")
         run(opt, lambda: (x[0] + x[1] - 3) ** 2 + noise * torch.randn(()), 600)

@@ -16,8 +16,9 @@ _CAUTION_PER_SKIP, _RECOVERY = 4, 2
 _LEAST_CAUTION = 1e-12
 
 
-class NoFiniteLoss(FloatingPointError):
-    """Too many steps in a row were skipped."""
+def gave_up(run: Run) -> bool:
+    """Whether too many steps in a row were skipped."""
+    return run.skips_in_a_row >= _SKIPS_ALLOWED
 
 
 def skipped(run: Run, blameless: bool) -> Run:
@@ -45,8 +46,8 @@ def succeeded(run: Run, probe: Prober) -> None:
 def report(before: Run, after: Run, cause: str) -> None:
     """Warn or raise about the step between two states."""
     streak = after.skips_in_a_row
-    if streak >= _SKIPS_ALLOWED:
-        raise NoFiniteLoss(
+    if gave_up(after):
+        raise FloatingPointError(
             f"{streak} steps in a row were skipped: {cause} was not finite (NaN or infinity). "
             "The weights are those of the last good step. Check the data, lower lr or eps, or "
             "pass bounds with probe_inside=True if the loss is undefined somewhere."

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import checks
-from ..core.health import NoFiniteLoss
+from ..core import health
 from ..core.optimizer import ZerothOrderOptimizer
 from ..optimizers.harp import HARP
 from . import arguments
@@ -137,8 +137,8 @@ def _loop(search: Search, result: Result, callback: Callback | None, bar: Any) -
             search.step()
         except BudgetSpent:
             return "budget"
-        except NoFiniteLoss as error:
-            if state.best_loss == math.inf:
+        except FloatingPointError as error:
+            if not health.gave_up(search.opt._runner.run) or state.best_loss == math.inf:
                 raise
             checks.warn(f"minimize stopped early, and returns its best point so far. {error}")
             return "failed"

@@ -192,9 +192,7 @@ class Search:
         state, budget = self.state, self.limits.budget
         assert state.evolution is not None
         left = budget - state.queries - state.evolution.count
-        if closing := left < restarts.polish(state, budget):
-            state.restarts = sys.maxsize
-        else:
+        if not (closing := left < restarts.polish(state, budget)):
             points = torch.stack([self._confined(point) for point in state.evolution.points()])
             losses = self.sign * state.evolution.mean.new_tensor(
                 self.ledger.measure(points.unbind(), budget)

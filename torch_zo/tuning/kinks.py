@@ -21,7 +21,7 @@ _RISE_WEIGHT = 0.3
 # Chosen: the stride shrinks by at most a factor e in this many directions for each element. On a
 # ridge every stride looks too long, and one that shrank freely would stop there.
 _PACE = 15
-# Chosen: it also shrinks while progress justifies less than this share of a step.
+# Chosen: it does not grow while progress justifies less than this share of a step.
 _LOW_SHARE = 0.4
 # Chosen: a probe is at least this share of it, and so smooths the kinks that a step will cross.
 LEAST_PROBE = 0.2
@@ -54,7 +54,8 @@ def remeasured(step: Step, scales: Scales, direction: Any, loss: float, how: Ste
     factor = 2 * math.sqrt(how.samples) * scales.slope / (rise or TINY_SIZE)
     if how.progress.tested:
         thriving = how.progress.share >= LARGEST_SHARE
-        factor = min(max(factor, 1.0) if thriving else factor, how.progress.share / _LOW_SHARE)
+        factor = max(factor, 1.0) if thriving else factor
+        factor = min(factor, 1.0) if how.progress.share < _LOW_SHARE else factor
     slowest = math.exp(-how.samples * how.steps / (_PACE * step.space.size))
     stride *= min(max(math.sqrt(factor), slowest, 0.5), 2)
     return replace(scales, stride=max(min(stride, largest_size(step)), TINY_SIZE), rise=rise)

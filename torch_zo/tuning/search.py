@@ -62,11 +62,11 @@ def search(step: Step) -> Scales:
     units.settle(step)
     looks = _Search(step)
     first = looks.at(looks.first_size)
-    if first.ratio > _STATIONARY and looks.move(first):
-        return Scales()
     if looks.noise and (scales := looks.below_ceiling(first)):
         return scales
     best = looks.longer(first) if first.ratio < _TOO_STRAIGHT else looks.straighter(first)
+    if best.ratio > _STATIONARY and looks.move(first):
+        return Scales()
     if not first.scales.eps and best.lowest[0] < looks.loss and looks.move(best):
         return Scales()
     if not looks.noise and best.ratio > _TOO_CURVED and (scales := looks.below_ceiling(first)):

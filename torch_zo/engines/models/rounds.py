@@ -31,8 +31,8 @@ _GENTLE = 1.1
 # Chosen: a trial shorter than this share of the region would show nothing new.
 _SHORTEST_TRIAL = 1e-3
 # Chosen: in noise, probes should change the loss by this many times the noise. A bounded loss may
-# never do that, so the region stops at twice its first size.
-_SIGNAL = 4.0
+# never do that, so the region stops at twice its first size, or the second along any element.
+_SIGNAL, _LONGEST = 4.0, 30.0
 # Chosen: one round changes it by this power of the factor wanted, taken within these limits.
 _NOISY_PACE, _LEAST_FACTOR, _MOST_FACTOR = 0.2, 0.2, 3.0
 # Chosen: the share of the way, in logarithms, that a round reshapes the region to the curvature.
@@ -125,8 +125,9 @@ def _in_noise(
         model.centre, model.loss = points[0], loss + float(quadratic.at(move))
     model.missed, model.repairs = False, 0
     shown = median(abs(found - model.loss) for found in losses[1:])
-    spent = float((model.frame.norm(dim=1) / model.sizes).log().mean().exp())
-    factor = min(_SIGNAL * noise / (shown or noise), 2 / spent)
+    spans = model.frame.norm(dim=1) / model.sizes
+    widest = min(2 / float(spans.log().mean().exp()), _LONGEST / float(spans.max()))
+    factor = min(_SIGNAL * noise / (shown or noise), widest)
     return min(max(factor, _LEAST_FACTOR), _MOST_FACTOR) ** _NOISY_PACE
 
 
