@@ -25,6 +25,10 @@ _PACE = 15
 _LOW_SHARE = 0.4
 # Chosen: a probe is at least this share of it, and so smooths the kinks that a step will cross.
 LEAST_PROBE = 0.2
+# Chosen: on changing batches, the share of a step stays below one over this.
+_WARINESS = 5
+# Chosen: halving a probe multiplies q by 2 at most on a convex loss, and by more on a rough one.
+_ROUGHISH = 2.1
 
 
 class Stepping(NamedTuple):
@@ -43,15 +47,34 @@ def suspected(step: Step, scales: Scales, line: dict[float, float]) -> bool:
     return scales.noise <= floor and (uneven or full <= floor < abs(line[1] - line[-1]) / _LINEAR)
 
 
+def is_ready(step: Step, scales: Scales) -> tuple[bool, Scales]:
+    """Once kinks have shown, stand still for one step, to see whether the closure changes."""
+    if not scales.stride or scales.fixed is not None:
+        return True, scales
+    loss = step.probe.centre()
+    if scales.held is None:
+        return False, replace(scales, held=loss)
+    return True, replace(
+        scales, held=None, fixed=abs(loss - scales.held) <= rounding_floor(step, loss)
+    )
+
+
+def held_back(scales: Scales, share: float) -> float:
+    """On changing batches too long a step shows in the loss only late, so large shares are cut."""
+    return share / (1 + _WARINESS * share) if scales.stride and not scales.fixed else share
+
+
 def remeasured(step: Step, scales: Scales, direction: Any, loss: float, how: Stepping) -> Scales:
-    """After two probes at the stride, which then moves toward twice the step that they allow."""
-    stride = scales.stride or 2 * scales.eps
+    """After two probes at the stride, which then moves toward the step that they allow."""
+    stride = scales.stride or max(2 * scales.eps, scales.most if scales.most < math.inf else 0.0)
     ends = step.probe.attempt([(direction[0], stride), (direction[0], -stride)])
     if math.inf in ends:  # Steps this long would leave the region where the loss is defined.
         return replace(scales, stride=scales.stride / 2)
     rise = abs(sum(ends) - 2 * loss) / stride
     rise = scales.rise + _RISE_WEIGHT * (rise - scales.rise) if scales.stride else rise
-    factor = 2 * math.sqrt(how.samples) * scales.slope / (rise or TINY_SIZE)
+    # It aims twice as far where progress shows at once, or where ripples make it look too long.
+    stretch = 2 if scales.fixed or scales.half > _ROUGHISH * scales.full else 1
+    factor = stretch * math.sqrt(how.samples) * scales.slope / (rise or TINY_SIZE)
     if how.progress.tested:
         thriving = how.progress.share >= LARGEST_SHARE
         factor = max(factor, 1.0) if thriving else factor

@@ -53,6 +53,8 @@ class Scales:
     most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
     stride: float = omitted(0.0)  # once kinks have shown, about the size of a whole step ...
     rise: float = omitted(0.0)  # ... and the mean of |q| at that size, times that size
+    held: float | None = omitted()  # the loss where the run stands still, to learn ...
+    fixed: bool | None = omitted()  # ... whether the closure is the same at every step
 
     def curvature(self, samples: float, slope: float, kinks: bool = False) -> float:
         """The inverse of the best gain for a noise-free step along `samples` directions.

@@ -3,6 +3,7 @@
 from ...measure.slopes import Slopes, measure_slopes
 from ...measure.stencils import Stencil
 from ...measure.step import Step
+from ...tuning import kinks
 from ...tuning.calibration import Calibration, probe_sizes, track
 
 
@@ -18,8 +19,12 @@ def calibrated_slopes(
     if calibrating:
         if memory is None:
             memory, share = state.progress.memory, state.progress.share
-        if not track(step, state, memory, samples=0 if decays else count):
+        if not track(step, state, memory, samples=count * (step.auto_lr and not decays)):
             return None
+        ready, state.scales = kinks.is_ready(step, state.scales)
+        if not ready:
+            return None
+        share = kinks.held_back(state.scales, share)
     slopes = measure_slopes(step, probe_sizes(step, state), stencil, count)
     if not calibrating:
         return slopes, 1.0
