@@ -12,17 +12,27 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
 @pytest.mark.parametrize(
     "page", ["README.md", "docs/reference.md", "docs/inference.md", "docs/layers.md"]
 )
 def test_the_pages_code_runs(page, capsys):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     names = {}
-    for block in blocks:
+    for block in code_of(page):
         exec(block, names)
     assert names["opt"].queries > 0 and names["opt"].skipped == 0
     if page == "README.md":
         assert names["loss"] < 1e-3
+
+
+def test_the_code_on_minimizing_runs(capsys):
+    names = {}
+    for block in code_of("docs/minimize.md"):
+        exec(block, names)
+    assert names["result"].queries == 80 and names["found"].fun < 1e-6
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -149,6 +149,13 @@ def test_a_saddle_with_no_slope_is_left(method, seed):
     )
 
 
+@pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP])
+def test_a_streamed_run_leaves_a_saddle_too(method):
+    x = torch.zeros(70_000, requires_grad=True)
+    run(method([x], seed=0), lambda: (x.square() - 1).square().mean(), 3)
+    assert (x.square() - 1).square().mean() < 1
+
+
 @seeds(1)
 @every_engine
 def test_a_plateau_inside_bounds_is_left(method, seed):
