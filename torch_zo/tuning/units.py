@@ -70,6 +70,8 @@ def settle(step: Step) -> None:
             if before <= usual:  # The unit at which the class would bend as much as is usual.
                 shares = fitting.maximum(shares).where(members, shares)
         shares = widest.where(members, shares) if found <= _TOO_STRONG * usual else shares
+    if shares.min() * space.size > 1:  # The least of n random weights is 1/n of the largest.
+        shares = widest
     if shares.min() < 1 / _WORTHWHILE**0.5:
         step.run.units = shares
         space.rescale(shares)
