@@ -28,7 +28,7 @@ SAVED = {
         {"hessian": "diagonal", "recursion": "paper", "lr": 0.01, "eps": 0.1, "damping": 1.0},
         3,
     ),
-    "HARP-model": (zo.HARP, {}, 4),
+    "HARP-model": (zo.HARP, {}, 16),
     "ZOSGD-watched": (zo.ZOSGD, {}, 4),
     "HARP-pooled": (zo.HARP, {}, 20_000),
 }

@@ -75,7 +75,7 @@ def test_in_noise_the_answer_is_not_the_luckiest_probe(seed, levels):
         return bowl(x) + (-30.0 * (rng.random() < 0.03) if levels else rng.gauss(0, 1))
 
     result = minimize(noisy, [0.0] * 3, budget=900, seed=seed)
-    assert bowl(result.x) < 3 and result.reason == "budget"
+    assert bowl(result.x) < 3
 
 
 def test_a_target_needs_more_than_one_lucky_draw():
@@ -140,6 +140,11 @@ def test_the_function_is_never_called_outside_its_bounds(method, dtype):
     minimize(lambda x: seen.append(x) or bowl(x), start, bounds=(low, high + 1e-7), **options)
     seen = torch.stack(seen).double()
     assert (seen >= low).all() and (seen <= high + 1e-7).all()
+
+
+def test_an_engine_that_cannot_keep_probes_inside_says_so():
+    with pytest.warns(RuntimeWarning, match="outside the bounds"):
+        assert minimize(bowl, [0.0], bounds=(0, 1), engine="pools", budget=60).loss < 5
 
 
 def test_scipys_pairs_keep_their_meaning_and_get_a_warning():

@@ -87,7 +87,9 @@ def failures_reach_every_rank(rank, group):
                 opt.step(lambda net=net: 1 / 0 if rank else both(net))
             with pytest.warns(RuntimeWarning, match="non-finite"):
                 opt.step(lambda net=net: math.nan if rank else both(net))
-            assert same_bits(list(net.parameters()), before)
+            # Where ranks share the probes, a calibrated step tries them again on the sound one.
+            assert opt.skipped or (parallel == "directions" and opt.failed)
+            assert not opt.skipped or same_bits(list(net.parameters()), before)
             run(opt, lambda net=net: both(net), 2)
             assert_replicated(net.parameters())
 

@@ -81,11 +81,14 @@ def minimize(
     if executor is not None and options.get("common_random"):
         raise ValueError("An executor's workers cannot share a random state. Drop common_random.")
     if options.get("bounds") is not None:
-        options = {
-            "probe_inside": True,
-            **options,
-            "bounds": arguments.bounds_of(options["bounds"], x),
-        }
+        options["bounds"] = arguments.bounds_of(options["bounds"], x)
+        if options.get("engine") != "pools":
+            options.setdefault("probe_inside", True)
+        elif "probe_inside" not in options:
+            checks.warn(
+                "engine='pools' calls the function outside the bounds. Drop it, or pass "
+                "probe_inside=False to allow that."
+            )
     opt = optimizer([x.requires_grad_()], **{"common_random": False, **options})
     search = Search(fn, opt, limits, executor)
     journal = None if checkpoint is None else _attached(checkpoint, search)
