@@ -12,8 +12,8 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import F64, minimize, seeds
+from torch_zo.engines.models.evolution import Evolution
 from torch_zo.minimization import journal
-from torch_zo.minimization.evolution import Evolution
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "format1" / "minimize.pt"
 START = [0.3, -1.0, 2.0]

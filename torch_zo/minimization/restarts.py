@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..directions import noise
+from ..engines.models.evolution import Evolution, usual_count
 from ..tuning.units import hints, pooled
-from .evolution import Evolution, usual_count
 from .state import State
 
 # Chosen: a population decomposes its covariance for every generation.
@@ -16,7 +16,7 @@ LARGEST = 1024
 _PATIENCE = 18
 # Chosen: after this share of the budget a run is left, unless its last third gained less than this
 # share of what its second did, so that it will soon converge.
-_LONGEST_RUN, _CONVERGING = 0.2, 0.2
+_LONGEST_RUN, _CONVERGING = 0.4, 0.2
 # Chosen: the optimizer gets this many queries for each element at the end, or this share if less.
 _POLISH, _POLISH_SHARE = 30, 0.1
 # Chosen: its standard deviation, as a share of the range or of twice the size.

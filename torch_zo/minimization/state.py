@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..engines.models.evolution import Evolution
 from ..state.records import later
-from .evolution import Evolution
 
 
 @dataclass

@@ -9,9 +9,10 @@ from ..measure.step import Sizes, Step
 from ..perturb.dense import DenseSpace
 from . import kinks
 from .limits import TINY_SIZE, largest_size, rounding_floor, smallest_size, typical_size
+from .looks import GAUSSIAN
 from .progress import SHORTEST_MEMORY, Progress
 from .scales import KINKED, NOISE_WEIGHT, PROBE_SHARE, ROUGH, Scales, readable_bend
-from .search import GAUSSIAN, search
+from .search import search
 
 # Chosen: the gap between measurements is the run's length over this, so their cost fades.
 _GAP_DIVISOR = 6

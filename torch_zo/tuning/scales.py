@@ -51,6 +51,7 @@ class Scales:
     due: int = 0  # the step of the next one
     doubts: int = omitted(0)  # q far below the mean so often in a row; −1 if that once passed
     most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
+    levelled: bool = omitted(False)  # bounded and noisy, so nothing is known beyond a probe
     stride: float = omitted(0.0)  # once kinks have shown, about the size of a whole step ...
     rise: float = omitted(0.0)  # ... and the mean of |q| at that size, times that size
     held: float | None = omitted()  # the loss where the run stands still, to learn ...
@@ -71,11 +72,6 @@ class Scales:
             trace = min(trace, _KINK_BEND * self.slope / self.eps) or trace
         trace = max(trace, LINEAR_BEND * self.slope / self.eps, _SUDDEN_BEND * slope / self.eps)
         return trace / samples + min(self.steepest, trace) if trace else math.inf
-
-    @property
-    def levelled(self) -> bool:
-        """Whether the loss is bounded and noisy, so that nothing is known beyond a probe."""
-        return bool(self.noise) and self.most <= self.eps
 
     @property
     def steepest(self) -> float:

@@ -1,6 +1,7 @@
 """The model that takes the steps of sweeps on a small, fixed function."""
 
 import copy
+import warnings
 
 import pytest
 import torch
@@ -95,3 +96,44 @@ def test_bounds_that_move_or_fix_elements_are_followed():
         opt.param_groups[0]["bounds"] = bounds or opt.param_groups[0]["bounds"]
         run(opt, lambda: (x - 2).square().sum(), 20)
         assert x.tolist() == pytest.approx(wanted, abs=1e-5)
+
+
+def sector(x):
+    """Smooth, but its curvature jumps ten-thousandfold across planes through the minimum."""
+    z = (x - 1) @ rotated([1, 1.5, 2, 3, 2, 1]).triu()
+    return torch.where(z > 0, 100 * z, z).square().sum()
+
+
+def stairs(x):
+    z = (x - 1) @ rotated([1, 1.5, 2, 3, 2, 1]).triu()
+    return (4 * z).round().square() @ torch.logspace(0, 2, 6, dtype=F64)
+
+
+@seeds(1)
+@pytest.mark.filterwarnings("ignore:Every probe")
+@pytest.mark.parametrize("loss", [sector, stairs])
+def test_it_neither_creeps_on_jumps_in_curvature_nor_stalls_on_steps(loss, seed):
+    x = vector([-2.0, 3.0, -1.0, 2.0, 4.0, -3.0])
+    opt = zo.HARP([x], seed=seed)
+    while opt.queries < 10_000 and loss(x) > 1e-15:
+        opt.step(lambda: loss(x))
+    assert loss(x) <= 1e-15
+
+
+def test_a_run_resumes_exactly_while_a_population_has_its_queries():
+    def advanced(opt):
+        (x,) = opt.param_groups[0]["params"]
+        seen = []
+        run(opt, lambda: seen.append(x.tolist()) or x.floor().square().sum(), 1)
+        return seen
+
+    x = vector([7.3, -4.1])
+    opt = zo.HARP([x], seed=0)
+    with warnings.catch_warnings(action="ignore"):
+        while opt.queries < 1000 and not (has_model(opt) and opt._runner.state.model.evolution):
+            advanced(opt)
+        advanced(opt)
+        assert opt._runner.state.model.evolution.generation
+        resumed = zo.HARP([vector(x.detach())], seed=1)
+        resumed.load_state_dict(opt.state_dict())
+        assert [advanced(opt) for _ in range(9)] == [advanced(resumed) for _ in range(9)]

@@ -43,14 +43,18 @@ class Sampler:
         return self.base.repeat(len(points), 1).index_copy_(1, self.free, points)
 
     def measure(self, model: Model, points: Tensor) -> tuple[Tensor, list[float]]:
-        """The rows as the bounds and dtypes allow them, and their losses; infinity if none."""
-        whole = self.space.rounded(self.whole(points.clamp(model.low, model.high)))
-        found = self.step.probe.attempt([(point, None) for point in whole.unbind()])
-        losses = [loss if abs(loss) < _LARGEST_LOSS else math.inf for loss in found]
-        points = whole[:, self.free]
-        self.successes += sum(map(math.isfinite, losses))
+        """Look at the rows, within the model's bounds, and keep them."""
+        points, losses = self.look(points.clamp(model.low, model.high))
         self.keep(model, points, losses)
         return points, losses
+
+    def look(self, points: Tensor) -> tuple[Tensor, list[float]]:
+        """The rows as the dtypes allow them, and their losses; infinity if none."""
+        whole = self.space.rounded(self.whole(points))
+        found = self.step.probe.attempt([(point, None) for point in whole.unbind()])
+        losses = [loss if abs(loss) < _LARGEST_LOSS else math.inf for loss in found]
+        self.successes += sum(map(math.isfinite, losses))
+        return whole[:, self.free], losses
 
     def keep(self, model: Model, points: Tensor, losses: list[float]) -> None:
         """Add samples, and drop the oldest."""

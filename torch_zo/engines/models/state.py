@@ -6,6 +6,9 @@ from statistics import fmean
 
 from torch import Tensor
 
+from ...state.records import later, omitted
+from .evolution import Evolution
+
 # Chosen: each pair of repeats weighs this much in the noise, which may change as the loss falls.
 _PAIR_WEIGHT = 0.25
 # Chosen: noise above this share of the squared loss could carry it to zero, and is not relative.
@@ -62,3 +65,8 @@ class Model:
     lingered: int = 0  # queries since then
     resting: int = 0  # steps to scout before the region opens again
     rests: int = 0  # times in a row that it closed with nothing gained
+    spent: int = omitted(0)  # queries in this window
+    trend: tuple[float, ...] = omitted(())  # the loss at the end of the latest windows
+    challenges: int = omitted(0)  # populations that have ended
+    evolution: Evolution | None = later()  # while one shares the queries ...
+    leads: bool = omitted(False)  # ... or has them all, since it found the centre

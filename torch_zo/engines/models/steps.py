@@ -1,4 +1,4 @@
-"""A step on the model: about as many queries as a sweep, spent on rounds or on scouting."""
+"""A step on the model: about as many queries as a sweep, on rounds, scouting or a population."""
 
 import math
 from statistics import fmean
@@ -9,7 +9,7 @@ from torch import Tensor
 from ...measure.probing import CENTRE
 from ...measure.step import Step
 from ...tuning.limits import rounding_floor
-from . import kinks, opening, rounds, scouting
+from . import kinks, opening, population, rounds, scouting
 from .samples import Sampler, fitted_count
 from .state import Model, Noise
 
@@ -66,16 +66,9 @@ def advance(step: Step, model: Model) -> bool:
     if not _unchanged(sampler, model):
         return False
     model.age += 1
-    count = max(2 * sampler.size + 2, _SHORTEST_STEP)
-    if model.resting and sampler.size:
-        model.resting -= 1
-        if scouting.scout(sampler, model, count) or not model.resting:
-            model.resting = 0
-            opening.open_region(sampler, model, scouting.varied_sizes(sampler, model))
-    for _ in range(2 * count):
-        if probe.queries >= count or model.resting or not sampler.size:
-            break
-        _round(sampler, model)
+    if sampler.size:
+        _spend(sampler, model, max(2 * sampler.size + 2, _SHORTEST_STEP))
+        population.watch(sampler, model, probe.queries)
     _finish(sampler, model)
     return True
 
@@ -96,6 +89,32 @@ def hessian(step: Step, model: Model) -> Tensor | None:
         return None
     matrix[sampler.free[:, None], sampler.free] = model.inverse.T @ model.hessian @ model.inverse
     return matrix if matrix.isfinite().all() else None
+
+
+def _spend(sampler: Sampler, model: Model, count: int) -> None:
+    """About `count` queries: on a population if there is one, then on scouting or on rounds."""
+    probe = sampler.step.probe
+    while model.evolution is not None:
+        population.generation(sampler, model)
+        if model.leads and model.evolution is None:
+            _reopen(sampler, model)
+        if probe.queries >= count:
+            return
+        if not (model.leads or model.resting):
+            break
+    if model.resting:
+        model.resting -= 1
+        if scouting.scout(sampler, model, count) or not model.resting:
+            _reopen(sampler, model)
+    for _ in range(2 * count):
+        if probe.queries >= count or model.resting:
+            break
+        _round(sampler, model)
+
+
+def _reopen(sampler: Sampler, model: Model) -> None:
+    model.resting, model.leads = 0, False
+    opening.open_region(sampler, model, scouting.varied_sizes(sampler, model))
 
 
 def _round(sampler: Sampler, model: Model) -> None:

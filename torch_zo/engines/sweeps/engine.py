@@ -87,16 +87,19 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         if not self._by_model(step, state):
             self._by_sweep(step, state)
 
+    def _forget(self, state: SweepsState) -> None:
+        vars(state).update(vars(self.fresh()))
+
     def _by_model(self, step: Step, state: SweepsState) -> bool:
         """Take the step on a model of the samples, unless the closure may be changing."""
         sweep, suitable = state.sweep, type(state.hessian) is Full and models.suits(step)
         if state.model is not None:
             model = draft(state.model)
             if models.exhausted(model):
-                vars(state).update(vars(self.fresh()))
+                self._forget(state)
                 return False
             if not (suitable and models.advance(step, model)):
-                vars(state).update(vars(self.fresh()))
+                self._forget(state)
                 # A closure that changes again and again must not have a new model each time.
                 wait = step.run.steps if model.age < _LASTING else 0
                 state.sweep.unsettled = min(UNSETTLED_AT_FIRST + 1 + wait, LONGEST_WAIT)
@@ -126,7 +129,7 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         if flat and (len(indices) == space.size or sweep.roughness):
             sweep.radius, sweep.expected = _PLATEAU_GROWTH * sweep.radius, loss
             if block.radii.max() < wanted:  # The columns reach no further, so search afresh.
-                vars(state).update(vars(self.fresh()))
+                self._forget(state)
             return
         block = block._replace(cramped=step.probe.mended > _CRAMPED)
         exact = _is_exact(sweep, block, square)
@@ -212,11 +215,7 @@ def _move(
     space, sweep, count = step.dense, state.sweep, len(block.indices)
     gradient, newton, metric = heading
     whole = count == space.size
-    candidates, distance = moves.candidates(step, metric, newton, gradient, whole, sweep.span)
-    if sweep.ceiling < math.inf:
-        candidates = [
-            move.renorm_(2, 0, sweep.ceiling)[0] for move in (m[None] for m in candidates)
-        ]
+    candidates, distance = moves.candidates(step, metric, newton, gradient, whole, sweep)
     if exact:
         length = lengths.searched(step, sweep, block, candidates, gradient, loss)
         wanted = _SHARE_OF_STEP * min(length, 1.0) * distance / count**0.5

@@ -7,7 +7,7 @@ from ...curvature import Metric
 from ...curvature.region import Box, in_ball_and_box
 from ...measure.step import Step
 from ...tuning.line_search import line_search
-from .state import WHOLE_SWEEP
+from .state import WHOLE_SWEEP, Sweep
 
 # Guard: a constraint that moves the target by less than this share only rounded it.
 _UNMOVED = 1e-9
@@ -18,7 +18,7 @@ _TRIALS, _BACKING_OFF = 4, 4
 
 
 def candidates(
-    step: Step, metric: Metric, whitened: Tensor, gradient: Tensor, whole: bool, span: float
+    step: Step, metric: Metric, whitened: Tensor, gradient: Tensor, whole: bool, sweep: Sweep
 ) -> tuple[list[Tensor], float]:
     """The Newton move within the bounds, and its whitened length.
 
@@ -38,9 +38,12 @@ def candidates(
             found = [space.confine(space.origin + move) - space.origin for move in found]
             length = max(0.0, *(-float(gradient @ move) for move in found)) ** 0.5
     multipliers = space.spread(step.rates(1.0))
-    limit = _LONGEST_MOVE * span
+    limit = _LONGEST_MOVE * sweep.span
     shares = [limit / max(float(move.abs().max()), limit) for move in found]
-    return [multipliers * move * share for move, share in zip(found, shares)], length
+    found = [multipliers * move * share for move, share in zip(found, shares)]
+    if sweep.ceiling < torch.inf:
+        found = [move[None].renorm(2, 0, sweep.ceiling)[0] for move in found]
+    return found, length
 
 
 def _within_bounds(step: Step, metric: Metric, whitened: Tensor) -> Tensor:

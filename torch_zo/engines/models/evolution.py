@@ -5,11 +5,12 @@ It sees the loss only through ranks of widely spread points, so kinks and dips d
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..directions import Gaussian, noise
+from ...directions import Gaussian, noise
 
 # Chosen: it gives up after this many generations without a better median, plus its memory.
 _PATIENCE = 30
@@ -58,7 +59,7 @@ class Evolution:
 
     def points(self) -> Tensor:
         """This generation, as rows."""
-        return self.mean + self.units * self.size * (self._normal() @ self._root())
+        return self.mean + self.units * self.size * (self._normal @ self._root)
 
     def after(self, points: Tensor, losses: Tensor) -> "Evolution":
         """The next generation. `points` are where the losses were measured, inside any bounds."""
@@ -67,8 +68,8 @@ class Evolution:
         outside = ((self.points() - points) / self.units / self.size).nan_to_num().square().mean(1)
         spread = losses[losses.isfinite()].std().nan_to_num() if losses.isfinite().sum() > 1 else 0
         order = (losses + spread * outside).argsort(stable=True)
-        normal = self._normal()[order]
-        moves, positive = normal @ self._root(), c.weights.clamp(min=0)
+        normal = self._normal[order]
+        moves, positive = normal @ self._root, c.weights.clamp(min=0)
         size_path = (1 - c.size) * self.size_path + c.normalizer(c.size) * positive @ normal
         length = float(size_path.norm()) / (
             2**0.5 * math.exp(math.lgamma(n / 2 + 0.5) - math.lgamma(n / 2))
@@ -94,11 +95,13 @@ class Evolution:
             improved_at=self.generation if median < self.median else self.improved_at,
         )
 
+    @cached_property
     def _normal(self) -> Tensor:
         key, total = noise.fold(self.key, self.generation), self.count * len(self.mean)
         values = noise.values(key, 0, total, Gaussian().table(), self.mean.device)
         return values.to(self.mean).view(self.count, -1)
 
+    @cached_property
     def _root(self) -> Tensor:
         values, vectors = torch.linalg.eigh(self.covariance)
         return vectors * values.clamp(min=_THINNEST * values[-1]).sqrt() @ vectors.T
