@@ -1,4 +1,4 @@
-"""COCO's bbob suite (Hansen et al.), which no default here was tuned on.
+"""COCO's bbob suite (Hansen et al.). No default here was tuned on its first five instances.
 
     python -m benchmarks.bbob [--size 10]
 

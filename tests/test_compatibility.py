@@ -98,6 +98,17 @@ def test_a_released_pickle_loads_whole_and_continues(name):
     assert x.cosh().mean() < first
 
 
+def test_a_released_population_loads_whole_and_continues():
+    saved = torch.load(FIXTURES / "format1" / "HARP-population.pt", weights_only=True)
+    x, opt, closure = start("HARP")
+    opt.load_state_dict(saved)
+    assert same_state(opt.state_dict(), saved)
+    before = opt._runner.state.model
+    x.data.copy_(before.centre)
+    opt.step(closure)
+    assert opt._runner.state.model.evolution.generation > before.evolution.generation
+
+
 def layered(**gains):
     torch.manual_seed(0)
     model = torch.nn.Sequential(torch.nn.Linear(2, 12), torch.nn.Tanh(), torch.nn.Linear(12, 1))
@@ -141,6 +152,11 @@ if __name__ == "__main__":
         run(opt, lambda: fit(model), 4)
         torch.save(opt.state_dict(), path)
         path.with_suffix(".pickle").write_bytes(pickle.dumps((model, opt)))
+    if not (path := FIXTURES / f"format{FORMAT}" / "HARP-population.pt").exists():
+        _, opt, closure = start("HARP")
+        while not (opt.queries and opt._runner.state.model.evolution):
+            opt.step(closure)
+        torch.save(opt.state_dict(), path)
     for name in SAVED:
         path = FIXTURES / f"format{FORMAT}" / f"{name}.pt"
         if not path.exists():

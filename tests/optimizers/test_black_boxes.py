@@ -231,3 +231,18 @@ def test_kinks_at_the_start_do_not_hold_back_an_attack(seed):
     for step in range(150):
         opt.step(zo.Batched(partial(loss, image=images[step % 5])))
     assert loss(delta, images).mean() < 0.1 * first
+
+
+@seeds(1)
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_rare_batch_with_a_huge_slope_does_not_throw_the_run(power, seed):
+    generator, x = torch.Generator().manual_seed(seed), vector([0.0] * 10)
+    opt = zo.ZOSGD([x], seed=seed)
+    for step in range(1, 601):
+        rows, weight = torch.randn(8, 10, dtype=F64, generator=generator), 1 if step % 200 else 1e4
+        opt.step(
+            lambda a=rows, w=weight: (
+                w * ((a @ (x - 1)).abs().pow(power).mean() + a[0, 0] * x[0] / 10)
+            )
+        )
+        assert (x - 1).abs().max() < 20

@@ -50,7 +50,6 @@ class Prober:
         self.sign = -1.0 if maximize else 1.0
         self.queries, self.measuring, self.tolerant = 0, False, False
         self.failures = 0  # queries without a finite loss, if tolerant
-        self.mended = 0.0  # the share of the latest lines that had to be completed
         self.undefined = False  # whether a probe had none even when tried again
         self.losses: list[float] = []
         self.centre_loss: float | None = None
@@ -163,12 +162,11 @@ class Prober:
 
         A line that has no loss on either side is made flat, so that it moves nothing.
         """
-        mended, lost, self.mended = [], 0, 0.0
+        mended, lost = [], 0
         for at in range(0, len(moves), length):
             line, row = losses[at : at + length], moves[at][0]
             sizes = [size for _, size in moves[at : at + length]]
             if gaps := [size for size, loss in zip(sizes, line) if loss == math.inf]:
-                self.mended += length / len(moves)
                 centre, back, near, far = self.centre(), -gaps[0], math.inf, math.inf
                 if min(gaps) * max(gaps) > 0:
                     near, far = self.attempt([(row, back), (row, 2 * back)])

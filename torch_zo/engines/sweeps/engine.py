@@ -38,8 +38,6 @@ _ABOVE_BLUR = 10
 _ABOVE_NOISE = 20
 # Chosen: an exact probe is this share of the step, so its bias shrinks as the steps do.
 _SHARE_OF_STEP = 0.1
-# Chosen: if more than this share of a block met undefined losses, probes shrink by the second.
-_CRAMPED, _RETREAT = 0.1, 0.25
 # Chosen: on a bounded loss, probes and moves are at most this many times the first probe.
 _CEILING = 2
 # Chosen: a closure that held for this many steps has changed just once, and is soon trusted again.
@@ -131,7 +129,6 @@ class Sweeps(Engine[FormOptions, SweepsState]):
             if block.radii.max() < wanted:  # The columns reach no further, so search afresh.
                 self._forget(state)
             return
-        block = block._replace(cramped=step.probe.mended > _CRAMPED)
         exact = _is_exact(sweep, block, square)
         heading = _learn(step, state, block, loss, square, exact, self.options.rank)
         _move(step, state, block, loss, heading, exact)
@@ -186,8 +183,7 @@ def _learn(
 ) -> Heading:
     """Note all that the block shows, and renew the estimate if it ends a sweep."""
     sweep, metric, size = state.sweep, state.metric, step.space.size
-    if not block.cramped:
-        learning.note_curvatures(step, sweep, block, loss)
+    learning.note_curvatures(step, sweep, block, loss)
     if _wants_product(step, state, exact):
         learning.note_product(step, sweep, metric, block)
     else:
@@ -200,7 +196,7 @@ def _learn(
     sweep.cursor = (sweep.cursor + len(block.indices)) % size
     if not sweep.cursor:
         whole = exact and len(block.indices) == size
-        learning.end_sweep(step, state, gradient if whole and not block.cramped else None)
+        learning.end_sweep(step, state, gradient if whole else None)
         if len(block.indices) < size:
             learning.heed_bounds(step, state, rank)
         if whole:  # Only a whole gradient can be expressed in the new columns.
@@ -223,6 +219,5 @@ def _move(
         length = lengths.damped(step, state, candidates[-1], gradient, loss)
         wanted = math.sqrt(sweep.square)
     step.run.lr = tuple(length * rate for rate in step.run.lr)
-    wanted = _RETREAT * min(wanted, sweep.radius) if block.cramped else wanted
     radius.follow(sweep, wanted, count / space.size)
     sweep.span = max(sweep.span, float(space.planned().abs().max()))

@@ -7,22 +7,20 @@ import torch
 from torch import Tensor
 
 from ...curvature import Curvature, Metric
-from ...curvature.full import Full
 from ...directions import noise
 from ...measure.probing import Move
 from ...measure.step import Step
 from ...perturb.space import UpdateOverflow
-from .state import UNSETTLED_AT_FIRST, Block, Sweep, SweepsState
+from .state import Block, Sweep, SweepsState
 
-# Chosen: noisy sweeps that stay on the coordinates. Once columns mix, scales are slow to find.
-_PLAIN_SWEEPS = 4
+# Chosen: the sweeps that set how far each element may be probed. Later, columns are too mixed.
+_FIRST_SWEEPS = 4
 # Derived: a second difference has weights (1, −2, 1), so its error is √6 times a loss's.
 _BEND_NOISE = math.sqrt(6)
 # Guard: in the first sweep no column is taken to be flatter than this share of their mean.
 _FLATTEST = 1e-8
-# Chosen: the most that a sweep lowers a curvature, since a step grows by the inverse. The second
-# exact sweep may go further, as the first measured at a radius that was only a guess.
-_LEAST_RATIO, _LEAST_SECOND_RATIO = 0.3, 0.01
+# Chosen: the most that a sweep lowers a curvature, since a step grows by the inverse.
+_LEAST_RATIO = 0.3
 # Chosen: the least weight of a noisy sweep, until there have been five for each element.
 _LEAST_WEIGHT = 0.2
 # Chosen: a sweep of a fixed function counts whole while its ratios' squared errors sum to this.
@@ -33,8 +31,6 @@ _ABOVE_ROUNDING, _CLEARLY_POSITIVE = 4, 4
 _REACH_MARGIN = 2
 # Chosen: the range of the floor under a ratio; noise alone may at most double a curvature.
 _LOWEST_FLOOR, _HIGHEST_FLOOR = 1e-12, 2
-# Chosen: a move this much shorter than the probes, squared, changes the gradient by rounding only.
-_SHORTEST_PAIR = 1e-3
 # Chosen: a product this far from its prediction is measured again at once, else four sweeps later.
 _SURPRISE, _PRODUCT_GAP = 2, 4
 # Chosen: an element may be probed twice as far as the first sweeps' curvature suggests.
@@ -56,7 +52,7 @@ def _ratios(sweep: Sweep, block: Block) -> Tensor:
     if not sweep.sweeps:
         return torch.maximum(ratios.abs(), blur).clamp(min=_FLATTEST * ratios.abs().mean())
     if not (sweep.unsettled or sweep.noise):
-        return ratios.abs().clamp(min=_LEAST_RATIO if sweep.sweeps > 1 else _LEAST_SECOND_RATIO)
+        return ratios.abs().clamp(min=_LEAST_RATIO)
     weight = min(max(_LEAST_WEIGHT, 1 / (1 + sweep.sweeps)), size / (1 + sweep.averaged))
     if not sweep.unsettled:
         error = size * float(blur.square().mean())
@@ -68,7 +64,7 @@ def _least_ratios(step: Step, sweep: Sweep, block: Block, loss: float) -> Tensor
     """No column may grow until its probe is out of reach, or past what rounding can show."""
     rounding = _ABOVE_ROUNDING * step.probe.resolution * abs(loss)
     reach = (_REACH_MARGIN * sweep.overreach(block.probes) * sweep.radius / block.radii).square()
-    if sweep.sweeps < _PLAIN_SWEEPS:  # A clearly positive bend shows the element's own scale.
+    if sweep.sweeps < _FIRST_SWEEPS:  # A clearly positive bend shows the element's own scale.
         reach = reach.where(block.bends < _CLEARLY_POSITIVE * (rounding + sweep.noise), 0.0)
     least = torch.maximum(reach.clamp(max=1), rounding / block.radii.square())
     return least.clamp(_LOWEST_FLOOR, _HIGHEST_FLOOR)
@@ -108,16 +104,12 @@ def end_sweep(step: Step, state: SweepsState, gradient: Tensor | None) -> None:
         sweep.averaged += 1
     if not estimate.diagonal().isfinite().all():
         raise UpdateOverflow
-    if sweep.sweeps < _PLAIN_SWEEPS:
+    if sweep.sweeps < _FIRST_SWEEPS:
         length = _FIRST_REACH * max(sweep.radius, sweep.square**0.5)
         sweep.scales = length / estimate.diagonal().abs().sqrt()
     sweep.sweeps, sweep.ratios = sweep.sweeps + 1, torch.ones_like(sweep.ratios)
-    changing = sweep.unsettled > UNSETTLED_AT_FIRST
-    if changing and sweep.sweeps < _PLAIN_SWEEPS and isinstance(estimate, Full):
-        metric: Metric = estimate.metric(lambda values: values.abs().clamp(min=_TINY))
-    else:
-        metric = estimate.refine(state.metric, step.space.key(noise.ROTATION))
-    state.hessian, state.metric = estimate, metric
+    state.hessian = estimate
+    state.metric = estimate.refine(state.metric, step.space.key(noise.ROTATION))
 
 
 def heed_bounds(step: Step, state: SweepsState, rank: int) -> None:
@@ -136,10 +128,8 @@ def _with_secant(
     """Corrected by two whole gradients if there are, else by this sweep's product if it has one."""
     sweep, metric = state.sweep, state.metric
     if gradient is not None and sweep.paired:
-        move = origin - sweep.position
-        if move @ estimate.times(move) > _SHORTEST_PAIR * sweep.radius**2:
-            return estimate.secant(move, gradient - sweep.gradient)
-    elif sweep.product_key and sweep.sweeps >= sweep.product_due:
+        return estimate.secant(origin - sweep.position, gradient - sweep.gradient)
+    if sweep.product_key and sweep.sweeps >= sweep.product_due:
         whitened = _product_direction(sweep)
         surprise = (sweep.product / sweep.ratios - whitened).norm()
         sweep.product_due = sweep.sweeps + (1 if surprise > _SURPRISE else _PRODUCT_GAP)

@@ -12,12 +12,10 @@ from .state import Block, Sweep, SweepsState
 
 # Chosen: the weight of a whole sweep in the mean squared slope.
 _SQUARE_WEIGHT = 0.3
-# Chosen: when noise takes over, the gain starts from half of what line searches were finding.
-_HANDOVER = 0.5
 # Chosen: how quickly agreement moves the gain's logarithm, and by how much at most in one step.
 _ADAPTATION, _LARGEST_CHANGE = 2, 0.5
-# Chosen: a line search's tolerance. A whole gradient was costly, so it deserves the closer one.
-_WHOLE_TOLERANCE, _BLOCK_TOLERANCE = 0.2, 0.5
+# Chosen: a line search's tolerance. The slopes were costly, so it is a close one.
+_TOLERANCE = 0.2
 # Chosen: a block's search starts at twice the recent length, so that the length can grow.
 _OPTIMISM = 2
 # Chosen: the share of its roughness that a sweep keeps, so that old jumps are forgotten.
@@ -38,7 +36,6 @@ def adjust_gain(
     share = max(len(block.indices) / len(gradient), radius.LEAST_SHARE)
     sweep.square += (_SQUARE_WEIGHT * share if sweep.square else 1.0) * (square - sweep.square)
     if exact:
-        sweep.gain = max(sweep.gain, _HANDOVER * min(sweep.length, 1.0))
         sweep.path = torch.zeros_like(gradient)
         return
     past, scale = metric.whiten(sweep.path)[block.indices], max(sweep.square, square)
@@ -55,8 +52,7 @@ def searched(
     """Plan the best point along the candidates, and return its length."""
     share = len(block.indices) / len(gradient)
     first = 1.0 if share == 1 else min(1.0, _OPTIMISM * sweep.length)
-    tolerance = _WHOLE_TOLERANCE if share == 1 else _BLOCK_TOLERANCE
-    length, sweep.expected = moves.search(step, candidates, gradient, loss, first, tolerance)
+    length, sweep.expected = moves.search(step, candidates, gradient, loss, first, _TOLERANCE)
     if length:
         sweep.length = math.sqrt(sweep.length * length)
     sweep.roughness *= _ROUGHNESS_KEPT**share

@@ -80,7 +80,6 @@ class Block(NamedTuple):
     centre: Tensor
     plus: Tensor
     minus: Tensor
-    cramped: bool = False  # whether many of them were extrapolated, for want of a finite one
 
     @property
     def slopes(self) -> Tensor:
