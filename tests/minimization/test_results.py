@@ -78,6 +78,12 @@ def test_in_noise_the_answer_is_not_the_luckiest_probe(seed, levels):
     assert bowl(result.x) < 3
 
 
+def test_a_lucky_first_call_does_not_make_the_start_the_answer():
+    calls = itertools.count()
+    result = minimize(lambda x: bowl(x) - 30.0 * (next(calls) % 40 == 0), [0.0] * 3, budget=900)
+    assert bowl(result.x) < 3
+
+
 def test_a_target_needs_more_than_one_lucky_draw():
     calls, rng = itertools.count(), random.Random(0)
     result = minimize(

@@ -27,6 +27,13 @@ def test_the_units_of_the_loss_do_not_matter(method, seed):
     torch.testing.assert_close(ends[1:], ends[:1] * 2, atol=1e-4, rtol=0)
 
 
+def test_a_slope_that_higher_terms_cancel_does_not_end_the_first_search():
+    x = vector(torch.zeros(6))
+    opt = zo.KWNewton([x], seed=16)  # Its three directions meet that, at ten times the scale.
+    opt.step(lambda: valley(1e6 * x))
+    assert opt.last_eps[0] < 1e-6
+
+
 @seeds(1)
 @pytest.mark.parametrize("method", CLASSES)
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

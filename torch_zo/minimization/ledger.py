@@ -83,6 +83,8 @@ class Ledger:
                 if earlier < math.inf and torch.equal(point, known):
                     state.repeated_at = state.queries
                     state.noisy |= abs(loss - earlier) > torch.finfo(dtype).eps * abs(loss)
+            if loss > state.first_loss and torch.equal(point, state.first):
+                state.first_loss = loss  # One lucky draw must not make the start look best.
             if loss < state.best_loss and self.feasible(point):
                 state.best, state.best_loss = point, loss
                 if state.first_loss == math.inf:

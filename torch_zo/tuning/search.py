@@ -63,7 +63,9 @@ def _straighter(looks: Looks, best: Look) -> Look:
             if best.ratio < _TOO_CURVED or not looks.least <= size <= looks.most:
                 break
             trial = looks.at(size)
-            if not 0 < trial.ratio < _IMPROVEMENT * best.ratio:
+            # While higher terms swamp q, they may also cancel a slope, and so hide the gain.
+            flatter = factor < 1 and trial.scales.trace < _IMPROVEMENT * best.scales.trace
+            if not trial.ratio or not (flatter or trial.ratio < _IMPROVEMENT * best.ratio):
                 break
             best = trial
     return best

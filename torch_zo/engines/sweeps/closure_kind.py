@@ -22,7 +22,9 @@ _WAIT_GROWTH, _WAIT_ADDED, LONGEST_WAIT = 2, 3, 200
 def check_closure(step: Step, sweep: Sweep) -> float:
     """The loss at the origin. Also measures noise, and notices when the batch has changed."""
     repeats, size = [step.probe.centre()], step.space.size
-    if sweep.noise or (repeats[0] != sweep.expected and step.run.steps % _LOOK_EVERY == 0):
+    # A miss after an exact hit is more likely a rare outlier than a new batch.
+    due, sweep.hit = sweep.hit or step.run.steps % _LOOK_EVERY == 0, repeats[0] == sweep.expected
+    if sweep.noise or (due and not sweep.hit):
         more = size // _ELEMENTS_PER_REPEAT if size <= WHOLE_SWEEP else 0
         repeats += step.probe.at([CENTRE] * (1 + more))
         kept = (1 - NOISE_WEIGHT) * sweep.noise * sweep.noise

@@ -52,6 +52,7 @@ class Sweep:
     square: float = 0.0  # recent mean squared slope
     length: float = 1.0  # what recent line searches found
     ceiling: float = omitted(math.inf)  # the length beyond which a bounded loss levels off
+    hit: bool = omitted(False)  # whether the latest step found exactly the loss expected
 
     def overreach(self, rows: Tensor) -> Tensor:
         """For each row, the share that it takes up of how far a probe may go."""
