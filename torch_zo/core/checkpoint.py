@@ -10,6 +10,7 @@ from typing import Any
 from ..state.options import Options
 from ..state.records import from_plain, keys, move, to_plain
 from . import migrations
+from .arrangement import Shapes
 from .migrations import Plain
 from .runner import Runner
 
@@ -33,7 +34,7 @@ def write(runner: Runner) -> Plain:
 def read(shared: Plain, runner: Runner) -> None:
     """Give a new runner a copy of this run; only its counters, if the parameters have changed."""
     own = keys(runner.run)
-    if _listed(shared["shapes"]) != _listed(runner.shapes):
+    if not describes(shared, runner.shapes):
         counters = {key: shared[key] for key in (own - _PER_SET) & shared.keys()}
         runner.run = replace(runner.run, **counters)
         return
@@ -49,8 +50,16 @@ def options_of(shared: Plain, kind: type[Options]) -> Options:
     return from_plain(shared["options"], kind(), "options")
 
 
-def unpack(saved: Any, current: Runner) -> tuple[Plain, Options]:
-    """A checkpoint's shared part and options, once they are known to fit the `current` runner."""
+def describes(shared: Plain, shapes: Shapes) -> bool:
+    """Whether the run was of parameters with these shapes."""
+    return _listed(shared["shapes"]) == _listed(shapes)
+
+
+def unpack(saved: Any, current: Runner, untied: Shapes) -> tuple[Plain, Options]:
+    """A checkpoint's shared part and options, once they are known to fit the `current` runner.
+
+    It may also count tied parameters one by one, with the shapes `untied`.
+    """
     shared = migrations.migrate(_shared_part(saved, current.method))
     if not shared.keys() >= _HEADER:
         raise ValueError("The checkpoint is damaged: its header is incomplete. Use another.")
@@ -59,7 +68,7 @@ def unpack(saved: Any, current: Runner) -> tuple[Plain, Options]:
             f"The checkpoint is of {shared['method']}, not {current.method}. Load it into "
             f"torch_zo.{shared['method']}, or start anew from the weights alone."
         )
-    if _listed(shared["shapes"]) != _listed(current.shapes):
+    if not (describes(shared, current.shapes) or describes(shared, untied)):
         raise ValueError(
             "The checkpoint is for trainable parameters of other shapes: "
             f"{_difference(shared['shapes'], current.shapes)}. Pass the same parameters, in "

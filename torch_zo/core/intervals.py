@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..ambient import without_autocast
 from ..engines.first_order_options import InferenceOptions, Inferential
 from ..engines.recursions.kiefer_wolfowitz import KieferWolfowitzRecursion, Observations
 from ..inference import plugin, random_scaling, summary
@@ -54,7 +55,9 @@ class KieferWolfowitz(ZerothOrderOptimizer):
         """The plug-in estimate of H⁻¹QH⁻¹. Divide by `observations` for that of the estimate."""
         count = self._counted("plugin")
         assert self._sums.plugin is not None
-        return plugin.covariance(self._sums.plugin, count, self._recursion.options.eigenvalue_floor)
+        floor = self._recursion.options.eigenvalue_floor
+        with without_autocast(self._recursion.space.device):
+            return plugin.covariance(self._sums.plugin, count, floor)
 
     def confidence_interval(
         self,
@@ -72,6 +75,14 @@ class KieferWolfowitz(ZerothOrderOptimizer):
         method = checks.choice("method", method, (None, "plugin", "random_scaling"))
         method = method or self._recursion.options.inference
         count, estimate = self._counted(method), self._estimate()
+        with without_autocast(estimate.device):
+            interval = self._interval(estimate, count, w, level, method)
+        self._warn_if_short(method == "plugin", len(estimate))
+        return interval
+
+    def _interval(
+        self, estimate: Tensor, count: int, w: Any, level: float, method: str | None
+    ) -> tuple[Tensor, Tensor]:
         size = len(estimate)
         if method == "plugin":
             spread, critical = self.covariance(), plugin.critical_value(level)
@@ -84,7 +95,6 @@ class KieferWolfowitz(ZerothOrderOptimizer):
             if rows.ndim not in (1, 2) or rows.shape[-1] != size:
                 raise ValueError(f"w must be flat, with {size} entries; got {tuple(rows.shape)}.")
             estimate, variance = rows @ estimate, self._projected_variance(spread, rows)
-        self._warn_if_short(method == "plugin", size)
         half = critical * (variance.clamp(min=0) / count).sqrt()
         dtype = self._recursion.space.result_dtype
         return (estimate - half).to(dtype), (estimate + half).to(dtype)

@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..ambient import without_autocast
 from ..curvature import Hessian
 from ..directions import noise
 from ..engines import selection
 from ..engines.base import Engine, Setup
 from ..measure.closures import Batched, Closure
 from ..measure.ranks import Ranks
-from ..perturb.dense import DenseSpace
-from ..state.groups import Group, Params, listed, settle_group, signature
+from ..state.groups import Group, Params, listed, settle_group
 from ..state.options import Common, Options
-from . import checkpoint, entries, migrations, wrappers
+from . import checkpoint, entries, migrations, multipliers, points, wrappers
+from .arrangement import Arrangement, shapes
 from .migrations import Plain
 from .runner import Runner
 
@@ -33,9 +34,10 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     _engines: ClassVar[tuple[type[Engine[Any, Any]], ...]]
     # Makes a GradScaler hand over to `step`, whose error names the alternative.
     _step_supports_amp_scaling = True
-    _adopted = _averaged = False
+    _adopted = _averaged = _unagreed = False
     _model: torch.nn.Module | None = None
     _runner: Runner
+    _arrangement: Arrangement
     param_groups: list[Group]  # type: ignore[assignment]
 
     def __init__(
@@ -49,7 +51,8 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         if seed is not None:
             seed = noise.signed(checks.integer("seed", seed, -(2**63)))
         shared = {"bounds": common.get("bounds"), "maximize": common.get("maximize", False)}
-        super().__init__(params, {**defaults, **shared})
+        self._stand_ins = multipliers.stand_ins(defaults)
+        super().__init__(params, {**defaults, **shared, **self._stand_ins})
         self._arrange(parsed)
         self._connect(int(torch.randint(2**63 - 1, (), device="cpu")) if seed is None else seed)
 
@@ -70,6 +73,9 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         runner = self._runner_to_step()
         if not runner.run.steps:
             self._check_wrapper()
+            multipliers.check_multipliers(self.param_groups)
+        if self._unagreed:
+            self._connect(runner.run.seed, now=True)
         return runner.step(closure, self.param_groups, self._ranks, self._momentum_buffers)
 
     def reset(self) -> None:
@@ -126,30 +132,35 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     def average(self) -> list[Tensor]:
         """The mean iterate after the burn-in, one tensor for each parameter, in order."""
-        average = self._runner_to_read().run.average
-        if average is None:
-            raise RuntimeError(f"No average is kept. Construct {self._method}(averaging=True).")
-        return self._as_parameters(average.mean if average.count else None)
+        return self._as_parameters(self._mean())
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
         """Swap the averaged parameters in for the block, and the iterate back after it."""
-        params, outer = listed(self.param_groups), self._averaged
-        values, saved = self.average(), [p.detach().clone() for p in params]
+        mean, outer = self._mean(), self._averaged
         try:
             self._averaged = True
-            DenseSpace.assign(params, values)
-            yield
+            with points.swapped_in(self._runner.engine.space, mean):
+                yield
         finally:
-            DenseSpace.assign(params, saved)
             self._averaged = outer
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group. Calibration, curvature and averages start again; counters go on."""
-        super().add_param_group(dict(param_group) if type(param_group) is dict else param_group)
+        group = dict(param_group) if type(param_group) is dict else param_group
+        late = hasattr(self, "_runner") and isinstance(group, dict)
+        doubtful = late and not multipliers.interpret_late(group, self.param_groups[0])
+        shown, own = self.defaults, multipliers.without(self.defaults, self._stand_ins)
         try:
-            settle_group(self.param_groups[-1], self.defaults)
-            if hasattr(self, "_runner"):
+            self.defaults = own
+            super().add_param_group(group)
+        finally:
+            self.defaults = shown
+        try:
+            settle_group(self.param_groups[-1], own)
+            if doubtful:
+                checks.warn(multipliers.TAKEN_AS_A_RATE)
+            if late:
                 self._rearrange()
         except Exception:
             self.param_groups.pop()
@@ -185,7 +196,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
         # torch.optim would cast the state to the parameters' dtype, so it gets only the groups.
         def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
-            loading.append((saved, *checkpoint.unpack(saved, current)))
+            loading.append((saved, *checkpoint.unpack(saved, current, shapes(self.param_groups))))
             return {"state": {}, "param_groups": saved["param_groups"]}
 
         def install(_: Any) -> None:
@@ -216,6 +227,8 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         runner = self._runner_to_read()
         return {
             **super().__getstate__(),
+            "defaults": multipliers.without(self.defaults, self._stand_ins),
+            "_unagreed": self._unagreed,
             "_run": checkpoint.write(runner),
             "_project": self._project,
             "_model": self._model,
@@ -228,6 +241,9 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         rest = dict(state)
         self._entries, shared = rest.pop("state"), rest.pop("_run", None)
         unsaved = rest.pop("_unsaved_queries", 0)
+        if "defaults" in rest:
+            self._stand_ins = multipliers.stand_ins(rest["defaults"])
+            rest["defaults"] = {**rest["defaults"], **self._stand_ins}
         super().__setstate__(rest)
         if shared is not None:
             self._group = torch.distributed.group.WORLD if state["_group"] else None
@@ -237,13 +253,12 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             self._connect()
 
     def _runner_to_step(self) -> Runner:
-        if signature(self.param_groups) != self._arranged_for:
+        if not self._arrangement.can_step(self.param_groups):
             self._rearrange()
         return self._runner
 
     def _runner_to_read(self) -> Runner:
-        """For reading results, which merely freezing the model afterwards must not discard."""
-        if [e[1:] for e in signature(self.param_groups)] != [e[1:] for e in self._arranged_for]:
+        if not self._arrangement.can_read(self.param_groups):
             self._rearrange()
         return self._runner
 
@@ -255,48 +270,67 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     def _arrange(self, options: Options, shared: Plain | None = None) -> None:
         """Build a runner for the groups as they are now. If that fails, nothing changes."""
         groups, params = self.param_groups, listed(self.param_groups)
-        setup = Setup.of(self._method, options, groups, self._project, self._model)
-        shapes = tuple(tuple(p.shape) if p.requires_grad else None for p in params)
-        runner = Runner(self._method, selection.pick(self._engines, setup)(setup), shapes)
+        untied = shared is not None and checkpoint.describes(shared, shapes(groups))
+        setup = Setup.of(self._method, options, groups, self._project, self._model, untied)
+        engine = selection.pick(self._engines, setup)(setup)
+        runner = Runner(self._method, engine, shapes(groups, engine.space))
         if shared is not None:
             checkpoint.read(shared, runner)
         self._entries = entries.rehoused(self._entries, params)
-        self._runner, self._arranged_for = runner, signature(groups)
+        self._runner, self._arrangement = runner, Arrangement(groups)
         self._momentum_buffers()
 
     def _momentum_buffers(self) -> list[Tensor | None]:
+        if "momentum" in self._stand_ins:  # A scheduler may cycle it all the same.
+            return []
         return entries.momentum_buffers(self._entries, self._runner.engine.space, self.param_groups)
 
-    def _connect(self, seed: int | None = None) -> None:
-        """Find the ranks. With a `seed` this is collective, and the first rank's one wins."""
+    def _connect(self, seed: int | None = None, now: bool = False) -> None:
+        """Find the ranks. With a `seed` this is collective, and the first rank's one wins.
+
+        That waits for the first step if the model has yet to be moved to the group's devices.
+        """
         engine = self._runner.engine
         self._ranks = Ranks.of(self._group, engine.space, engine.options.parallel)
         if seed is not None:
             ranks, params = self._ranks, listed(self.param_groups)
             params = params if self._model is None else list(self._model.parameters())
-            self._runner.run.seed = ranks.agree(seed, params) if ranks else seed
+            waits = ranks is not None and not (now or ranks.reaches_parameters)
+            self._runner.run.seed = ranks.agree(seed, params) if ranks and not waits else seed
+            self._unagreed = waits
 
     def _adopt(self) -> None:
         """Called by our integrations: join their processes, and trust their accumulation."""
-        dist, self._adopted = torch.distributed, True
-        if self._ranks is None and dist.is_available() and dist.is_initialized():
+        dist = torch.distributed
+        joined = dist.is_available() and dist.is_initialized()
+        if joined and dist.get_world_size() > 1 and self._parallel == "directions":
+            raise ValueError(wrappers.NO_DIRECTIONS)
+        self._adopted = True
+        if self._ranks is None and joined:
             self._group = dist.group.WORLD
             self._connect(self._runner.run.seed)
 
+    @property
+    def _parallel(self) -> str:
+        return self._runner.engine.options.parallel
+
     def _check_wrapper(self) -> None:
         if not self._adopted:
-            wrappers.check_wrapper(self._ranks is not None)
+            wrappers.check_wrapper(self._ranks is not None, self._parallel)
+
+    def _mean(self) -> Tensor | None:
+        average = self._runner_to_read().run.average
+        if average is None:
+            raise RuntimeError(f"No average is kept. Construct {self._method}(averaging=True).")
+        return average.mean if average.count else None
 
     def _as_parameters(self, flat: Tensor | None) -> list[Tensor]:
-        """Copies of all parameters, the trainable ones taken from `flat` if there is one."""
-        space = self._runner.engine.space
-        parts = {} if flat is None else dict(zip(space.params, flat.split(space.sizes)))
-        return [
-            parts.get(p, p).detach().reshape(p.shape).to(p.device, p.dtype, copy=True)
-            for p in listed(self.param_groups)
-        ]
+        return points.as_parameters(listed(self.param_groups), self._runner.engine.space, flat)
 
     def _hessian(self) -> Hessian:
         runner, sign = self._runner_to_read(), -1.0 if self.param_groups[0]["maximize"] else 1.0
-        estimate, dtype = runner.engine.hessian(runner.state), runner.engine.space.result_dtype
-        return Hessian(estimate, sign, dtype, runner.run.units)
+        space = runner.engine.space
+        with without_autocast(space.device):
+            return Hessian(
+                runner.engine.hessian(runner.state), sign, space.result_dtype, runner.run.units
+            )

@@ -1,14 +1,16 @@
 """The step that all engines share, which enforces the guarantees."""
 
+import traceback
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import ambient
 from ..engines.base import Engine
 from ..measure.closures import Closure
-from ..measure.probing import NonFiniteLoss
+from ..measure.probing import NonFiniteLoss, Prober
 from ..measure.ranks import Ranks
 from ..measure.step import Buffers, Step
 from ..perturb.dense import DenseSpace
@@ -18,10 +20,9 @@ from ..state.options import Options
 from ..state.records import draft
 from ..state.run import Average, Run
 from . import footing, health, staleness
+from .arrangement import Shapes
 
 _NUMERICAL_FAILURES = NonFiniteLoss, UpdateOverflow, OverflowError, torch.linalg.LinAlgError
-# Each listed parameter's shape, or None if it is frozen.
-Shapes = tuple[tuple[int, ...] | None, ...]
 
 
 class Runner:
@@ -38,39 +39,19 @@ class Runner:
         self, closure: Closure, groups: list[Group], ranks: Ranks | None, buffers: Buffers
     ) -> Tensor:
         """Apply one step whole, skip it if something is not finite, or raise with no trace."""
-        engine, before, space = self.engine, self.run, self.engine.space
-        probe = engine.prober(closure, groups[0]["maximize"], ranks)
-        run, state, cause, stale = draft(before), draft(self.state), "", False
+        before, space = self.run, self.engine.space
+        probe = self.engine.prober(closure, groups[0]["maximize"], ranks)
+        probe.autocasts = ambient.autocasting(space.accelerators)
         with torch.set_grad_enabled(False):
             try:
-                space.begin(run.seed, run.steps + run.skipped, [g["bounds"] for g in groups])
-                if run.units is not None and isinstance(space, DenseSpace):
-                    space.rescale(run.units)
-                step = Step(probe, run, groups, engine.directions, buffers)
-                try:
-                    engine.advance(step, state)
-                    if probe.tolerant and not engine.lands_safely:
-                        footing.secure(step)
-                    _block_and_average(step)
-                    engine.conclude(step, state)
-                    health.succeeded(run, probe)
-                    run.loss = loss = probe.sign * probe.loss
-                    watched = step.auto_lr and before.caution == 1 and engine.can_go_stale(state)
-                    if stale := watched and (step.stale or staleness.note(run, probe)):
-                        run, state = self.restarted(run)
-                except _NUMERICAL_FAILURES as error:
-                    if probe.measuring:  # The closure's own error.
-                        raise
-                    cause = "the loss" if isinstance(error, NonFiniteLoss) else "the update"
-                    given = error.args if isinstance(error, NonFiniteLoss) else ()
-                    space.restore()
-                    state, loss = self.state, probe.sign * (given[0] if given else probe.loss)
-                    run = health.skipped(before, not footing.recover(step, before.haven))
-                run.failed += probe.failures
-                run.queries += self.unsaved_queries + probe.queries
-            except BaseException:
-                space.restore()
+                ambient.set_autocast(probe.autocasts, False)
+                run, state, loss, cause, stale = self._attempt(probe, groups, buffers)
+                dtype = probe.dtype if probe.dtype == space.dtype else space.result_dtype
+                result = torch.scalar_tensor(loss, dtype=dtype, device=space.device)
+                space.stage()
+            except BaseException as error:
                 self.unsaved_queries += probe.queries
+                self._abandon(error)
                 raise
             else:
                 try:
@@ -78,12 +59,55 @@ class Runner:
                 except KeyboardInterrupt:
                     self._commit(run, state)
                     raise
+            finally:
+                ambient.set_autocast(probe.autocasts, True)
         if cause or run.flat_queries or probe.failures:
             health.report(before, run, cause)
         if stale and run.average is not None:
             staleness.report()
-        dtype = probe.dtype if probe.dtype == space.dtype else space.result_dtype
-        return torch.scalar_tensor(loss, dtype=dtype, device=space.device)
+        return result
+
+    def _attempt(
+        self, probe: Prober, groups: list[Group], buffers: Buffers
+    ) -> tuple[Run, Any, float, str, bool]:
+        """Measure and plan. Returns the run and the state that a commit would bring, the loss,
+        what was not finite if the step is skipped, and whether calibration had gone stale."""
+        engine, before, space = self.engine, self.run, self.engine.space
+        run, state, cause, stale = draft(before), draft(self.state), "", False
+        space.begin(run.seed, run.steps + run.skipped, [g["bounds"] for g in groups])
+        if run.units is not None and isinstance(space, DenseSpace):
+            space.rescale(run.units)
+        step = Step(probe, run, groups, engine.directions, buffers)
+        try:
+            engine.advance(step, state)
+            if probe.tolerant and not engine.lands_safely:
+                footing.secure(step)
+            _block_and_average(step)
+            engine.conclude(step, state)
+            health.succeeded(run, probe)
+            run.loss = loss = probe.sign * probe.loss
+            watched = step.auto_lr and before.caution == 1 and engine.can_go_stale(state)
+            if stale := watched and (step.stale or staleness.note(run, probe)):
+                run, state = self.restarted(run)
+        except _NUMERICAL_FAILURES as error:
+            if probe.measuring:  # The closure's own error.
+                raise
+            cause = "the loss" if isinstance(error, NonFiniteLoss) else "the update"
+            given = error.args if isinstance(error, NonFiniteLoss) else ()
+            space.restore()
+            state, loss = self.state, probe.sign * (given[0] if given else probe.loss)
+            run = health.skipped(before, not footing.recover(step, before.haven))
+        run.failed += probe.failures
+        run.queries += self.unsaved_queries + probe.queries
+        return run, state, loss, cause, stale
+
+    def _abandon(self, error: BaseException) -> None:
+        try:
+            self.engine.space.restore()
+        except (torch.OutOfMemoryError, MemoryError):
+            # Some kernels take a little memory inside. The traceback holds the closure's.
+            traceback.clear_frames(error.__traceback__)
+            self.engine.space.restore()
 
     def restarted(self, run: Run) -> tuple[Run, Any]:
         """That run with only its counters and units, and the engine's state for a new one."""

@@ -1,7 +1,7 @@
-"""Refuses the accelerate set-ups under which `step(closure)` would fail or lose batches.
+"""Refuses the set-ups of frameworks under which `step(closure)` would fail or lose batches.
 
-accelerate tells a wrapped optimizer nothing, and on an accumulation step does not call it at
-all. The only trace of the wrapper is its frame on the stack.
+accelerate and Lightning tell a wrapped optimizer nothing, and on an accumulation step accelerate
+does not call it at all. The only trace of the wrapper is its frame on the stack.
 """
 
 import inspect
@@ -12,31 +12,46 @@ NO_SCALER = (
     "A gradient scaler cannot run a zeroth-order step, and there are no gradients to scale. "
     "Use bfloat16 mixed precision, or load the model in float16 and leave mixed precision off."
 )
+NO_DIRECTIONS = (
+    "parallel='directions' needs the same batch on every rank, and this framework gives each its "
+    "own. Use parallel='data', or a loop of your own; see docs/distributed.md."
+)
+_DRIFT = (
+    "Without a backward pass nothing keeps the processes in step. Construct the optimizer with "
+    "process_group=torch.distributed.group.WORLD."
+)
 
 
-def check_wrapper(distributed: bool) -> None:
-    """Raise if the caller is an accelerate wrapper that cannot work."""
-    wrapper = _calling_wrapper()
-    if wrapper is None:
+def check_wrapper(distributed: bool, parallel: str) -> None:
+    """Raise if the caller is a wrapper that cannot work."""
+    if wrapper := _calling_wrapper("accelerate.optimizer"):
+        if wrapper.scaler is not None:
+            raise ValueError(NO_SCALER)
+        if wrapper.gradient_state.num_steps > 1:
+            raise ValueError(
+                "With gradient_accumulation_steps above 1, accelerate would drop all closures but "
+                "the last. Leave it at 1, and average the micro-batches' losses inside one closure."
+            )
+        several = wrapper.accelerator_state.num_processes > 1
+        divided = wrapper.gradient_state.in_dataloader
+    elif wrapper := _calling_wrapper(
+        "lightning.pytorch.core.optimizer",
+        "pytorch_lightning.core.optimizer",
+        "lightning.fabric.wrappers",
+    ):
+        several, divided = getattr(wrapper._strategy, "world_size", 1) > 1, True
+    else:
         return
-    if wrapper.scaler is not None:
-        raise ValueError(NO_SCALER)
-    if wrapper.gradient_state.num_steps > 1:
-        raise ValueError(
-            "With gradient_accumulation_steps above 1, accelerate would drop all closures but "
-            "the last. Leave it at 1, and average the micro-batches' losses inside one closure."
-        )
-    if wrapper.accelerator_state.num_processes > 1 and not distributed:
-        raise ValueError(
-            "Without a backward pass nothing keeps the processes in step. Construct the "
-            "optimizer with process_group=torch.distributed.group.WORLD."
-        )
+    if several and not distributed:
+        raise ValueError(_DRIFT)
+    if several and divided and parallel == "directions":
+        raise ValueError(NO_DIRECTIONS)
 
 
-def _calling_wrapper() -> Any:
-    module, frame = sys.modules.get("accelerate.optimizer"), inspect.currentframe()
-    while module is not None and frame is not None:
-        if frame.f_globals is vars(module) and "self" in frame.f_locals:
+def _calling_wrapper(*names: str) -> Any:
+    frame = inspect.currentframe() if any(name in sys.modules for name in names) else None
+    while frame is not None:
+        if frame.f_globals.get("__name__") in names and "self" in frame.f_locals:
             return frame.f_locals["self"]
         frame = frame.f_back
     return None

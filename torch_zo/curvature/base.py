@@ -7,6 +7,9 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
+from ..ambient import without_autocast
+from . import linalg
+
 # Maps eigenvalues to positive ones.
 PositiveMap = Callable[[Tensor], Tensor]
 
@@ -126,7 +129,7 @@ class Curvature(ABC, Generic[Factored]):
 def solve_gram(gram: Tensor, misfit: Tensor) -> Tensor:
     """Least squares with a light ridge, so that nearly repeated probes amplify no noise."""
     ridge = 0.02 * gram.diagonal().mean() + torch.finfo(gram.dtype).tiny
-    return torch.linalg.solve(gram + torch.diag(ridge.expand(len(gram))), misfit)
+    return linalg.solve(gram + torch.diag(ridge.expand(len(gram))), misfit)
 
 
 def outer_fit(probes: Terms, duals: Terms, misfit: Tensor, weight: float) -> Terms:
@@ -147,11 +150,13 @@ class Hessian:
 
     def diagonal(self) -> Tensor:
         """The diagonal, as a flat tensor."""
-        return (self._sign * self._estimate.diagonal() / self._units.square()).to(self._dtype)
+        with without_autocast(self._units.device):
+            return (self._sign * self._estimate.diagonal() / self._units.square()).to(self._dtype)
 
     def to_dense(self) -> Tensor:
         """The d × d matrix."""
-        matrix = self._estimate.to_dense() / self._units.outer(self._units)
+        with without_autocast(self._units.device):
+            matrix = self._estimate.to_dense() / self._units.outer(self._units)
         return (self._sign * matrix).to(self._dtype)
 
     def __matmul__(self, other: Tensor) -> Tensor:
@@ -161,5 +166,8 @@ class Hessian:
                 f"Expected a vector or matrix with {len(like)} rows, one for each trainable "
                 f"element; got shape {tuple(other.shape)}."
             )
-        product = (self._estimate.times(other.to(like).movedim(0, -1) / like) / like).movedim(-1, 0)
-        return (self._sign * product).to(torch.promote_types(other.dtype, self._dtype))
+        with without_autocast(like.device):
+            product = self._estimate.times(other.to(like).movedim(0, -1) / like) / like
+        return (self._sign * product.movedim(-1, 0)).to(
+            torch.promote_types(other.dtype, self._dtype)
+        )

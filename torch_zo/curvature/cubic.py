@@ -2,8 +2,9 @@
 
 import math
 
-import torch
 from torch import Tensor
+
+from . import linalg
 
 
 def cubic_step(gradient: Tensor, hessian: Tensor, alpha: float) -> Tensor:
@@ -12,7 +13,7 @@ def cubic_step(gradient: Tensor, hessian: Tensor, alpha: float) -> Tensor:
     The minimiser solves (H + μI)s = −g with μ = α‖s‖/2 and H + μI semi-definite. The search is
     over the gap between μ and its least value, which keeps nearly hard cases accurate.
     """
-    eigenvalues, vectors = torch.linalg.eigh(hessian)
+    eigenvalues, vectors = linalg.eigh(hessian)
     values, parts = eigenvalues.tolist(), (gradient @ vectors).tolist()
     least = max(0.0, -values[0])
     shifted = [value + least for value in values]

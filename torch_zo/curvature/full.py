@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..directions import Gaussian, noise
+from . import linalg
 from .base import Curvature, Metric, PositiveMap, Terms, outer_fit
 
 
@@ -80,7 +81,7 @@ class Full(Curvature[FullMetric]):
         if matrix.count_nonzero() == matrix.diagonal().count_nonzero():
             squares = positive(matrix.diagonal())
             return FullMetric(*map(torch.diag, (squares.rsqrt(), squares.sqrt(), squares)))
-        values, vectors = torch.linalg.eigh(matrix)
+        values, vectors = linalg.eigh(matrix)
         roots = positive(values).sqrt()
         return FullMetric.of(vectors / roots @ vectors.T, vectors * roots @ vectors.T)
 
@@ -94,10 +95,10 @@ class Full(Curvature[FullMetric]):
         The new factor is turned at random, so that the next sweep sees new directions.
         """
         factor, inverse, size = metric.factor, metric.inverse, len(self.matrix)
-        values, vectors = torch.linalg.eigh(factor @ self.matrix @ factor.T)
+        values, vectors = linalg.eigh(factor @ self.matrix @ factor.T)
         roots = values.abs().clamp(min=1e-8).sqrt()
         normal = noise.values(key, 0, size * size, Gaussian().table(), factor.device)
-        turn = torch.linalg.qr(normal.view(size, size).to(factor)).Q
+        turn = linalg.qr(normal.view(size, size).to(factor))[0]
         return FullMetric.of(turn / roots @ vectors.T @ factor, turn * roots @ vectors.T @ inverse)
 
     @staticmethod

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from . import linalg
 from .base import PositiveMap, Terms, outer_fit
 from .diagonal import Diagonal, DiagonalMetric
 
@@ -39,8 +40,8 @@ class LowRankMetric(DiagonalMetric):
 
 def _eigenpairs(rows: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors (as rows) of rowsᵀ · core · rows."""
-    basis, triangle = torch.linalg.qr(rows.T)
-    values, vectors = torch.linalg.eigh(triangle @ core @ triangle.T)
+    basis, triangle = linalg.qr(rows.T)
+    values, vectors = linalg.eigh(triangle @ core @ triangle.T)
     return values, vectors.T @ basis.T
 
 

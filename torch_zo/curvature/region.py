@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import linalg
+
 # Chosen: a step may overshoot the ball by this factor, which saves most of the iterations.
 _SLACK = 1.01
 # Guard: Newton's method on the step's length needs a handful.
@@ -24,7 +26,7 @@ class Box(NamedTuple):
 
 def in_ball(gradient: Tensor, hessian: Tensor, radius: float) -> Tensor:
     """The lowest u with ‖u‖ ≤ radius (Moré and Sorensen). If H is definite, that may be ∞."""
-    spectrum, vectors = torch.linalg.eigh(hessian)
+    spectrum, vectors = linalg.eigh(hessian)
     values, slopes = spectrum.tolist(), (gradient @ vectors).tolist()
     scale = max(-values[0], values[-1], math.hypot(*slopes) / radius) or 1.0
     lowest = min(values[0], 0.0)
@@ -68,7 +70,7 @@ def in_ball_and_box(gradient: Tensor, hessian: Tensor, radius: float, box: Box |
         normals = rows[held] * sides[held, None]
         if len(held) < len(point) and _SLACK * point.norm() > radius:
             normals = torch.cat([normals, point[None] / radius])
-        pull, index = (slope @ torch.linalg.pinv(normals))[: len(held)].max(0)
+        pull, index = (slope @ linalg.pinv(normals))[: len(held)].max(0)
         if not pull > _NIL * slope.norm():
             break
         sides[held[index]] = 0
@@ -77,7 +79,7 @@ def in_ball_and_box(gradient: Tensor, hessian: Tensor, radius: float, box: Box |
 
 def _on_face(gradient: Tensor, hessian: Tensor, radius: float, held: Tensor, at: Tensor) -> Tensor:
     """The lowest point of the ball that differs from `at` along none of the rows `held`."""
-    free = torch.linalg.qr(held.T, mode="complete").Q[:, len(held) :]
+    free = linalg.qr(held.T, "complete")[0][:, len(held) :]
     foot = at - free @ (at @ free)
     room = radius**2 - float(foot @ foot)
     if len(held) >= len(at) or not room > 0:

@@ -12,11 +12,11 @@ from ..measure.closures import Closure
 from ..measure.probing import Prober
 from ..measure.ranks import Ranks
 from ..measure.step import Step
-from ..perturb import shards
+from ..perturb import shards, ties
 from ..perturb.dense import DenseSpace, Projection
 from ..perturb.space import Space
 from ..perturb.streamed import StreamedSpace
-from ..state.groups import Group
+from ..state.groups import Group, check_trainable
 from ..state.options import Options
 
 Settings = TypeVar("Settings", bound=Options, covariant=True)
@@ -44,14 +44,22 @@ class Setup(Generic[Settings]):
         groups: list[Group],
         project: Projection | None,
         model: nn.Module | None,
+        keep_riders: bool = False,
     ) -> "Setup[Options]":
-        """The set-up of these groups as they are now."""
+        """The set-up of these groups as they are now.
+
+        A parameter that lies inside another rides along with it, and does not count by itself.
+        """
         owners = {p: i for i, g in enumerate(groups) for p in g["params"] if p.requires_grad}
+        for p in owners:
+            check_trainable(p)
+        riders = ties.riders([*owners])
+        owners = {p: owners[p] for i, p in enumerate(owners) if keep_riders or i not in riders}
         size = sum(p.numel() for p in owners)
         if not size:
             raise ValueError(
-                "No parameter is trainable. Call requires_grad_() on those to optimize; no "
-                "gradient will be computed."
+                "No parameter is trainable. Call requires_grad_() on the floating-point ones to "
+                "optimize; no gradient will be computed."
             )
         directions = options.distribution(size)
         return Setup(

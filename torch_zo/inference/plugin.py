@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..curvature import linalg
 from ..directions import noise
 from ..measure.probing import Move
 from ..measure.step import Step
@@ -55,9 +56,13 @@ def sample_hessian(step: Step, sums: Sums, size: float, block: int) -> Sums:
     values = space.origin.new_tensor(list(entries.values()))
     return replace(
         sums,
-        entries=sums.entries.put(places, values, accumulate=True),
-        counts=sums.counts.put(places, torch.ones_like(values), accumulate=True),
+        entries=_added(sums.entries, places, values),
+        counts=_added(sums.counts, places, torch.ones_like(values)),
     )
+
+
+def _added(matrix: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    return matrix.flatten().index_add(0, places, values).view(matrix.shape)
 
 
 def hessian(sums: Sums) -> Tensor:
@@ -74,7 +79,7 @@ def clipped_inverse(matrix: Tensor, floor: float | None, ceiling: float | None =
             diagonal.where(diagonal > 0, diagonal.mean() + 1e-30).rsqrt(),
             _RELATIVE_FLOOR,
         )
-    values, vectors = torch.linalg.eigh(matrix * scale.outer(scale))
+    values, vectors = linalg.eigh(matrix * scale.outer(scale))
     vectors = vectors * scale.unsqueeze(1)
     return vectors / values.clamp(floor, ceiling) @ vectors.T
 

@@ -1,4 +1,4 @@
-"""A mixin that makes a LightningModule's automatic optimization zeroth-order."""
+"""A mixin that makes a LightningModule's optimization zeroth-order."""
 
 import contextlib
 import functools
@@ -11,8 +11,10 @@ from ..core.optimizer import ZerothOrderOptimizer
 from ..core.wrappers import NO_SCALER
 from ..measure.closures import join_rows
 from ..optimizers.layer_harp import LayerHARP
+from ._replays import Arguments
 
 __all__ = ["ZerothOrderMixin"]
+_NEED_BACKWARD = {"DeepSpeedStrategy", "FSDPStrategy"}
 
 
 class _NoLoss(Exception):
@@ -26,9 +28,12 @@ class ZerothOrderMixin:
 
     `training_step` then runs once for each probe and micro-batch, without gradients. Only its
     first run on a batch logs. For `LayerHARP`, it returns a loss for each row or token.
+
+    Under manual optimization, call `step(closure=...)` yourself; other optimizers work as usual.
     """
 
     trainer: Any
+    automatic_optimization: bool
     training_step: Callable[..., Any]
     _zo_batches: tuple[Any, ...] = ()
     _zo_depth = 0
@@ -45,7 +50,10 @@ class ZerothOrderMixin:
             cls.training_step = _recording(cls.training_step)
 
     def backward(self, *args: Any, **kwargs: Any) -> None:
-        """There is no backward pass."""
+        """Runs only for the other optimizers of manual optimization."""
+        others = not all(isinstance(o, ZerothOrderOptimizer) for o in self.trainer.optimizers)
+        if others and not self.automatic_optimization and torch.is_grad_enabled():
+            super().backward(*args, **kwargs)  # type: ignore[misc]
 
     def log(self, *args: Any, **kwargs: Any) -> None:
         """As in Lightning, but silent while a batch is measured again."""
@@ -62,17 +70,17 @@ class ZerothOrderMixin:
                 f"ZerothOrderMixin needs a torch_zo optimizer, not {type(opt).__name__}. "
                 "Return one from configure_optimizers, or drop the mixin."
             )
-        opt._adopt()
+        _join(self.trainer)
         strategy, first = self.trainer.strategy, True
 
         def closure() -> Any:
             nonlocal first
-            losses = [self._zo_replay(*batch) for batch in self._zo_batches]
+            losses = [self._zo_replay(arguments) for arguments, _ in self._zo_batches]
             if first:  # Lightning's own closure runs, logs and records the newest micro-batch.
                 first = False
                 with getattr(strategy, "block_backward_sync", contextlib.nullcontext)():
                     optimizer_closure()
-                losses += [batch[2] for batch in self._zo_batches[len(losses) :]]
+                losses += [loss for _, loss in self._zo_batches[len(losses) :]]
             if not losses:
                 raise _NoLoss
             if isinstance(opt, LayerHARP):
@@ -85,7 +93,8 @@ class ZerothOrderMixin:
         finally:
             self._zo_batches = ()
 
-    def _zo_replay(self, args: Any, kwargs: Any, _: Any) -> Any:
+    def _zo_replay(self, arguments: Arguments) -> Any:
+        args, kwargs = arguments.again()
         self._zo_replaying = True
         try:
             with self.trainer.precision_plugin.train_step_context():
@@ -100,22 +109,37 @@ def _loss_of(output: Any) -> Any:
     return output.get("loss") if isinstance(output, Mapping) else output
 
 
+def _join(trainer: Any) -> None:
+    """Refuse what cannot work, and put our optimizers in step with the other processes."""
+    ours = [opt for opt in trainer.optimizers if isinstance(opt, ZerothOrderOptimizer)]
+    if ours and getattr(trainer.precision_plugin, "scaler", None) is not None:
+        raise ValueError(NO_SCALER)
+    if {kind.__name__ for kind in type(trainer.strategy).__mro__} & _NEED_BACKWARD:
+        raise ValueError(
+            "Lightning's DeepSpeed and FSDP strategies need a backward pass. Use strategy='ddp', "
+            "or fully_shard in a loop of your own; see docs/distributed.md."
+        )
+    for opt in ours:
+        opt._adopt()
+
+
 def _recording(training_step: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(training_step)
     def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
-        attached = self._trainer is not None and self.automatic_optimization
-        if self._zo_depth or self._zo_replaying or not attached:
+        if self._zo_depth or self._zo_replaying or self._trainer is None:
             return training_step(self, *args, **kwargs)
-        if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
-            raise ValueError(NO_SCALER)
+        if not self.automatic_optimization:
+            _join(self.trainer)
+            return training_step(self, *args, **kwargs)
+        arguments = Arguments(args, kwargs)
         self._zo_depth += 1
         try:
             with torch.no_grad():
-                output = training_step(self, *args, **kwargs)
+                output = training_step(self, *arguments.first[0], **arguments.first[1])
         finally:
             self._zo_depth -= 1
         if _loss_of(output) is not None:
-            self._zo_batches += ((args, kwargs, _loss_of(output)),)
+            self._zo_batches += ((arguments, _loss_of(output)),)
         return output
 
     return wrapped

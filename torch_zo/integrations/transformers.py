@@ -37,6 +37,13 @@ class ZerothOrderTrainer(Trainer):
                 "Trainer's DeepSpeed and FSDP modes need a backward pass. Call fully_shard and "
                 "opt.step(closure) in a loop of your own; see docs/distributed.md."
             )
+        layout = getattr(self.accelerator, "parallelism_config", None)
+        if any(getattr(layout, f"{kind}_size", 1) > 1 for kind in ("cp", "sp", "tp")):
+            raise ValueError(
+                "Context, sequence and tensor parallelism split each forward pass, which Trainer "
+                "arranges only around a backward pass. Set their sizes in parallelism_config to 1; "
+                "with no activations kept, a zeroth-order step fits much longer sequences."
+            )
         if self.optimizer is None:
             self.optimizer_cls_and_kwargs: Any = self.optimizer_cls_and_kwargs or (HARP, {})
         else:

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import ambient
 from ..perturb.dense import DenseSpace
 from ..perturb.space import Space
 from ..state.options import Options
 from .closures import CALLS_BACKWARD, Batched, Closure, as_losses
-from .randomness import Rewind, bookmark
+from .randomness import Bookmark
 from .ranks import Ranks, resharding
 from .stencils import Stencil
 
@@ -54,7 +56,8 @@ class Prober:
         self.losses: list[float] = []
         self.centre_loss: float | None = None
         self.dtype = torch.float64
-        self._rewind: Rewind | None = None
+        self.autocasts: list[str] = []  # kinds of device on which only the closure is autocast
+        self._bookmark: Bookmark | None = None
 
     @property
     def loss(self) -> float:
@@ -189,10 +192,13 @@ class Prober:
             losses = self.ranks.average(self._measure, moves, chunk)
         else:
             before = self.queries
-            losses = self.ranks.divide(self._measure, moves, self.options.common_random)
+            losses = self.ranks.divide(self._measure, moves, self._fingerprint)
             self.queries = before + len(moves)
         self.measuring = False
         return [-loss for loss in losses] if self.sign < 0 else losses
+
+    def _fingerprint(self) -> int:
+        return self._bookmark.fingerprint() if self._bookmark else 0
 
     def _measure(self, moves: Sequence[Move]) -> list[float]:
         space: Any = self.space
@@ -219,22 +225,34 @@ class Prober:
         if not self.queries:
             return self._first_call(fn, arguments, count)
         self.queries += count
-        if self._rewind is not None:
-            self._rewind()
-        return _resharded(fn, arguments) if self.space.sharded else fn(*arguments)
+        if self._bookmark is not None:
+            self._bookmark.rewind()
+        return self._invoke(fn, arguments)
+
+    def _invoke(self, fn: Any, arguments: Sequence[Tensor]) -> Any:
+        if not (self.autocasts or self.space.sharded):
+            return fn(*arguments)
+        try:
+            ambient.set_autocast(self.autocasts, True)
+            with resharding() if self.space.sharded else nullcontext():
+                return fn(*arguments)
+        finally:
+            ambient.set_autocast(self.autocasts, False)
 
     def _first_call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
         """Also keeps the random state for later calls, and looks out for a backward pass."""
         self.queries, params = count, self.space.params
         if self.options.common_random:
-            self._rewind = bookmark(self.space.accelerators)
+            self._bookmark = Bookmark(self.space.accelerators)
         grads = [p.grad for p in params]
         try:
-            result = _resharded(fn, arguments) if self.space.sharded else fn(*arguments)
+            result = self._invoke(fn, arguments)
         except RuntimeError as error:
             if "does not require grad and does not have a grad_fn" in str(error):
                 raise RuntimeError(CALLS_BACKWARD) from error
             raise
+        if self._bookmark is not None:
+            self._bookmark.add_latecomers()
         for p, grad in zip(params, grads):
             if p.grad is not grad and p.grad is not None:
                 for each, old in zip(params, grads):
@@ -250,11 +268,6 @@ def _rows(directions: Any) -> Sequence[Any]:
         return directions
     # Indexing a single row is quicker than unbinding it.
     return (directions[0],) if directions.shape[0] == 1 else directions.unbind()
-
-
-def _resharded(fn: Any, arguments: Sequence[Tensor]) -> Any:
-    with resharding():
-        return fn(*arguments)
 
 
 def _stack(space: DenseSpace, moves: Sequence[Move]) -> Tensor:

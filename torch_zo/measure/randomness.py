@@ -1,23 +1,59 @@
 """The state of torch's generators, which the probes of a step share."""
 
-from collections.abc import Callable
-from functools import partial
+import zlib
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-Rewind = Callable[[], object]
+_CPU = torch.device("cpu")
 
 
-def bookmark(devices: list[torch.device]) -> Rewind:
-    """A function that puts the generators of the CPU and these accelerators back to now."""
-    host = partial(torch.default_generator.set_state, torch.default_generator.get_state())
-    if not devices:
-        return host
-    states = [(device, torch.get_device_module(device).get_rng_state(device)) for device in devices]
+class Bookmark:
+    """The generators as they are now: the CPU's, those of `devices`, and any others in use.
 
-    def rewind() -> None:
-        host()
-        for device, state in states:
+    A closure may draw on a device that holds no trainable parameter, as with a `device_map`.
+    """
+
+    def __init__(self, devices: Sequence[torch.device]) -> None:
+        self._host = torch.default_generator.get_state()
+        self._states = {device: _state(device) for device in dict.fromkeys([*devices, *_in_use()])}
+
+    def rewind(self) -> None:
+        """Put them back."""
+        torch.default_generator.set_state(self._host)
+        for device, state in self._states.items():
             torch.get_device_module(device).set_rng_state(state, device)
 
-    return rewind
+    def add_latecomers(self) -> None:
+        """Devices that were first used since had drawn nothing, so they stood at their seeds."""
+        for device in _in_use():
+            if device not in self._states:
+                generator = torch.Generator(device).set_state(_state(device))
+                self._states[device] = generator.manual_seed(generator.initial_seed()).get_state()
+
+    def fingerprint(self) -> int:
+        """Of the generators that have drawn since, whatever their devices' numbers; else zero."""
+        self.add_latecomers()
+        marked = {_CPU: self._host, **self._states}
+        moved = [now for d, then in marked.items() if not torch.equal(now := _state(d), then)]
+        return zlib.crc32(b"".join(bytes(state.tolist()) for state in moved))
+
+
+def _state(device: torch.device) -> Tensor:
+    if device == _CPU:
+        return torch.default_generator.get_state()
+    return torch.get_device_module(device).get_rng_state(device)
+
+
+def _in_use() -> list[torch.device]:
+    """Every device of each kind that this process has started. Asking starts none."""
+    found = [torch.device("mps", 0)] if _MPS else []
+    for kind, module in _LAZY.items():
+        if module.is_initialized():
+            found += [torch.device(kind, index) for index in range(module.device_count())]
+    return found
+
+
+_MPS = torch.backends.mps.is_available()
+_LAZY = {"cuda": torch.cuda, "xpu": torch.xpu}

@@ -1,7 +1,6 @@
 """Ranks that share directions and exchange only losses."""
 
 import sys
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -27,8 +26,22 @@ class Ranks:
                 "torch.distributed.init_process_group(), then pass torch.distributed.group.WORLD."
             )
         self.group, self.rank, self.world = group, dist.get_rank(group), dist.get_world_size(group)
-        on_host = "gloo" in dist.get_backend(group)
-        self.device = torch.device("cpu") if on_host else params[0].device
+        self._kinds = [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
+        self._params = params
+
+    @property
+    def reaches_parameters(self) -> bool:
+        """False if the group serves only an accelerator, and no parameter is on one yet."""
+        return "cpu" in self._kinds or any(p.device.type in self._kinds for p in self._params)
+
+    @property
+    def device(self) -> torch.device:
+        """Where numbers are exchanged."""
+        if "cpu" in self._kinds:
+            return torch.device("cpu")
+        own = (p.device for p in self._params if p.device.type in self._kinds)
+        kind = self._kinds[0]
+        return next(own, None) or torch.device(kind, torch.get_device_module(kind).current_device())
 
     @classmethod
     def of(cls, group: Any, space: Space, parallel: str) -> "Ranks | None":
@@ -41,13 +54,13 @@ class Ranks:
 
     def agree(self, seed: int, params: list[Tensor]) -> int:
         """Give all ranks the first rank's replicated weights, as DDP does, and return its seed."""
-        shared = torch.tensor(seed, device=self.device)
-        source = dist.get_global_rank(self.group, 0)
+        device, source = self.device, dist.get_global_rank(self.group, 0)
+        shared = torch.tensor(seed, device=device)
         dist.broadcast(shared, source, self.group)
         with torch.no_grad():
             for p in params:
-                if not shards.is_sharded(p):
-                    weights = p.detach().contiguous()
+                if _is_replicated(p):
+                    weights = p.detach().to(device).contiguous()
                     dist.broadcast(weights, source, self.group)
                     p.copy_(weights)
         return int(shared)
@@ -70,18 +83,20 @@ class Ranks:
             losses += self._exchange(len(some), measure, some)
         return [loss / self.world for loss in losses]
 
-    def divide(self, measure: Measure, moves: Sequence[Any], common_random: bool) -> list[float]:
-        """Direction parallel: each rank measures a share of the moves on the same data."""
+    def divide(
+        self, measure: Measure, moves: Sequence[Any], drawn: Callable[[], int]
+    ) -> list[float]:
+        """Direction parallel: each rank measures a share of the moves on the same data.
+
+        `drawn` gives a 32-bit fingerprint of the random numbers that the ranks must share.
+        """
         count = len(moves)
         first, last = (-(-count * r // self.world) for r in (self.rank, self.rank + 1))
 
         def share(moves: Sequence[Any]) -> list[float]:
-            before = torch.get_rng_state()
             # A rank without a share still runs the closure, to keep its random state in step.
             measured = measure(moves[first:last] or moves[:1])[: last - first]
-            after = torch.get_rng_state()
-            drew = common_random and not torch.equal(before, after)
-            mark = float(zlib.crc32(bytes(after.tolist())) >> 12) if drew else 0.0
+            mark = float(drawn() >> 12)
             return [0.0] * first + measured + [0.0] * (count - last) + [mark, mark * mark]
 
         *losses, marks, squares = self._exchange(count + 2, share, moves)
@@ -127,6 +142,13 @@ class Ranks:
                 "No rank applied the step."
             )
         return sums
+
+
+def _is_replicated(p: Tensor) -> bool:
+    """Frozen quantized weights are left out: their scales lie elsewhere, and would not follow."""
+    plain = type(p) in (Tensor, torch.nn.Parameter) and p.layout == torch.strided
+    whole = (p.is_floating_point() or p.is_complex()) and p.itemsize > 1 and not p.is_meta
+    return not shards.is_sharded(p) and (p.requires_grad or (plain and whole))
 
 
 @contextmanager

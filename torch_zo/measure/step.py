@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..directions import Directions
 from ..perturb.dense import DenseSpace
-from ..state.groups import Group
+from ..state.groups import Group, settle_sign
 from ..state.run import Run
 from .probing import Prober
 
@@ -37,7 +37,7 @@ class Step:
         self.auto_lr = self.auto_eps = self.stale = False
         for group in groups:
             if not (group["lr"] >= 0 and group["eps"] > 0):
-                raise ValueError("A group's lr became negative or its eps not positive; reset it.")
+                settle_sign(group)
             self.auto_lr |= group["auto_lr"]
             self.auto_eps |= group["auto_eps"]
         probe.tolerant = self.auto_lr or self.auto_eps

@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .. import checks
+from ..ambient import start_method_kept
 from ..core import health
 from ..core.optimizer import ZerothOrderOptimizer
 from ..optimizers.harp import HARP
@@ -93,7 +94,9 @@ def minimize(
     search = Search(fn, opt, limits, executor)
     journal = None if checkpoint is None else _attached(checkpoint, search)
     try:
-        with tqdm(total=limits.budget, unit="query", disable=not progress) as bar:
+        with start_method_kept():
+            bar = tqdm(total=limits.budget, unit="query", disable=not progress)
+        with bar:
             result = _run(search, callback, bar)
             bar.update(result.queries - bar.n)
     finally:

@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 from torch import nn
 
+from ..ambient import without_autocast
 from ..core.optimizer import ZerothOrderOptimizer
 from ..curvature import Hessian
 from ..engines.layers.engine import Layers
@@ -85,7 +86,8 @@ class LayerHARP(ZerothOrderOptimizer):
         runner, sign = self._runner_to_read(), -1.0 if self.param_groups[0]["maximize"] else 1.0
         assert isinstance(runner.engine, Layers)
         dtype = runner.engine.space.result_dtype
-        return {
-            name: (Hessian(outputs, sign, dtype), Hessian(inputs, 1.0, dtype))
-            for name, (outputs, inputs) in runner.engine.factors(runner.state).items()
-        }
+        with without_autocast(runner.engine.space.device):
+            return {
+                name: (Hessian(outputs, sign, dtype), Hessian(inputs, 1.0, dtype))
+                for name, (outputs, inputs) in runner.engine.factors(runner.state).items()
+            }

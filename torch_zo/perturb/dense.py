@@ -37,6 +37,9 @@ class DenseSpace(Space):
         self._buffers: list[tuple[Tensor, Tensor]] = []
         self._displaced = self._planned = False
         self.units: Tensor | None = None
+        # A copy between devices may allocate, so those that must not fail are made beforehand.
+        self._foreign = any(p.device != self.device for p in params)
+        self._home, self._final = self._origin_parts, self._point_parts
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """Views of the last axis of `flat`, shaped like the parameters."""
@@ -53,14 +56,19 @@ class DenseSpace(Space):
         return flat
 
     def begin(self, seed: int, step: int, bounds: list[Bounds]) -> None:
+        if self._displaced:
+            self.restore()
         super().begin(seed, step, bounds)
         self._box, self.constrained = None, self.project is not None or any(bounds)
         self.units = None
         for part, p in zip(self._origin_parts, self.params):
             part.copy_(shards.whole(p) if self.sharded else p)
+        self._home = self._beside(self._origin_parts) if self._foreign else self._origin_parts
 
     def rescale(self, units: Tensor) -> None:
         """Use these units for the rest of the step. They are powers of two, so no bit is lost."""
+        if not self._foreign:
+            self._home = self.split(self.origin.clone())
         self.origin.div_(units)
         self.units, self._box = units, None
 
@@ -136,23 +144,23 @@ class DenseSpace(Space):
         if direction is not None:
             torch.add(self.origin, direction, alpha=size, out=self._point)
             self._displaced = True
-            self._show(self._point, self._point_parts)
+            self._show()
         elif self._displaced:
-            self._show(self.origin, self._origin_parts)
+            self._write(self._home)
             self._displaced = False
 
     def place(self, point: Tensor) -> None:
         """Set the parameters to `point` until the next visit."""
         self._displaced = True
         self._point.copy_(point)
-        self._show(self._point, self._point_parts)
+        self._show()
 
     def plan(self, target: Tensor) -> Tensor:
         """Plan an update to `target`, and return where it will end inside the constraints."""
         # The cheap sum of squares nearly always settles it.
         if not target.dot(target).item() <= self.largest and not target.abs().max() <= self.largest:
             raise UpdateOverflow
-        if self.units is not None:  # `commit` may run twice, and must unscale it only once.
+        if self.units is not None:  # `stage` unscales it, and must tell it from `_point`.
             target = target.clone()
         self._target = self.confine(target) if self.constrained else target
         self._planned = True
@@ -183,9 +191,8 @@ class DenseSpace(Space):
                 self._buffers.append((buffer, part.add_(buffer.to(part), alpha=momenta[owner])))
         self.plan(self.origin - self.spread(rates) * gradient)
 
-    def commit(self) -> None:
+    def stage(self) -> None:
         if not self._planned:
-            self.restore()
             return
         if self._target is not self._point:
             self._point.copy_(self.unscaled(self._target))
@@ -194,8 +201,16 @@ class DenseSpace(Space):
             if part.numel():
                 exact = part.view(-1).float()
                 part.view(-1).copy_(round_randomly(exact, self.params[i].dtype, key, 0))
+        if self._foreign:
+            self._final = self._beside(self._point_parts)
+            self._buffers = [(buffer, value.to(buffer)) for buffer, value in self._buffers]
+
+    def commit(self) -> None:
+        if not self._planned:
+            self.restore()
+            return
         self._displaced = True
-        self._write(self._point_parts)
+        self._write(self._final)
         for buffer, value in self._buffers:
             buffer.copy_(value)
         self._displaced = False
@@ -216,8 +231,12 @@ class DenseSpace(Space):
     def _scaled(self, points: Tensor) -> Tensor:
         return points if self.units is None else points / self.units
 
-    def _show(self, point: Tensor, parts: list[Tensor]) -> None:
-        self._write(parts if self.units is None else self.split(self.unscaled(point)))
+    def _beside(self, parts: list[Tensor]) -> list[Tensor]:
+        return [part.to(p.dtype).to(p.device, copy=True) for part, p in zip(parts, self.params)]
+
+    def _show(self) -> None:
+        units = self.units
+        self._write(self._point_parts if units is None else self.split(self._point * units))
 
     def _write(self, parts: list[Tensor]) -> None:
         if self.sharded:

@@ -1,15 +1,15 @@
 """Updates that are products of two thin matrices, added to weights without being formed whole."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..directions import noise
-from .backends.rounding import HALF_DTYPES, round_randomly
-from .interrupts import uninterrupted
+from .backends.rounding import HALF_DTYPES, ROUNDING_SCRATCH, round_randomly
 from .space import UpdateOverflow
-from .streamed import StreamedSpace
+from .streamed import StreamedSpace, Write
 
 # Elements of a weight to update at a time.
 _CHUNK = 1 << 16
@@ -30,46 +30,44 @@ class Product(NamedTuple):
 class ProductSpace(StreamedSpace):
     """A streamed space that can also plan such an update."""
 
-    _products: tuple[Product, ...] = ()
-
     def plan(self, products: list[Product]) -> None:
         """Plan to add all of these."""
-        for _, left, right, _ in products:
+        writes: list[Write] = []
+        for number, left, right, groups in products:
             if not float(left.abs().amax(1) @ right.abs().amax(1)) < self.largest:
                 raise UpdateOverflow
-        self._products = tuple(products)
-
-    @uninterrupted()
-    def commit(self) -> None:
-        products, self._products = self._products, ()
-        if not products:
-            super().commit()
-            return
-        for product in products:
-            if product.left.any() and product.right.any():
-                with torch.autocast(self.params[product.number].device.type, enabled=False):
-                    self._add(*product)
-        if any(self.bounds):
-            self._clamp()
-        torch.clear_autocast_cache()
-
-    def restore(self) -> None:
-        self._products = ()
-        super().restore()
+            if left.any() and right.any():
+                p = self.params[number]
+                wide = torch.promote_types(p.dtype, torch.float32)
+                names = ("product", "wide", *ROUNDING_SCRATCH) if p.dtype != wide else ("product",)
+                longest = min(p.numel(), max(_CHUNK, p[0].numel()))
+                self._workspace.scratch(p.device).reserve(names, longest, wide.itemsize)
+                left, right = left.to(p.device, wide), right.to(p.device, wide)
+                writes.append(partial(self._add, number, left, right, groups))
+        if products:
+            self._plan(writes)
 
     def _add(self, number: int, left: Tensor, right: Tensor, groups: int) -> None:
         p, start = self.params[number], 0
         key, rows = noise.fold(self.key(noise.ROUNDING), number), max(1, _CHUNK // p[0].numel())
-        wide = torch.promote_types(p.dtype, torch.float32)
-        lefts, rights = (part.to(p.device, wide).chunk(groups, 1) for part in (left, right))
+        scratch, lefts, rights = (
+            self._workspace.scratch(p.device),
+            left.chunk(groups, 1),
+            right.chunk(groups, 1),
+        )
         for block, own_left, own_right in zip(p.chunk(groups), lefts, rights):
             for view, columns in zip(block.split(rows), own_left.split(rows, 1)):
-                if len(columns) == 1 and p.dtype == wide and view.ndim == 2:
+                if len(columns) == 1 and p.dtype == left.dtype and view.ndim == 2:
                     view.addcmul_(columns.T, own_right)  # A matrix product is slow at rank 1.
-                elif p.dtype in HALF_DTYPES:
-                    moved = (columns.T @ own_right).add_(view.reshape(len(view), -1)).view(-1)
-                    round_randomly(moved, p.dtype, key, start)
-                    view.copy_(moved.view(view.shape))
+                    continue
+                flat = scratch("product", view.numel(), left.dtype)
+                moved = torch.mm(columns.T, own_right, out=flat.view(len(view), -1)).view(
+                    view.shape
+                )
+                if p.dtype in HALF_DTYPES:
+                    moved.add_(scratch("wide", len(flat), left.dtype).view(view.shape).copy_(view))
+                    round_randomly(flat, p.dtype, key, start, scratch)
+                    view.copy_(moved)
                 else:
-                    view.add_((columns.T @ own_right).view(view.shape))
+                    view.add_(moved)
                 start += view.numel()

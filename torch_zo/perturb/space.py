@@ -39,7 +39,7 @@ class Space(ABC):
     """Moves the parameters to probe points and back, and applies the update.
 
     A step calls `begin`, then `visit` for each probe, plans at most one update, and ends
-    with `commit` or `restore`.
+    with `stage` and `commit`, or with `restore`. Those last two allocate no tensor.
     """
 
     def __init__(self, params: list[Tensor], owners: list[int]) -> None:
@@ -50,7 +50,7 @@ class Space(ABC):
         self.sharded = any(map(shards.is_sharded, params))
         self.device = max(params, key=Tensor.numel).device
         self.accelerators = list({p.device for p in params if p.device.type != "cpu"})
-        roomy = self.size <= SMALL and self.device.type != "mps"
+        roomy = self.size <= SMALL and all(device.type != "mps" for device in self.accelerators)
         wide = any(p.dtype == torch.float64 for p in params)
         self.result_dtype = torch.float64 if wide else torch.float32
         self.dtype = torch.float64 if roomy else self.result_dtype
@@ -103,10 +103,13 @@ class Space(ABC):
     def descend(self, descent: Descent) -> None:
         """Plan an update along this step's directions."""
 
+    def stage(self) -> None:  # noqa: B027
+        """Allocate whatever `commit` still needs."""
+
     @abstractmethod
     def commit(self) -> None:
         """Apply the planned update, or return to the origin. Safe to repeat if interrupted."""
 
     @abstractmethod
     def restore(self) -> None:
-        """Return to the origin and drop any plan."""
+        """Return to the origin and drop any plan. Safe to repeat."""

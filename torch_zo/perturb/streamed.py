@@ -1,7 +1,7 @@
 """Parameters changed in place, with directions remade from their keys on every pass."""
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from ..directions import Directions, noise
-from . import shards
-from .backends.passes import LONGEST, Backend, Pass, Piece, Shift
-from .backends.rounding import HALF_DTYPES, round_randomly
-from .backends.torch_ops import TorchOps, chunks
+from . import shards, ties
+from .backends.batches import Workspace, chunks
+from .backends.dispatch import Dispatch
+from .backends.passes import LONGEST, Pass, Piece, Shift
 from .interrupts import uninterrupted
 from .space import SMALL, Bounds, Descent, Space, UpdateOverflow
+
+# A part of an update, for which all memory has been allocated.
+Write = Callable[[], object]
 
 
 class Stream(NamedTuple):
@@ -35,7 +38,23 @@ def fused_module() -> ModuleType | None:
     return fused
 
 
-def _combine(terms: list[tuple[Stream, Sequence[float]]]) -> Shift:
+@cache
+def triton_module() -> ModuleType | None:
+    """The Triton backend, if it is installed."""
+    try:
+        from .backends import gpu
+    except ImportError:
+        return None
+    return gpu
+
+
+def _kernels(large: bool, device: str) -> ModuleType | None:
+    if device == "cuda":  # ROCm goes by that name too.
+        return triton_module()
+    return fused_module() if large and device == "cpu" else None
+
+
+def combine(terms: list[tuple[Stream, Sequence[float]]]) -> Shift:
     """Σ stream · (a size per parameter), with terms of one key merged."""
     columns: dict[int, list[float]] = {}
     for stream, sizes in terms:
@@ -45,23 +64,30 @@ def _combine(terms: list[tuple[Stream, Sequence[float]]]) -> Shift:
 
 
 class StreamedSpace(Space):
-    """For large models: no direction and no copy of the weights is ever held."""
+    """For large models: no direction and no copy of the weights is ever held.
+
+    Planning an update allocates all that it needs, and leaves `commit` a list of writes.
+    """
 
     def __init__(self, params: list[Tensor], owners: list[int], exact: bool) -> None:
         super().__init__(params, owners)
-        self.exact = exact
-        self._backends: dict[Any, Backend] = {}
-        self._at: tuple[Stream, list[float]] | None = None
-        self._descent: Descent | None = None
+        self.exact, self._workspace = exact, Workspace()
+        kernels = partial(_kernels, self.size > SMALL)
+        self._weights, self._velocities = Dispatch(kernels), Dispatch(kernels)
+        self._riders, self._kinds = ties.riders(params), [(p.device, p.dtype) for p in params]
+        self._replayed: tuple[Stream, list[float]] | None = None
+        self._writes: list[Write] = []
 
     def begin(self, seed: int, step: int, bounds: list[Bounds]) -> None:
+        self.restore()
         super().begin(seed, step, bounds)
         self._tensors = [shards.local(p) for p in self.params] if self.sharded else self.params
-        self._shares: dict[Any, list[Piece]] | None = None
+        pieces = map(Piece, range(len(self.params)), self._tensors, self.starts)
+        self._pieces = [piece for piece in pieces if piece.number not in self._riders]
+        self._assigned = False
 
     def draw(self, directions: Directions, count: int, first: int = 0) -> list[Stream]:
         ones, table = [1.0] * len(self.params), directions.table()
-        table = None if table is None else table.to(self.device)
         return [Stream(self.key(sample), ones, table) for sample in range(first, first + count)]
 
     def widen(self, directions: list[Stream], widths: Sequence[float]) -> list[Stream]:
@@ -79,105 +105,110 @@ class StreamedSpace(Space):
         return torch.stack(totals).tolist()
 
     def visit(self, direction: Stream | None, size: float) -> None:
-        self._move([] if direction is None else [(direction, [size] * len(self.params))], True)
+        if direction is None or (self._replayed and self._replayed[0].table is not direction.table):
+            self._return()
+        if direction is not None:
+            at = direction, [size] * len(self.params)
+            self._run(self._reserved([at], logged=self.exact), None if self.exact else at)
 
     def descend(self, descent: Descent) -> None:
         reach = sum(abs(w) * max(d.scales) for w, d in zip(descent.weights, descent.directions))
         reach *= LONGEST / min(descent.widths)
         if not reach * max(map(abs, descent.rates)) < self.largest:
             raise UpdateOverflow
-        self._descent = descent
-
-    @uninterrupted()
-    def commit(self) -> None:
-        descent, self._descent = self._descent, None
-        if descent is None:
-            self.restore()
-            return
+        if self._replayed and self._replayed[0].table is not descent.directions[0].table:
+            self._return()
         heavy = [descent.momenta[g] != 0 for g in self.owners]
         rates = [0.0 if h else descent.rates[g] for h, g in zip(heavy, self.owners)]
         keep = [1 - rate * descent.decays[g] for rate, g in zip(rates, self.owners)]
-        self._move(self._gradient(descent, [-rate for rate in rates]), False, keep)
-        if any(heavy):
-            self._apply_momentum(descent, heavy)
-        if any(self.bounds):
-            self._clamp()
-        torch.clear_autocast_cache()
+        terms = self._gradient(descent, [-rate for rate in rates])
+        work = self._reserved(terms, keep=keep, rounding=self.key(noise.ROUNDING))
+        self._plan([partial(self._run, work), *(self._momentum(descent) if any(heavy) else ())])
+
+    def commit(self) -> None:
+        with uninterrupted():
+            writes, self._writes = self._writes, []
+            for write in writes:
+                write()
+            self._return()
+            torch.clear_autocast_cache()
 
     def restore(self) -> None:
-        self._descent = None
-        self._move([], True)
+        self._writes = []
+        self._return()
 
-    def _share_out(self, tensors: list[Tensor]) -> dict[Any, list[Piece]]:
-        """The pieces by backend: their dtype for the fused kernel, None for torch ops."""
-        fused = fused_module() if self.size > SMALL else None
-        shares: dict[Any, list[Piece]] = {}
-        for number, (tensor, start) in enumerate(zip(tensors, self.starts)):
-            kind = tensor.dtype if fused and fused.serves(tensor) else None
-            shares.setdefault(kind, []).append(Piece(number, tensor, start))
-        return shares
+    def _plan(self, writes: list[Write]) -> None:
+        """Commit will run these, and then the bounds."""
+        clamps = [self._clamp(piece) for piece in self._pieces] if any(self.bounds) else []
+        self._writes = writes + [clamp for clamp in clamps if clamp]
 
     def _gradient(self, descent: Descent, factors: list[float]) -> list[Any]:
         scales = [factor / descent.widths[g] for factor, g in zip(factors, self.owners)]
         pairs = zip(descent.directions, descent.weights)
         return [(stream, [weight * scale for scale in scales]) for stream, weight in pairs]
 
-    def _move(self, terms: list[Any], probe: bool, keep: list[float] | None = None) -> None:
-        """Leave the current probe and add `terms` in one pass."""
-        undo, added = None, terms
-        if self._at is not None and self.exact:
-            undo = _combine([self._at])
-        elif self._at is not None:
-            stream, sizes = self._at
-            if terms and terms[0][0].table is not stream.table:
-                self._move([], True)
-            else:
-                added = [(stream, [-size for size in sizes]), *terms]
-        if undo is None and not added:
-            return
-        logged = probe and self.exact and bool(terms)
-        rounding = None if probe else self.key(noise.ROUNDING)
-        work = Pass(undo, _combine(added) if added else None, logged, keep, rounding)
-        if self._shares is None:
-            self._shares = self._share_out(self._tensors)
+    def _reserved(self, terms: list[Any], **how: Any) -> Pass:
+        """The pass that leaves the current probe and adds `terms`, with its memory allocated."""
+        self._fetch()
+        if not self._assigned:
+            self._weights.assign(self._pieces)
+            self._assigned = True
+        work = Pass(add=combine(self._back() + terms), **how)
+        self._weights.reserve(work)
+        return work
+
+    def _fetch(self) -> None:
+        """An offloading hook may have moved a parameter during the closure, away from its log."""
+        for p, kind in zip(self.params, self._kinds):
+            if (p.device, p.dtype) != kind:
+                p.data = p.data.to(*kind)
+
+    def _back(self) -> list[Any]:
+        """The term that undoes a probe by arithmetic alone, if there is one."""
+        if self._replayed is None:
+            return []
+        return [(self._replayed[0], [-size for size in self._replayed[1]])]
+
+    def _return(self) -> None:
+        if self._replayed or self._weights.displaced:
+            self._fetch()
+            self._run(Pass(add=combine(self._back()) if self._replayed else None))
+
+    def _run(self, work: Pass, replayed: tuple[Stream, list[float]] | None = None) -> None:
         with uninterrupted():
-            for kind, pieces in self._shares.items():
-                if kind not in self._backends:
-                    self._backends[kind] = _backend(kind)
-                self._backends[kind].run(pieces, work)
-            self._at = terms[0] if probe and terms else None
+            self._weights.run(work)
+            self._replayed = replayed
             torch.clear_autocast_cache()
 
-    def _apply_momentum(self, descent: Descent, heavy: list[bool]) -> None:
-        buffers = [shards.local(b) if h else self.zeros(0) for b, h in zip(descent.buffers, heavy)]
-        gradient = _combine(self._gradient(descent, [float(h) for h in heavy]))
-        work = Pass(add=gradient, keep=[descent.momenta[g] or 1.0 for g in self.owners])
-        for kind, pieces in self._share_out(buffers).items():
-            _backend(kind).run(pieces, work)
-        for i, (tensor, buffer, group) in enumerate(zip(self._tensors, buffers, self.owners)):
-            key = noise.fold(self.key(noise.ROUNDING), i)
-            for view, start in chunks(tensor) if heavy[i] else ():
-                velocity = buffer.view(-1)[start : start + view.numel()]
+    def _momentum(self, descent: Descent) -> list[Write]:
+        heavy = [float(descent.momenta[g] != 0) for g in self.owners]
+        pieces = [piece for piece in self._pieces if heavy[piece.number]]
+        buffers = {p.number: shards.local(descent.buffers[p.number]) for p in pieces}
+        keep = [descent.momenta[g] or 1.0 for g in self.owners]
+        work = Pass(add=combine(self._gradient(descent, heavy)), keep=keep)
+        self._velocities.assign([piece._replace(tensor=buffers[piece.number]) for piece in pieces])
+        self._velocities.reserve(work)
+        self._workspace.reserve(pieces, [])
+
+        def follow() -> None:
+            for batch, at in self._workspace.each(pieces):
+                number, view, start = batch.chunks[at]
+                velocity = buffers[number].view(-1)[start - self.starts[number] :][: view.numel()]
+                group, weights = self.owners[number], batch.widen(batch.flat(at))
                 if descent.decays[group]:
-                    velocity.add_(view.reshape(-1), alpha=descent.decays[group])
+                    velocity.add_(weights, alpha=descent.decays[group])
                 if descent.rates[group]:
-                    moved = torch.add(view.reshape(-1), velocity, alpha=-descent.rates[group])
-                    if tensor.dtype in HALF_DTYPES:
-                        at = self.starts[i] + start
-                        moved = round_randomly(moved.float(), tensor.dtype, key, at)
-                    view.copy_(moved.view(view.shape))
+                    weights.add_(velocity, alpha=-descent.rates[group])
+                    batch.store(at, weights, self.key(noise.ROUNDING))
 
-    def _clamp(self) -> None:
-        for i, (p, tensor) in enumerate(zip(self.params, self._tensors)):
-            limits = self.limits(i)
-            if tensor.numel() and any(limit is not None for limit in limits):
-                if shards.is_sharded(p):
-                    row = self.starts[i] // tensor[0].numel()
-                    rows = slice(row, row + len(tensor))
-                    limits = [None if b is None else b.expand(p.shape)[rows] for b in limits]
-                tensor.clamp_(*limits)
+        return [partial(self._velocities.run, work), follow]
 
-
-def _backend(kind: Any) -> Backend:
-    fused = None if kind is None else fused_module()
-    return fused.Fused() if fused else TorchOps()
+    def _clamp(self, piece: Piece) -> Write | None:
+        (number, tensor, start), limits = piece, self.limits(piece.number)
+        if not tensor.numel() or all(limit is None for limit in limits):
+            return None
+        if shards.is_sharded(p := self.params[number]):
+            row = start // tensor[0].numel()
+            rows = slice(row, row + len(tensor))
+            limits = [None if b is None else b.expand(p.shape)[rows] for b in limits]
+        return partial(tensor.clamp_, *limits)

@@ -12,6 +12,8 @@ from .options import Common
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 Gain = float | Tensor | None
+# A scheduler's products and sums may be off by this share of its first lr, even in float32.
+_ROUNDING = 1e-6
 
 
 class Group(TypedDict):
@@ -38,17 +40,8 @@ def listed(groups: list[Group]) -> list[Tensor]:
     return list(dict.fromkeys(p for group in groups for p in group["params"]))
 
 
-def signature(groups: list[Group]) -> list[tuple[Any, ...]]:
-    """All that an engine assumes of each parameter, with whether it is trainable first."""
-    return [
-        (p.requires_grad, id(p), p.dtype, p.device, p.shape) for g in groups for p in g["params"]
-    ]
-
-
 def settle_group(group: Any, defaults: dict[str, Any]) -> None:
     """Check a group whose defaults are filled in, and turn a gain of None into a multiplier."""
-    for p in group["params"]:
-        _check_parameter(p)
     for key in group.keys() - defaults.keys():
         if key in Common.__annotations__ or key in ("hessian", "rank"):
             raise ValueError(f"{key} applies to all groups; pass it to the constructor.")
@@ -72,7 +65,21 @@ def settle_group(group: Any, defaults: dict[str, Any]) -> None:
         group["betas"] = tuple(checks.number("betas", b, 0.0, 1.0) for b in group["betas"])
 
 
-def _check_parameter(p: Tensor) -> None:
+def settle_sign(group: Any) -> None:
+    """A schedule that ends at zero may miss it by rounding. Anything lower is refused."""
+    if not (group["lr"] >= -_ROUNDING * group.get("initial_lr", 0) and group["eps"] > 0):
+        raise ValueError("A group's lr became negative or its eps not positive; reset it.")
+    group["lr"] -= group["lr"]
+
+
+def check_trainable(p: Tensor) -> None:
+    """Refuse a parameter that cannot be probed. Frozen ones may be of any kind."""
+    if p.is_meta:
+        raise ValueError(
+            "A trainable parameter is on the meta device, as offloaded layers are, so it has no "
+            "values to probe. Freeze it with requires_grad_(False), or load it onto a real device "
+            "before you construct the optimizer."
+        )
     if p.layout != torch.strided:
         raise ValueError("A parameter is sparse, and probes touch every entry. Use .to_dense().")
     if p.is_complex():
@@ -80,11 +87,20 @@ def _check_parameter(p: Tensor) -> None:
             "A parameter is complex. Optimize a real tensor, and call torch.view_as_complex on it "
             "inside the closure."
         )
-    if p.dtype not in (torch.float64, torch.float32, torch.float16, torch.bfloat16):
+    if coarse := _stored_as(p) - {torch.float64, torch.float32, torch.float16, torch.bfloat16}:
         raise ValueError(
-            f"A parameter has dtype {p.dtype}, which cannot take small steps. Leave it out, or "
+            f"A trainable parameter is stored as {coarse.pop()}, which cannot take small steps. "
+            "Freeze it with requires_grad_(False) and tune adapters or the other parameters, or "
             "optimize a floating-point copy and round it inside the closure."
         )
+
+
+def _stored_as(p: Any) -> set[torch.dtype]:
+    """A quantized subclass shows a floating-point dtype, and wraps tensors of others."""
+    if not hasattr(p, "__tensor_flatten__"):
+        return {p.dtype}
+    parts = (getattr(p, name) for name in p.__tensor_flatten__()[0])
+    return {dtype for part in parts if isinstance(part, Tensor) for dtype in _stored_as(part)}
 
 
 def _checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Any, ...] | None:

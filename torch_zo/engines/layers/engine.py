@@ -1,7 +1,6 @@
 """Measures each row's error at the layers' outputs, and steps by both Kronecker factors."""
 
 import itertools
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -84,15 +83,13 @@ class Layers(Engine[LayerOptions, LayersState]):
     def advance(self, step: Step, state: LayersState) -> None:
         probe = step.probe
         assert isinstance(probe, LayerProber)
-        with ExitStack() as stack:
-            probe.shield(stack)
-            if not state.survey.done:
-                given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
-                survey(probe, state, max(given, default=None))
-            measured = self.measure(step, probe, state) if state.sizes.eps else None
-            if measured is not None:
-                self._learn(step, state, measured)
-                self._plan(step, state, measured)
+        if not state.survey.done:
+            given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
+            survey(probe, state, max(given, default=None))
+        measured = self.measure(step, probe, state) if state.sizes.eps else None
+        if measured is not None:
+            self._learn(step, state, measured)
+            self._plan(step, state, measured)
 
     def measure(self, step: Step, probe: LayerProber, state: LayersState) -> Measurement | None:
         """One clean pass and this step's probes. None if they found no slope."""

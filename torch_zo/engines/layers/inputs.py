@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...curvature import linalg
 from ...measure.layers.kinds import Layer
 from ...perturb.space import Space
 from .state import InputFactors
@@ -55,7 +56,7 @@ def learned(
         new.traces[index] += weight * (rows.square().sum() / len(rows) - new.traces[index])
         if layers[index].groups == 1:  # Whitening would mix the inputs of separate groups.
             stacked = torch.cat([root * (1 - weight) ** 0.5, rows * (weight / len(rows)) ** 0.5])
-            root.copy_(torch.linalg.eigh(stacked @ stacked.T)[1][:, -_RANK:].T @ stacked)
+            root.copy_(linalg.eigh(stacked @ stacked.T)[1][:, -_RANK:].T @ stacked)
     return new
 
 

@@ -7,6 +7,7 @@ and regressing that on the known parts turns the directions, as in subspace iter
 import torch
 from torch import Tensor
 
+from ...curvature import linalg
 from ...directions import noise
 from ...perturb.space import Space
 from .search import Plan
@@ -63,7 +64,7 @@ def started(factor: OutputFactor, key: int, last: int) -> OutputFactor:
 
 def directions(factor: OutputFactor, count: int) -> Tensor:
     """The first `count`, as orthonormal rows."""
-    q, r = torch.linalg.qr(factor.sketch[:count].T)
+    q, r = linalg.qr(factor.sketch[:count].T)
     return (q * torch.where(r.diagonal() < 0, -1, 1)).T
 
 
@@ -117,7 +118,7 @@ def oriented(factor: OutputFactor, errors: Errors) -> OutputFactor:
     how many there are to find, and their principal axes are a start for each.
     """
     rows = errors.known / _lengths(errors)
-    values, axes = (part.flip(-1) for part in torch.linalg.eigh(rows.T @ rows))
+    values, axes = (part.flip(-1) for part in linalg.eigh(rows.T @ rows))
     shares = values / values.sum() * len(values) / factor.sketch.shape[1]
     rank = int((values >= _FIRST_SHARE_OF_BEST * values[0]).sum())
     return OutputFactor(axes.T @ factor.sketch, shares.clamp(min=0), factor.counts, rank)

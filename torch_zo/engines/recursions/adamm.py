@@ -6,15 +6,17 @@ import torch
 from torch import Tensor
 
 from ...measure.step import Step
+from ...perturb.moments import Adaptation, MomentSpace
+from ...perturb.space import SMALL, Space
 from ...tuning.calibration import Calibration
-from ..base import Engine
+from ..base import Engine, Setup
 from ..first_order_options import AdaMMOptions
 from .first_order import calibrated_slopes, descent_rates
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """m, v and v̂, flat."""
+    """m, v and v̂, flat. A streamed run changes them in place, when it commits a step."""
 
     mean: Tensor
     square: Tensor
@@ -29,9 +31,14 @@ class AdaMMState(Calibration):
 
 
 class AdaMMRecursion(Engine[AdaMMOptions, AdaMMState]):
-    """AMSGrad on the two-point gradient."""
+    """AMSGrad on the two-point gradient, streamed if the model is large."""
 
     name = "recursion"
+
+    def make_space(self, setup: Setup[AdaMMOptions]) -> Space:
+        if setup.size > SMALL and not (setup.needs_flat or setup.sharded):
+            return MomentSpace(setup.params, setup.owners, setup.options.restore == "exact")
+        return setup.dense()
 
     def fresh(self) -> AdaMMState:
         zeros = self.space.zeros(self.space.size)
@@ -42,6 +49,15 @@ class AdaMMRecursion(Engine[AdaMMOptions, AdaMMState]):
         if measured is None:
             return
         slopes, curvature = measured
+        if isinstance(step.space, MomentSpace):
+            betas, old = [group["betas"] for group in step.groups], state.moments
+            moments = old.mean, old.square, old.peak
+            adaptation = Adaptation(
+                slopes.directions, slopes.weights, slopes.widths, betas, moments
+            )
+            mean_spread = step.space.spread(adaptation) if step.auto_lr else 0.0
+            step.space.adapt(adaptation, descent_rates(step, state, slopes, curvature, mean_spread))
+            return
         space, old, gradient = step.dense, state.moments, slopes.gradient(step)
         first, second = (space.spread([g["betas"][i] for g in step.groups]) for i in (0, 1))
         mean = first * old.mean + (1 - first) * gradient

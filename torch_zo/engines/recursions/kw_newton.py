@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...curvature import linalg
 from ...curvature.full import Full
 from ...inference import plugin
 from ...measure.step import Step
@@ -75,5 +76,5 @@ class KWNewtonRecursion(KieferWolfowitzRecursion[KWNewtonOptions, KWNewtonState]
         # Damping keeps early steps no longer than a safe first-order one, and fades as 1/n.
         safe = max(_SAFETY * curvature, self.noise_curvature(step, state))
         damping = safe / state.count if step.auto_lr else float(diagonal.mean() * error)
-        values, vectors = torch.linalg.eigh(shrunk)
+        values, vectors = linalg.eigh(shrunk)
         return vectors / (values.abs() + damping) @ vectors.T

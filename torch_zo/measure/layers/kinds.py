@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...perturb import ties
+
 _CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d
 _CONVOLVE = {1: torch.conv1d, 2: torch.conv2d, 3: torch.conv3d}
 
@@ -39,11 +41,15 @@ class Layer:
     @property
     def width(self) -> int:
         """The length of y."""
+        if self._is_packed:
+            return self.module.out_features
         return self.module.weight.shape[self.transposed]
 
     @property
     def fan_in(self) -> int:
         """The length of a."""
+        if self._is_packed:
+            return self.module.in_features
         return self.groups * math.prod(self.module.weight.shape) // self.width
 
     @property
@@ -55,6 +61,12 @@ class Layer:
     def params(self) -> list[Tensor]:
         """Those to be tuned."""
         return [p for p in (self.weight, self.bias) if p is not None]
+
+    @property
+    def _is_packed(self) -> bool:
+        """Whether the weight is quantized, and so need not have the layer's shape."""
+        weight = self.module.weight
+        return isinstance(self.module, nn.Linear) and type(weight) not in (Tensor, nn.Parameter)
 
     def patch_sums(self, x: Tensor, weights: Tensor) -> Tensor:
         """For each row of a convolution's input, its patches summed with these weights.
@@ -75,6 +87,8 @@ def find_layers(model: nn.Module) -> tuple[dict[str, Layer], dict[str, str]]:
     """The layers that can be tuned, and for every other module why it cannot, by name."""
     modules = dict(model.named_modules())
     holders = Counter(p for module in modules.values() for p in module.parameters(recurse=False))
+    params = list(holders)
+    holders.update(params[number] for pair in ties.overlapping(params) for number in pair)
     layers, refusals = {}, {}
     for name, module in modules.items():
         own = {k: p for k, p in module.named_parameters(recurse=False) if p.requires_grad}
@@ -87,6 +101,8 @@ def find_layers(model: nn.Module) -> tuple[dict[str, Layer], dict[str, str]]:
             refusals[name] = "is lazy; run the model once first"
         elif not any(key in own and own[key].numel() for key in ("weight", "bias")):
             refusals[name] = "has no trainable weight or bias of its own"
+        elif any(p.is_meta for p in own.values()):
+            refusals[name] = "is offloaded, and has no weights to change between its calls"
         elif any(holders[p] > 1 for p in own.values()):
             refusals[name] = "is tied to another module, whose share of the gradient it cannot see"
         else:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ...ambient import without_autocast
 from ...directions import noise
 from ..closures import NEEDS_ROWS, as_row_losses
 from ..probing import NonFiniteLoss, Prober
@@ -190,7 +191,7 @@ class LayerProber(Prober):
         shape = (y.shape[0], *y.shape[2:]) if layer.convolves else tuple(y.shape[:-1])
         key = noise.fold(noise.fold(self.space.key(noise.SELECTION), index), len(calls))
         key = noise.fold(key, self.ranks.rank if self.ranks else 0)
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x.device):
             size, resolution = typical_size(x, y), torch.finfo(y.dtype).eps
             call = Call(layer, shape, self._padding.mask, key, size, resolution)
             calls.append(call)
@@ -204,19 +205,10 @@ class LayerProber(Prober):
 
     def _losses(self, stack: ExitStack) -> Tensor:
         stack.enter_context(unfused())
-        for device, dtype in self._autocasts.items():
-            stack.enter_context(torch.autocast(device, dtype))
         losses = as_row_losses(self._call(self.closure, (), 1))
-        wide = torch.float32 if self.space.device.type == "mps" else torch.float64
-        return self.sign * losses.to(self.space.device, wide)
-
-    def shield(self, stack: ExitStack) -> None:
-        """Until `stack` closes, keep the caller's autocast for the closure alone."""
-        devices = {"cpu", *(device.type for device in self.space.accelerators)}
-        active = [device for device in devices if torch.is_autocast_enabled(device)]
-        self._autocasts = {device: torch.get_autocast_dtype(device) for device in active}
-        for device in active:
-            stack.enter_context(torch.autocast(device, enabled=False))
+        if self.space.device.type == "mps":
+            return self.sign * losses.float().to(self.space.device)
+        return self.sign * losses.to(self.space.device).double()
 
     def _gather(self, measure: Callable[[], Tensor]) -> Tensor:
         self.measuring = True

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..randomness import Rewind, bookmark
+from ..randomness import Bookmark
 
 
 class _Kept(NamedTuple):
     output: Any  # a tensor, or a tuple of tensors and None
     versions: list[int | None]
-    rewind: Rewind
+    generators: Bookmark
 
 
 class Shortcut:
@@ -61,7 +61,7 @@ class Shortcut:
             if size <= self._room:
                 self._room -= size
                 output = _guarded(output)
-                kept = _Kept(output, _versions(output), bookmark(self._devices))
+                kept = _Kept(output, _versions(output), Bookmark(self._devices))
         self._kept[module].append(kept)
 
 
@@ -70,7 +70,7 @@ def _standing_in(forward: Any, calls: Iterator[_Kept | None]) -> Any:
         kept = next(calls, None)
         if kept is None or _versions(kept.output) != kept.versions:  # It was changed in place.
             return forward(*args, **kwargs)
-        kept.rewind()
+        kept.generators.rewind()
         return _guarded(kept.output)
 
     return stand_in

@@ -1,35 +1,32 @@
 """The values of `noise.values`, made for large chunks with few torch ops and no allocation."""
 
-from functools import cache
-
 import torch
 from torch import Tensor
 
 from ...directions import noise
 from .scratch import Scratch
 
+_SHIFTS = torch.arange(31, -1, -1, dtype=torch.int32, device="cpu")
+_ONE = torch.ones((), dtype=torch.float32, device="cpu")
+CONSTANTS = _SHIFTS, _ONE
 
-def sign_words(spans: list[tuple[int, int, int]], device: torch.device) -> list[Tensor]:
+
+def sign_words(spans: list[tuple[int, int, int]], name: str, scratch: Scratch) -> list[Tensor]:
     """The sign bits, 1 for −1, that cover each (key, start, count); one call serves them all."""
     lengths = [(start % 64 + count + 63) // 64 for _, start, count in spans]
-    ramp = torch.arange(1, max(lengths) + 1, device=device).mul_(noise.signed(noise.GOLDEN))
-    words = torch.empty(sum(lengths), dtype=torch.int64, device=device)
+    words, spare = (scratch(each, sum(lengths), torch.int64) for each in (name, "ramp"))
+    ramp = torch.arange(1, max(lengths) + 1, out=spare[: max(lengths)])
+    ramp.mul_(noise.signed(noise.GOLDEN))
     parts = list(words.split(lengths))
     for (key, start, _), length, part in zip(spans, lengths, parts):
         torch.add(ramp[:length], noise.signed(key + start // 64 * noise.GOLDEN), out=part)
-    noise.mix(words).bitwise_not_()
+    noise.mix(words, spare).bitwise_not_()
     return parts
-
-
-@cache
-def _constants(device: torch.device) -> tuple[Tensor, Tensor]:
-    shifts = torch.arange(31, -1, -1, dtype=torch.int32, device=device)
-    return shifts, torch.ones((), dtype=torch.float32, device=device)
 
 
 def signs(words: Tensor, start: int, count: int, scratch: Scratch) -> Tensor:
     """±1 in float32, by shifting each bit to the place of a float's sign."""
-    shifts, one = _constants(scratch.device)
+    shifts, one = map(scratch.constant, CONSTANTS)
     out = scratch("noise", 64 * words.numel(), torch.int32)
     torch.bitwise_left_shift(words.view(torch.int32).unsqueeze(1), shifts, out=out.view(-1, 32))
     values = out.view(torch.float32)[start % 64 : start % 64 + count]
@@ -51,4 +48,4 @@ def entries(key: int, start: int, count: int, table: Tensor, scratch: Scratch) -
     """Entries of a table of quantiles."""
     index = draws(key, start, count, scratch)
     out = scratch("noise", count, table.dtype)
-    return torch.index_select(table.to(scratch.device), 0, index, out=out)
+    return torch.index_select(scratch.constant(table), 0, index, out=out)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...ambient import start_method_kept
 from . import kernel
 from .intrinsics import CONVERTS_FLOAT16
 from .passes import Pass, Piece, Shift
@@ -30,8 +31,12 @@ _POOL = threading.Lock()
 
 def serves(tensor: Tensor) -> bool:
     """Whether the kernel can work on this memory."""
-    plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.device.type == "cpu"
-    return plain and tensor.dtype in _WORDS and tensor.is_contiguous()
+    return tensor.dtype in _WORDS and tensor.is_contiguous()
+
+
+def _lanes() -> int:
+    most = numba.config.NUMBA_NUM_THREADS if os.getpid() == _PROCESS else 1
+    return int(min(torch.get_num_threads(), most))
 
 
 def _lazy_bytes(count: int) -> Any:
@@ -53,19 +58,22 @@ class Fused:
         self._rows, self._lengths = np.empty((0, 5), np.int64), np.empty(0, np.int64)
         self._slots, self._scratch = np.empty(0, np.uint8), np.empty((0, 0), np.uint8)
 
-    def run(self, pieces: list[Piece], work: Pass) -> None:
-        dtype, threads = pieces[0].tensor.dtype, torch.get_num_threads()
-        likes = (
-            np.empty(0, _WORDS[dtype]),
-            np.empty(0, np.int64 if dtype.itemsize == 8 else np.int32),
-        )
-        lanes = min(threads, numba.config.NUMBA_NUM_THREADS) if os.getpid() == _PROCESS else 1
-        self._lay_out(pieces, dtype.itemsize)
+    def reserve(self, pieces: list[Piece], work: Pass) -> None:
+        itemsize, lanes = pieces[0].tensor.itemsize, _lanes()
+        self._lay_out(pieces, itemsize)
         if work.logged and not len(self._slots):
             # Vector loads may run a register's width past the end of the last log.
             self._slots = _lazy_bytes(sum(piece.tensor.nbytes + 8 for piece in pieces) + 64)
         if len(self._scratch) < lanes:
-            self._scratch = _lazy_bytes(lanes * _CHUNK * (dtype.itemsize + 2)).reshape(lanes, -1)
+            self._scratch = _lazy_bytes(lanes * _CHUNK * (itemsize + 2)).reshape(lanes, -1)
+
+    def run(self, pieces: list[Piece], work: Pass) -> None:
+        self.reserve(pieces, work)
+        dtype, threads, lanes = pieces[0].tensor.dtype, torch.get_num_threads(), _lanes()
+        likes = (
+            np.empty(0, _WORDS[dtype]),
+            np.empty(0, np.int64 if dtype.itemsize == 8 else np.int32),
+        )
         packed = _pack_work(work, dtype, pieces[-1].number + 1)
         busy = packed[0][1].any(1) | packed[1][1].any(1) | (packed[3] != 1)
         chosen = busy[self._rows[:, 2]]
@@ -74,7 +82,7 @@ class Fused:
         if lanes == 1:
             kernel.run_serial(*arguments)
         else:
-            with _POOL:
+            with _POOL, start_method_kept():
                 previous = numba.get_num_threads()
                 numba.set_num_threads(lanes)
                 kernel.run_parallel(*arguments)
@@ -105,7 +113,7 @@ def _pack_work(work: Pass, dtype: torch.dtype, count: int) -> Any:
 
     def pack(shift: Shift | None) -> Any:
         keys, sizes, table = shift or ([], [[]] * count, None)
-        quantiles = np.empty(0, np.float32) if table is None else table.cpu().numpy()
+        quantiles = np.empty(0, np.float32) if table is None else table.numpy()
         return np.array(keys, np.int64), np.array(sizes[:count], real), quantiles
 
     keeps = np.array(work.keep[:count] if work.keep else [1.0] * count, real)

@@ -11,6 +11,7 @@ import numpy as np
 from numba import carray, njit, prange
 
 from ...directions.noise import GOLDEN, MULTIPLIERS
+from .compiling import cached
 from .intrinsics import add, add_logged, add_rounded, decode, encode, pointer, take_back
 
 Array = Any
@@ -18,7 +19,7 @@ _BLOCK = 2048
 _ESCAPE = -128
 _GOLDEN, _FIRST, _SECOND = (np.uint64(k) for k in (GOLDEN, *MULTIPLIERS))
 _MASKS = np.empty(0, np.uint64)
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = cached(nogil=True, error_model="numpy")
 _inlined = njit(inline="always")
 
 
@@ -236,7 +237,7 @@ def _lane(rows: Array, likes: Any, work: Any, logs: Any, lane: int, lanes: int) 
         _copy(scratch[lane, : lengths[c]], slot)
 
 
-@njit(cache=True, nogil=True, parallel=True)
+@cached(nogil=True, parallel=True)
 def run_parallel(rows: Array, likes: Any, work: Any, logs: Any, lanes: int) -> None:
     """Run one pass. A row is a chunk: (address, length, parameter, first index, log slot)."""
     like, wide = likes

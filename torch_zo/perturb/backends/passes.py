@@ -1,4 +1,4 @@
-"""What one pass over streamed parameters does; torch ops and the fused kernel both obey it."""
+"""What one pass over streamed parameters does; torch ops and the fused kernels all obey it."""
 
 from typing import NamedTuple, Protocol
 
@@ -41,5 +41,12 @@ class Piece(NamedTuple):
 class Backend(Protocol):
     """Runs passes over some of the pieces, and keeps their undo log."""
 
+    def reserve(self, pieces: list[Piece], work: Pass) -> None:
+        """Allocate all that the pass needs, and all that taking it back will, but for its log."""
+
     def run(self, pieces: list[Piece], work: Pass) -> None:
-        """Apply one pass."""
+        """Apply one pass.
+
+        Only a logged one may run out of memory. A pass with nothing but the same `undo` must then
+        bring every piece to the origin.
+        """

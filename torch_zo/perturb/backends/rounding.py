@@ -7,6 +7,7 @@ from . import chunk_noise
 from .scratch import Scratch
 
 HALF_DTYPES = (torch.float16, torch.bfloat16)
+ROUNDING_SCRATCH = "noise", "spare", "binade"
 BITS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 

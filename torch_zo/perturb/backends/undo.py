@@ -5,7 +5,6 @@ eighth of each element's bits, which tell those steps, and the small elements wh
 only on |δ|, so all the sign probes of a step share it.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -17,6 +16,8 @@ from .scratch import Scratch
 _EXPONENT = {torch.float32: 0x7F800000, torch.float64: 0x7FF0000000000000}
 # Every row of this length has a saved element, so a byte holds the gap between two indices.
 _ROW = 128
+# For each width in bytes, the shifts that bring the eight fields of a word to its top.
+TO_TOP = {w: torch.arange(7 * w, -1, -w, dtype=t, device="cpu")[:, None] for w, t in BITS.items()}
 
 
 class Record(NamedTuple):
@@ -39,6 +40,7 @@ def record(x: Tensor, wide: Tensor, inward: Tensor | float, scratch: Scratch) ->
         first, second = low.chunk(2)
         low = first.add_(second, alpha=1 << fields * width)
     gaps = index.diff(prepend=index.new_zeros(1)).to(torch.uint8)
+    scratch.reserve(["spare"], len(index), index.itemsize)  # For `repair`.
     return Record(x.index_select(0, index), gaps, low.clone())
 
 
@@ -48,14 +50,10 @@ def repair(x: Tensor, log: Record, scratch: Scratch) -> None:
     width, count = x.element_size(), 8 * log.low.numel()
     body, error, top = bits(x)[:count], scratch("spare", count, BITS[width]), 7 * width
     # At the top of a word, wrap-around and an arithmetic shift give the signed error.
-    torch.bitwise_left_shift(log.low, _to_top(width, x.device), out=error.view(8, -1))
+    torch.bitwise_left_shift(log.low, scratch.constant(TO_TOP[width]), out=error.view(8, -1))
     body.sub_(error.add_(body, alpha=1 << top).bitwise_right_shift_(top))
-    bits(x).scatter_(0, log.gaps.cumsum(0), bits(log.whole))
-
-
-@cache
-def _to_top(width: int, device: torch.device) -> Tensor:
-    return torch.arange(7 * width, -1, -width, dtype=BITS[width], device=device).unsqueeze(1)
+    index = scratch("spare", len(log.gaps), torch.int64)
+    bits(x).scatter_(0, index.copy_(log.gaps).cumsum_(0), bits(log.whole))
 
 
 def _at_risk(wide: Tensor, inward: Tensor | float, width: int, scratch: Scratch) -> Tensor:

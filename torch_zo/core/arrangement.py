@@ -1,0 +1,47 @@
+"""What a runner assumes of the parameters, so that it can be rebuilt when that changes."""
+
+from typing import Any
+
+from ..perturb import ties
+from ..perturb.space import Space
+from ..state.groups import Group, listed
+
+# Each listed parameter's shape, or None if the steps do not move it by itself.
+Shapes = tuple[tuple[int, ...] | None, ...]
+
+
+class Arrangement:
+    """The groups' parameters as they are now."""
+
+    def __init__(self, groups: list[Group]) -> None:
+        self._signature = _signature(groups)
+        self._trainable = [p for p in listed(groups) if p.requires_grad]
+        self._addresses = ties.addresses(self._trainable)
+        self._riders = ties.riders(self._trainable)
+
+    def can_step(self, groups: list[Group]) -> bool:
+        """Whether all is the same, down to which parameters share memory."""
+        if _signature(groups) != self._signature:
+            return False
+        if (addresses := ties.addresses(self._trainable)) != self._addresses:
+            if ties.riders(self._trainable) != self._riders:
+                return False
+            self._addresses = addresses
+        return True
+
+    def can_read(self, groups: list[Group]) -> bool:
+        """Merely freezing the model afterwards must not discard results."""
+        return [each[1:] for each in _signature(groups)] == [each[1:] for each in self._signature]
+
+
+def shapes(groups: list[Group], space: Space | None = None) -> Shapes:
+    """Of the parameters in that space, or else of all that are trainable."""
+    params = listed(groups)
+    counted = set(space.params if space else (p for p in params if p.requires_grad))
+    return tuple(tuple(p.shape) if p in counted else None for p in params)
+
+
+def _signature(groups: list[Group]) -> list[tuple[Any, ...]]:
+    return [
+        (p.requires_grad, id(p), p.dtype, p.device, p.shape) for g in groups for p in g["params"]
+    ]

@@ -1,0 +1,30 @@
+"""Decompositions on any device. MPS lacks some, by torch version, so its matrices visit the CPU."""
+
+import torch
+from torch import Tensor
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues in rising order, and eigenvectors as columns."""
+    values, vectors = torch.linalg.eigh(_hosted(matrix))
+    return values.to(matrix.device), vectors.to(matrix.device)
+
+
+def qr(matrix: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    """Q and R."""
+    q, r = torch.linalg.qr(_hosted(matrix), mode)
+    return q.to(matrix.device), r.to(matrix.device)
+
+
+def solve(matrix: Tensor, side: Tensor) -> Tensor:
+    """matrix⁻¹ · side."""
+    return torch.linalg.solve(_hosted(matrix), _hosted(side)).to(matrix.device)
+
+
+def pinv(matrix: Tensor) -> Tensor:
+    """The pseudoinverse."""
+    return torch.linalg.pinv(_hosted(matrix)).to(matrix.device)
+
+
+def _hosted(tensor: Tensor) -> Tensor:
+    return tensor.cpu() if tensor.device.type == "mps" else tensor
