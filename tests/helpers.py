@@ -36,7 +36,7 @@ def snapshot(params):
 
 def same_bits(first, second):
     def raw(tensor):
-        return tensor.detach().contiguous().view(-1).view(torch.uint8)
+        return tensor.detach().cpu().contiguous().view(-1).view(torch.uint8)
 
     return len(first) == len(second) and all(map(torch.equal, map(raw, first), map(raw, second)))
 

@@ -1,6 +1,6 @@
 """The table of configurations that every contract test runs over."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pytest
 import torch
@@ -17,6 +17,7 @@ class Case:
     options: dict = field(default_factory=dict)
     large: bool = False  # enough elements to be streamed
     dtype: torch.dtype = torch.float32
+    device: torch.device | str = "cpu"
 
     def __str__(self):
         parts = [self.method.__name__, *(f"{k}={v}" for k, v in self.options.items())]
@@ -27,7 +28,7 @@ class Case:
         generator = torch.Generator().manual_seed(1)
 
         def make(*shape):
-            return (0.5 + 0.3 * torch.randn(shape, generator=generator)).to(self.dtype)
+            return (0.5 + 0.3 * torch.randn(shape, generator=generator)).to(self.device, self.dtype)
 
         tensors = [make(3), make(2, 2).T, make(1, 2, 2, 1).to(memory_format=torch.channels_last)]
         tensors += [make(), make(0), *([make(260, 257) * 0.01] if self.large else [])]
@@ -43,7 +44,7 @@ class Case:
 
 def bowl(params):
     # The large tensor counts little, so that a short run can make progress.
-    return sum(p.double().square().sum() * (1 if p.numel() < 99 else 1e-6) for p in params)
+    return sum(p.cpu().double().square().sum() * (1 if p.numel() < 99 else 1e-6) for p in params)
 
 
 CASES = [
@@ -52,6 +53,7 @@ CASES = [
     Case(zo.ZOSGD, {"samples": 2, "directions": "gaussian"}, large=True),
     Case(zo.ZOSGD, {"lr": 0.002, "eps": 0.02, "momentum": 0.5}, large=True),
     Case(zo.HARP, large=True),
+    Case(zo.ZOAdaMM, large=True),
     Case(zo.HARP, {"engine": "pools", "hessian": "diagonal"}),
     Case(zo.AKW, {"inference": "plugin"}),
     Case(zo.KWNewton, {"inference": "random_scaling"}),
@@ -68,10 +70,16 @@ CASES = [
 
 
 @pytest.fixture(params=CASES, ids=str)
-def config(request):
-    return request.param
+def config(request, device):
+    return replace(request.param, device=device)
 
 
 @pytest.fixture(params=[torch.float64, torch.float32, torch.bfloat16], ids=["f64", "f32", "bf16"])
 def case(request, config):
-    return Case(config.method, config.options, config.large, request.param)
+    return replace(config, dtype=supported(request.param, config.device))
+
+
+def supported(dtype, device):
+    if dtype == torch.float64 and device.type == "mps":
+        pytest.skip("MPS has no float64")
+    return dtype

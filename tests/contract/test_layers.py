@@ -14,24 +14,27 @@ from torch.distributed.checkpoint import state_dict as dcp
 import torch_zo as zo
 from tests.helpers import run, same_bits, same_state, snapshot, tensors_in, through_disk
 
+from .conftest import supported
 from .test_guarantees import failing_at
 
 DATA = torch.randn(24, 3, 6, generator=torch.Generator().manual_seed(0))
 
 
 def losses(model):
-    return (model(DATA.to(model[0].weight.dtype)).double() - DATA[:, 0, :2]).square().mean(1)
+    return (model(DATA.to(model[0].weight)).cpu().double() - DATA[:, 0, :2]).square().mean(1)
 
 
 @pytest.fixture(params=[torch.float64, torch.float32, torch.bfloat16, torch.float16], ids=str)
-def start(request):
+def start(request, device):
+    dtype = supported(request.param, device)
+
     def make(**options):
-        with torch.random.fork_rng():
+        with torch.random.fork_rng([]):
             torch.manual_seed(1)
             layers = nn.Linear(6, 6).requires_grad_(False), nn.Conv1d(3, 4, 3), nn.Flatten()
             model = nn.Sequential(*layers, nn.Linear(16, 20), nn.Tanh(), nn.Linear(20, 2))
         model[3].weight = nn.Parameter(model[3].weight.detach().T.contiguous().T)
-        opt = zo.LayerHARP(model.to(request.param), **{"seed": 3, **options})
+        opt = zo.LayerHARP(model.to(device, dtype), **{"seed": 3, **options})
         return model, list(model.parameters()), opt, lambda: losses(model)
 
     return make

@@ -22,7 +22,7 @@ def test_iterates_stay_inside_the_bounds(case):
     params, opt, closure = case.start(bounds=(0.3, torch.tensor(0.7)))
     for _ in range(6):
         opt.step(closure)
-        assert all(((p.double() >= 0.3) & (p.double() <= 0.7)).all() for p in params)
+        assert all(((p >= 0.3) & (p <= 0.7)).all() for p in (q.cpu().double() for q in params))
 
 
 def test_a_group_with_zero_gain_stays(case):

@@ -10,13 +10,15 @@ from torch.distributed.checkpoint import state_dict as dcp
 import torch_zo as zo
 from tests.helpers import run, same_bits, same_state, snapshot, tensors_in
 
-from .conftest import bowl
+from .conftest import bowl, supported
 
 
 def network(case, *middle):
     wide = 20000 if case.large else 2
-    model = nn.Sequential(nn.Linear(2, wide), *middle, nn.Linear(wide, 1)).to(case.dtype)
-    x = torch.randn(8, 2).to(case.dtype)
+    model = nn.Sequential(nn.Linear(2, wide), *middle, nn.Linear(wide, 1)).to(
+        case.device, case.dtype
+    )
+    x = torch.randn(8, 2).to(case.device, case.dtype)
     return model, lambda: model(x).float().square().mean()
 
 
@@ -26,7 +28,7 @@ def test_autocast_sees_every_probe(config):
         torch.manual_seed(0)
         model, closure = network(config)
         opt = config.optimizer(model.parameters())
-        with torch.autocast("cpu", torch.bfloat16, cache_enabled=cached):
+        with torch.autocast(config.device.type, torch.bfloat16, cache_enabled=cached):
             run(opt, closure, 2)
             results.append([*model.parameters(), closure()])
     assert same_bits(*results)
@@ -112,7 +114,7 @@ def test_strides_do_not_change_the_result(case):
 
 
 def test_mixed_dtypes_and_frozen_parameters(config):
-    dtypes = [torch.float16, torch.float64, torch.bfloat16] * 2
+    dtypes = [torch.float16, supported(torch.float64, config.device), torch.bfloat16] * 2
     params = [nn.Parameter(p.detach().to(t)) for p, t in zip(config.parameters(), dtypes)]
     params[0].requires_grad_(False)
     opt, before = config.optimizer(params), snapshot(params)
@@ -127,7 +129,7 @@ def test_mixed_dtypes_and_frozen_parameters(config):
 def test_a_group_can_be_added_later(case):
     params, opt, closure = case.start()
     run(opt, closure, 2)
-    late, asked = nn.Parameter(torch.full((2,), 2.0**-6, dtype=case.dtype)), opt.queries
+    late, asked = nn.Parameter(torch.full((2,), 2.0**-6).to(case.device, case.dtype)), opt.queries
     opt.add_param_group({"params": [late]})
     assert opt.queries == asked
     run(opt, lambda: bowl([*params, late]), 20)
@@ -167,11 +169,13 @@ def test_probes_share_dropout_masks_and_steps_do_not(case):
     _, opt, closure = case.start()
     draws = [[], []]
     for seen in draws:
-        opt.step(lambda seen=seen: seen.append(float(torch.rand(()))) or closure())
+        opt.step(
+            lambda seen=seen: seen.append(float(torch.rand((), device=case.device))) or closure()
+        )
     assert len(set(draws[0])) == len(set(draws[1])) == 1 and draws[0][0] != draws[1][0]
     _, opt, closure = case.start(common_random=False)
     seen = []
-    opt.step(lambda: seen.append(float(torch.rand(()))) or closure())
+    opt.step(lambda: seen.append(float(torch.rand((), device=case.device))) or closure())
     assert len(set(seen)) == len(seen)
 
 
@@ -185,3 +189,31 @@ def test_data_loader_workers_and_thread_count(config):
         for _ in torch.utils.data.DataLoader(range(4), num_workers=1, timeout=60):
             opt.step(closure)
     assert torch.get_num_threads() == 2 and not same_bits(params, start)
+
+
+@pytest.mark.parametrize(
+    "method, options",
+    [
+        (zo.ZOAdaMM, {"project": lambda flat: flat}),
+        (zo.ZOSGD, {"samples": 2, "averaging": True}),
+        (zo.SPSA2, {"hessian": "lowrank", "rank": 2}),
+    ],
+)
+def test_autocast_reaches_the_closure_alone(method, options, device):
+    results = []
+    for enabled in (False, True):
+        x, seen = torch.linspace(-0.1, 0.1, 70_000).to(device).requires_grad_(), set()
+
+        def closure(x=x, seen=seen):
+            seen.add(torch.is_autocast_enabled(device.type))
+            return x.abs().mean()
+
+        opt = method([x], 1e-4, 1e-3, seed=0, **options)
+        with torch.autocast(device.type, torch.float16, enabled):
+            on = torch.is_autocast_enabled(device.type)
+            run(opt, closure, 2)
+            with pytest.raises(ZeroDivisionError):
+                opt.step(lambda: 1 / 0)
+            results.append([x, opt.hessian() @ x.detach() if method is zo.SPSA2 else x])
+            assert seen == {on} == {torch.is_autocast_enabled(device.type)}
+    assert same_bits(*results)

@@ -2,12 +2,14 @@ import math
 
 import pytest
 import torch
+from accelerate import ParallelismConfig
 from peft import LoraConfig, get_peft_model
 from transformers import (
     BertConfig,
     BertForSequenceClassification,
     GPT2Config,
     GPT2LMHeadModel,
+    Trainer,
     TrainingArguments,
 )
 
@@ -98,6 +100,21 @@ def test_what_cannot_work_is_refused(tmp_path):
         trainer(tmp_path, net, weight_decay=0.1).train()
     with pytest.raises(ValueError, match="bfloat16"):
         trainer(tmp_path, net, fp16=True)
+
+
+@pytest.mark.parametrize("kind", ["cp", "sp", "tp"])
+def test_a_split_forward_pass_is_refused(tmp_path, kind, monkeypatch):
+    arrange = Trainer.__init__
+
+    def on_two_ranks(self, *args, **kwargs):
+        arrange(self, *args, **kwargs)
+        monkeypatch.setattr(self.accelerator.state, "parallelism_config", layout)
+
+    layout = ParallelismConfig()
+    setattr(layout, f"{kind}_size", 2)
+    monkeypatch.setattr(Trainer, "__init__", on_two_ranks)
+    with pytest.raises(ValueError, match="parallelism_config"):
+        trainer(tmp_path, model())
 
 
 LAYERS = {"optimizer_cls_and_kwargs": (zo.LayerHARP, {})}

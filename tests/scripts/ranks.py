@@ -4,6 +4,7 @@ import math
 import sys
 import warnings
 from datetime import timedelta
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -16,6 +17,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import torch_zo as zo
+from tests.devices import simulated
 from tests.helpers import CLASSES, F64, run, same_bits, snapshot
 from torch_zo.perturb.backends import chunk_noise
 
@@ -182,6 +184,57 @@ def frameworks_join_the_group(rank, group):
     test_lightning.fit(module, devices=2, strategy="ddp", accumulate_grad_batches=2)
     assert_replicated(module.parameters())
     assert not torch.equal(module.net.weight, test_lightning.Plain().net.weight)
+    test_lightning.fit(module := test_lightning.ManualTuned(), devices=2, strategy="ddp")
+    assert_replicated(module.parameters())
+
+
+def frameworks_refuse_what_would_drift(rank, group):
+    from accelerate import Accelerator
+
+    from tests.integrations import test_lightning, test_transformers
+
+    net, divided = test_transformers.model(), partial(zo.ZOSGD, parallel="directions")
+    with pytest.raises(ValueError, match="same batch"):
+        test_transformers.trainer(
+            sys.argv[1], net, divided(net.parameters()), ddp_backend="gloo"
+        ).train()
+    for module, cause in (
+        (test_lightning.Tuned(divided), "same batch"),
+        (test_lightning.Manual(parallel="directions", process_group=group), "same batch"),
+        (test_lightning.Manual(), "process_group"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            test_lightning.fit(module, devices=2, strategy="ddp")
+    opt = divided(network().parameters(), process_group=group)
+    opt, loader = Accelerator(cpu=True).prepare(opt, torch.utils.data.DataLoader(DATA))
+    with pytest.raises(ValueError, match="same batch"):
+        for _ in loader:
+            opt.step(lambda: 0.0)
+
+
+def generators_of_devices_are_compared(rank, group):
+    x, place = torch.ones(4, requires_grad=True), torch.device("cuda", rank)
+    opt = zo.ZOSGD([x], 0.1, 0.1, parallel="directions", process_group=group)
+    with simulated() as devices:
+        torch.manual_seed(rank)  # The closure does not draw from this one.
+        ones = torch.ones(4, device=place)
+        opt.step(lambda: x @ torch.rand_like(ones).cpu())
+        devices.generators[place].manual_seed(rank)
+        with pytest.raises(RuntimeError, match="generators differ"):
+            opt.step(lambda: x @ torch.rand_like(ones).cpu())
+
+
+def a_group_for_gpus_waits_for_the_model(rank, group):
+    config = mock.patch.object(dist, "get_backend_config", lambda _: "cuda:nccl")
+    with simulated(), config, mock.patch.object(dist, "broadcast", wraps=dist.broadcast) as spy:
+        net = network(seed=rank)
+        packed = nn.Parameter(torch.full((2,), rank).to(torch.float8_e4m3fn), False)
+        opt = zo.ZOSGD([*net.parameters(), packed], process_group=group)
+        assert not spy.called
+        net.to(place := f"cuda:{rank}")
+        run(opt, lambda: net(DATA[rank].to(place)).square().mean(), 2)
+        assert {call.args[0].device for call in spy.call_args_list} == {torch.device(place)}
+    assert_replicated(net.parameters())
 
 
 CHECKS = [
@@ -191,7 +244,10 @@ CHECKS = [
     fsdp_gives_the_unsharded_result,
     fsdp_resumes_from_a_distributed_checkpoint,
     layers_exchange_factors,
+    generators_of_devices_are_compared,
+    a_group_for_gpus_waits_for_the_model,
     frameworks_join_the_group,
+    frameworks_refuse_what_would_drift,
 ]
 
 if __name__ == "__main__":

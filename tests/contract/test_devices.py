@@ -1,0 +1,122 @@
+"""Every optimizer on simulated devices: several at once, and MPS with no float64."""
+
+import pytest
+import torch
+from torch import nn
+
+import torch_zo as zo
+from tests.devices import simulated
+from tests.helpers import run, same_bits, snapshot, tensors_in, through_disk
+
+from .conftest import CASES, Case
+
+PLACEMENTS = {
+    "mps": (["mps"], torch.float32),
+    "two gpus": (["cuda:0", "cuda:1"], torch.float16),
+    "cpu and gpu": (["cuda:1", "cpu"], torch.bfloat16),
+    "cpu and mps": (["mps", "cpu"], torch.float32),
+}
+MORE = [
+    Case(zo.HARP, {"bounds": (0.2, 2), "averaging": True}),
+    Case(zo.ZOSGD, {"directions": "coordinate", "blocking": 0.0, "momentum": 0.5}),
+]
+
+
+@pytest.fixture
+def devices(monkeypatch):
+    generator = torch.Generator
+    monkeypatch.setattr(torch, "Generator", lambda device="cpu": generator())
+    with simulated() as made:
+        yield made
+
+
+@pytest.mark.filterwarnings("ignore:The run is too short")
+@pytest.mark.parametrize("placement", PLACEMENTS)
+@pytest.mark.parametrize("setup", CASES + MORE, ids=str)
+def test_steps_results_and_checkpoints(setup, placement, devices):
+    places, dtype = PLACEMENTS[placement]
+    plain = setup.parameters()
+    params = [
+        nn.Parameter(p.detach().to(places[i % len(places)], dtype)) for i, p in enumerate(plain)
+    ]
+    opt, before = setup.optimizer(params), snapshot(params)
+
+    def closure():
+        return sum(p.flatten()[:4].float().square().sum().to(places[0]) for p in params)
+
+    run(opt, closure, 2)
+    assert not same_bits(params, before) and devices.calls and not opt.skipped
+    assert {t.device for t in tensors_in(dict(opt.state))} <= {p.device for p in params}
+    opt.load_state_dict(through_disk(opt.state_dict()))
+    before = snapshot(params)
+    with pytest.raises(ZeroDivisionError):
+        opt.step(lambda: closure() if same_bits(params, before) else 1 / 0)
+    assert same_bits(params, before)
+    if hasattr(opt, "hessian"):
+        assert (opt.hessian() @ opt.hessian().diagonal()).isfinite().all()
+    if "inference" in setup.options:
+        assert len(opt.summary().splitlines()) > 12
+
+
+@pytest.mark.parametrize("placement", PLACEMENTS)
+def test_layer_harp(placement, devices):
+    places, dtype = PLACEMENTS[placement]
+    layers = nn.Conv1d(3, 4, 3).to(places[0], dtype), nn.Linear(16, 2).to(places[-1], dtype)
+    model, rows = nn.ModuleList(layers), torch.randn(16, 3, 6).to(places[0], dtype)
+
+    def closure():
+        return (model[1](model[0](rows).flatten(1).to(places[-1])).float() - 1).square().mean(1)
+
+    opt, first = zo.LayerHARP(model, seed=0), closure().mean().item()
+    run(opt, closure, 12)
+    opt.load_state_dict(through_disk(opt.state_dict()))
+    run(opt, closure, 2)
+    assert closure().mean().item() < 0.7 * first and len(opt.factors()) == 2
+
+
+@pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM])
+def test_a_streamed_run_does_not_depend_on_the_placement(method, devices):
+    ends = []
+    for places in (["cpu", "cpu"], ["cuda:0", "cuda:1"]):
+        params = [nn.Parameter(torch.linspace(-1, 1, 40_000).to(place)) for place in places]
+        run(method(params, 1e-3, 1e-2, seed=0), lambda p=params: p[0][5].item() * p[1][9].item(), 3)
+        ends.append(params)
+    assert same_bits(*ends)
+
+
+@pytest.mark.parametrize("own, other", [("cuda:0", "cuda:1"), ("cpu", "cuda:0")])
+@pytest.mark.parametrize("layers", [False, True], ids=["ZOSGD", "LayerHARP"])
+def test_probes_share_the_dropout_of_any_device(own, other, layers, devices):
+    model, masks = nn.Linear(2, 8).to(own), []
+    opt = zo.LayerHARP(model) if layers else zo.ZOSGD(model.parameters(), 1e-3, 1e-3, samples=2)
+
+    def closure():
+        kept = nn.functional.dropout(model(torch.ones(4, 2, device=own)).to(other))
+        masks[-1].add(str((kept == 0).tolist()))
+        return kept.square().mean(1) if layers else kept.square().mean()
+
+    for _ in range(2):  # With the model on the CPU, the first call is also the GPU's first use.
+        masks.append(set())
+        opt.step(closure)
+    assert len(masks[0]) == len(masks[1]) == 1 and masks[0] != masks[1]
+
+
+def test_a_parameter_that_the_closure_moves_is_fetched_and_restored(devices):
+    x = nn.Parameter(torch.randn(70_000))
+    before = snapshot([x])
+
+    def offloading():
+        x.data = x.data.to("cuda:0")
+        return x[0]
+
+    run(zo.ZOSGD([x], 0.0, 1e-3), offloading, 2)
+    assert same_bits([x], before)
+
+
+def test_the_simulation_has_teeth(devices):
+    with pytest.raises(RuntimeError, match="several devices"):
+        torch.ones(2, device="cuda:0")[:1] + torch.ones(1)
+    with pytest.raises(TypeError, match="float64"):
+        torch.ones(2, device="mps").double()
+    with pytest.raises(NotImplementedError):
+        torch.linalg.eigh(torch.eye(2).to("mps"))
