@@ -3,7 +3,7 @@
     python -m benchmarks.memory [--millions 20 200]
 
 Each row is a fresh process that has already loaded the kernel. Memory is the rise of its peak
-resident size during three steps, as a share of the weights.
+resident size during construction and three steps, as a share of the weights.
 """
 
 import argparse
@@ -16,14 +16,16 @@ import torch
 
 import torch_zo as zo
 
-from .overhead import race, stepper, weights, without_numba
+from .overhead import race, stepper, weights, without_kernels
 
 MODES: dict[str, dict[str, Any]] = {
     "exact": {},
     "replay": {"restore": "replay"},
     "exact, weights ≪ eps": {"eps": 1e3},
-    "exact, no numba": {},
-    "replay, no numba": {"restore": "replay"},
+    "exact, torch ops": {},
+    "replay, torch ops": {"restore": "replay"},
+    "ZOAdaMM": {},
+    "ZOAdaMM, torch ops": {},
 }
 
 
@@ -35,8 +37,9 @@ def measure(millions: int, dtype: torch.dtype, mode: str) -> tuple[float, float]
     """The extra memory as a share of the weights, and seconds a step."""
 
     def job(params: list[torch.Tensor]) -> Any:
-        step = stepper(zo.ZOSGD(params, **{"lr": 1e-6, "eps": 1e-3, **MODES[mode]}))
-        return without_numba(step) if "no numba" in mode else step
+        method = zo.ZOAdaMM if "ZOAdaMM" in mode else zo.ZOSGD
+        step = stepper(method(params, **{"lr": 1e-6, "eps": 1e-3, **MODES[mode]}))
+        return without_kernels(step) if "torch ops" in mode else step
 
     warm = job(weights(1, dtype))
     warm()

@@ -25,6 +25,7 @@ class MeZO:
         self._add(-self.lr * (plus - minus) / (2 * self.eps))
 
     def _add(self, size: float) -> None:
-        generator = torch.Generator().manual_seed(self.seed)
+        generator = torch.Generator(self.params[0].device).manual_seed(self.seed)
         for p in self.params:
-            p.add_(torch.normal(0.0, 1.0, p.shape, generator=generator, dtype=p.dtype), alpha=size)
+            z = torch.normal(0.0, 1.0, p.shape, generator=generator, dtype=p.dtype, device=p.device)
+            p.add_(z, alpha=size)

@@ -1,6 +1,6 @@
 """The optimizer's own time per step, with a closure that costs nothing. Run on idle cores.
 
-    python -m benchmarks.overhead [--model FOLDER]
+    python -m benchmarks.overhead [--model FOLDER] [--device cuda]
 
 Contenders take turns, and each figure is a median, so the ratios hold on a noisy machine.
 """
@@ -10,6 +10,7 @@ import itertools
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -55,12 +56,23 @@ def stepper(opt: Any, closure: Any = None) -> Job:
     return lambda: opt.step(closure)
 
 
-def without_numba(job: Job) -> Job:
+def without_kernels(job: Job) -> Job:
     def run() -> None:
-        with mock.patch.object(streamed, "fused_module", lambda: None):
+        with mock.patch.object(streamed, "_kernels", lambda *_: None):
             job()
 
     return run
+
+
+def finished(jobs: dict[str, Job], device: torch.device) -> dict[str, Job]:
+    """The jobs, each followed by a wait for the work that it has queued on the device."""
+    wait = torch.get_device_module(device).synchronize
+    return {name: partial(_then, job, wait) for name, job in jobs.items()}
+
+
+def _then(job: Job, wait: Job) -> None:
+    job()
+    wait()
 
 
 def torchzero_steps(params: list[Tensor]) -> dict[str, Job]:
@@ -77,10 +89,10 @@ def torchzero_steps(params: list[Tensor]) -> dict[str, Job]:
     }
 
 
-def small() -> None:
+def small(device: torch.device) -> None:
     def x() -> list[Tensor]:
-        p = torch.randn(20, requires_grad=True)
-        p.grad = torch.randn(20)
+        p = torch.randn(20, requires_grad=True, device=device)
+        p.grad = torch.randn_like(p)
         return [p]
 
     jobs = {
@@ -89,14 +101,14 @@ def small() -> None:
         "ZOSGD, calibrating": stepper(zo.ZOSGD(x())),
         **torchzero_steps(x()),
     }
-    times = race(jobs, 15, 500)
+    times = race(finished(jobs, device), 15, 500)
     print("\n| d = 20 | µs | × Adam |\n| --- | --- | --- |")
     for name, seconds in times.items():
         print(f"| {name} | {1e6 * seconds:.0f} | {seconds / times['torch.optim.Adam']:.2f} |")
 
 
-def large(source: list[Tensor], dtype: torch.dtype) -> None:
-    params = [p.detach().to(dtype, copy=True).requires_grad_() for p in source]
+def large(source: list[Tensor], dtype: torch.dtype, device: torch.device) -> None:
+    params = [p.detach().to(device, dtype, copy=True).requires_grad_() for p in source]
 
     def zosgd(**options: Any) -> Job:
         return stepper(zo.ZOSGD(params, 1e-6, 1e-3, **options))
@@ -113,16 +125,17 @@ def large(source: list[Tensor], dtype: torch.dtype) -> None:
         "three bare passes": bare,
         "ZOSGD, exact": zosgd(),
         "ZOSGD, exact, Gaussian": zosgd(directions="gaussian"),
-        "ZOSGD, exact, no numba": without_numba(zosgd()),
+        "ZOSGD, exact, torch ops": without_kernels(zosgd()),
+        "ZOAdaMM": stepper(zo.ZOAdaMM(params, 1e-6, 1e-3)),
         "HARP, per two probes": stepper(harp),
         "ZOSGD, replay": zosgd(restore="replay"),
         "MeZO": stepper(MeZO(params, 1e-6, 1e-3)),
         **torchzero_steps(params),
     }
     rounds = 7
-    times = race(jobs, rounds)
+    times = race(finished(jobs, device), rounds)
     times["HARP, per two probes"] *= 2 * (rounds + 1) / harp.queries
-    title = f"{sum(p.numel() for p in params) / 1e6:.1f}M, {dtype}"
+    title = f"{sum(p.numel() for p in params) / 1e6:.1f}M, {dtype}, {device}"
     print(f"\n| {title} | ms | × bare | MeZO ÷ this |\n| --- | --- | --- | --- |")
     for name, seconds in times.items():
         ratios = seconds / times["three bare passes"], times["MeZO"] / seconds
@@ -133,9 +146,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", help="a transformers model; by default 20M random weights")
     parser.add_argument("--dtypes", nargs="*", default=["float32", "bfloat16", "float16"])
+    parser.add_argument("--device", type=torch.device, default="cpu")
     args = parser.parse_args()
+    if not torch.get_device_module(args.device).is_available():
+        parser.error(f"torch finds no {args.device.type} device on this machine")
+    if args.device.index:
+        torch.get_device_module(args.device).set_device(args.device)
     torch.manual_seed(0)
-    small()
+    small(args.device)
     if args.model:
         from transformers import AutoModel
 
@@ -143,7 +161,7 @@ def main() -> None:
     else:
         source = weights(20)
     for dtype in args.dtypes:
-        large(source, getattr(torch, dtype))
+        large(source, getattr(torch, dtype), args.device)
 
 
 if __name__ == "__main__":

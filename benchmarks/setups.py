@@ -100,6 +100,9 @@ def _first_order() -> Iterator[Setup]:
         yield Setup("ZOSGD", gains | extra)
         yield Setup("ZOSGD", gains | extra, size=70_000, steps=12, dtype=torch.float32)
     yield Setup("ZOSGD", _GAINS, size=70_000, steps=12, dtype=torch.bfloat16)
+    for dtype in (torch.float32, torch.bfloat16):
+        yield Setup("ZOSGD", _GAINS | {"momentum": 0.5}, size=70_000, steps=6, dtype=dtype)
+        yield Setup("ZOAdaMM", _GAINS | {"directions": "rademacher"}, "valley", 70_000, 6, dtype)
     yield Setup("ZOSGD", {"weight_decay": 0.1}, second={"maximize": True})
     yield Setup("ZOAdaMM", {"betas": (0.5, 0.9), "difference": "forward"})
     yield from (Setup("ZOSGD", {}, loss, steps=3000) for loss in ("batches", "shifting"))

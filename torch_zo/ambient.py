@@ -9,8 +9,11 @@ import torch
 
 def autocasting(devices: Iterable[torch.device]) -> list[str]:
     """Those kinds of device, and the CPU, for which autocast is on."""
-    kinds = ["cpu", *{device.type for device in devices} - {"cpu"}]
-    return [k for k in kinds if torch.amp.is_autocast_available(k) and torch.is_autocast_enabled(k)]
+    found = ["cpu"] if torch.is_autocast_enabled("cpu") else []
+    for kind in (device.type for device in devices):
+        if kind not in found and torch.amp.is_autocast_available(kind):
+            found += [kind] * torch.is_autocast_enabled(kind)
+    return found
 
 
 def set_autocast(kinds: list[str], enabled: bool) -> None:

@@ -6,7 +6,7 @@ from torch import nn
 
 import torch_zo as zo
 from tests.devices import simulated
-from tests.helpers import run, same_bits, snapshot, tensors_in, through_disk
+from tests.helpers import run, same_bits, seeds, snapshot, tensors_in, through_disk
 
 from .conftest import CASES, Case
 
@@ -58,8 +58,10 @@ def test_steps_results_and_checkpoints(setup, placement, devices):
         assert len(opt.summary().splitlines()) > 12
 
 
+@seeds(1)
 @pytest.mark.parametrize("placement", PLACEMENTS)
-def test_layer_harp(placement, devices):
+def test_layer_harp(placement, devices, seed):
+    torch.manual_seed(seed)
     places, dtype = PLACEMENTS[placement]
     layers = nn.Conv1d(3, 4, 3).to(places[0], dtype), nn.Linear(16, 2).to(places[-1], dtype)
     model, rows = nn.ModuleList(layers), torch.randn(16, 3, 6).to(places[0], dtype)
@@ -67,7 +69,7 @@ def test_layer_harp(placement, devices):
     def closure():
         return (model[1](model[0](rows).flatten(1).to(places[-1])).float() - 1).square().mean(1)
 
-    opt, first = zo.LayerHARP(model, seed=0), closure().mean().item()
+    opt, first = zo.LayerHARP(model), closure().mean().item()
     run(opt, closure, 12)
     opt.load_state_dict(through_disk(opt.state_dict()))
     run(opt, closure, 2)

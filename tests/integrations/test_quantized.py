@@ -8,7 +8,7 @@ from torch import nn
 from torchao.quantization import Int8WeightOnlyConfig, quantize_
 
 import torch_zo as zo
-from tests.helpers import CLASSES, run, same_bits, through_disk
+from tests.helpers import CLASSES, run, same_bits, seeds, through_disk
 
 ROWS = torch.randn(16, 64, generator=torch.Generator().manual_seed(0))
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -41,9 +41,11 @@ def offloaded():
     return cpu_offload(nn.Linear(64, 64).requires_grad_(False), "cpu")
 
 
+@seeds(1)
 @pytest.mark.parametrize("make", [torchao_int8, bnb_nf4, bnb_int8, Fp8, offloaded])
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP, zo.LayerHARP])
-def test_the_other_parameters_are_tuned(make, method):
+def test_the_other_parameters_are_tuned(make, method, seed):
+    torch.manual_seed(seed)
     model = nn.Sequential(make(), nn.Tanh(), nn.Linear(64, 1))
     with torch.no_grad():
         frozen = model[0](ROWS) - (0 if make is offloaded else model[0].bias)
@@ -53,7 +55,7 @@ def test_the_other_parameters_are_tuned(make, method):
             return (model(ROWS)[:, 0] - 1).square()
 
     layered, first = method is zo.LayerHARP, losses().mean()
-    opt = method(model, seed=0) if layered else method(model.parameters(), averaging=True, seed=0)
+    opt = method(model) if layered else method(model.parameters(), averaging=True)
     run(opt, losses if layered else lambda: losses().mean(), 60 if method is zo.ZOSGD else 6)
     opt.load_state_dict(through_disk(opt.state_dict()))
     assert losses().mean() < first

@@ -12,7 +12,7 @@ from tests.helpers import F64, run, tensors_in
     [
         {},
         {"lr": 1e-3, "eps": 1e-3, "samples": 2},
-        {"lr": 1e-3, "eps": 1e-3, "directions": "rademacher", "restore": "replay"},
+        {"lr": 1e-3, "eps": 1e-3, "directions": "rademacher"},
         {"lr": 1e-3, "eps": 1e-3, "directions": "rademacher", "samples": 18},
     ],
     ids=str,

@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 _CPU = torch.device("cpu")
+_MPS = torch.backends.mps.is_available()
+# The kinds of device that torch starts on their first use.
+_LAZY = {"cuda": torch.cuda, **({"xpu": torch.xpu} if torch.version.xpu else {})}
 
 
 class Bookmark:
@@ -17,7 +20,9 @@ class Bookmark:
 
     def __init__(self, devices: Sequence[torch.device]) -> None:
         self._host = torch.default_generator.get_state()
-        self._states = {device: _state(device) for device in dict.fromkeys([*devices, *_in_use()])}
+        self._states: dict[torch.device, Tensor] = {}
+        for device in (*devices, *_in_use()):
+            self._states[device] = _state(device)
 
     def rewind(self) -> None:
         """Put them back."""
@@ -53,7 +58,3 @@ def _in_use() -> list[torch.device]:
         if module.is_initialized():
             found += [torch.device(kind, index) for index in range(module.device_count())]
     return found
-
-
-_MPS = torch.backends.mps.is_available()
-_LAZY = {"cuda": torch.cuda, "xpu": torch.xpu}

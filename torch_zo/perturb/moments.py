@@ -31,10 +31,13 @@ class Adaptation(NamedTuple):
 
 
 class MomentSpace(StreamedSpace):
-    """A streamed space whose commit also changes those moments, in place."""
+    """A streamed space whose commit also changes those moments, in place.
 
-    def __init__(self, params: list[Tensor], owners: list[int], exact: bool) -> None:
-        super().__init__(params, owners, exact)
+    It always restores exactly, since the log is small beside them.
+    """
+
+    def __init__(self, params: list[Tensor], owners: list[int]) -> None:
+        super().__init__(params, owners, True)
         self._workspace = Workspace(_PARTS)
         self._offsets = [sum(self.sizes[:number]) for number in range(len(params))]
 

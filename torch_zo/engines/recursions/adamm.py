@@ -37,7 +37,7 @@ class AdaMMRecursion(Engine[AdaMMOptions, AdaMMState]):
 
     def make_space(self, setup: Setup[AdaMMOptions]) -> Space:
         if setup.size > SMALL and not (setup.needs_flat or setup.sharded):
-            return MomentSpace(setup.params, setup.owners, setup.options.restore == "exact")
+            return MomentSpace(setup.params, setup.owners)
         return setup.dense()
 
     def fresh(self) -> AdaMMState:
