@@ -47,7 +47,7 @@ def same_state(first, second):
     if isinstance(first, list | tuple):
         return len(first) == len(second) and all(map(same_state, first, second))
     if isinstance(first, torch.Tensor):
-        return first.dtype == second.dtype and torch.equal(first, second)
+        return first.dtype == second.dtype and torch.equal(first.cpu(), second.cpu())
     return first == second
 
 
