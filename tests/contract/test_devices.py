@@ -6,7 +6,7 @@ from torch import nn
 
 import torch_zo as zo
 from tests.devices import simulated
-from tests.helpers import run, same_bits, seeds, snapshot, tensors_in, through_disk
+from tests.helpers import minimize, run, same_bits, seeds, snapshot, tensors_in, through_disk
 
 from .conftest import CASES, Case
 
@@ -113,6 +113,15 @@ def test_a_parameter_that_the_closure_moves_is_fetched_and_restored(devices):
 
     run(zo.ZOSGD([x], 0.0, 1e-3), offloading, 2)
     assert same_bits([x], before)
+
+
+@pytest.mark.parametrize("place", ["mps", "cuda:1"])
+def test_minimize_with_restarts(place, devices, tmp_path):
+    start = torch.tensor([3.0, -2.0], device=place)
+    options = {"bounds": (-4, 4), "restarts": 1, "checkpoint": tmp_path / "run.pt", "budget": 250}
+    for stop in (lambda result: result.queries > 170, None):
+        result = minimize(lambda x: (x - 1).square().sum(), start, callback=stop, **options)
+    assert result.x.device == start.device and result.loss < 1e-6
 
 
 def test_the_simulation_has_teeth(devices):

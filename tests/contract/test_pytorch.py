@@ -208,8 +208,8 @@ def test_autocast_reaches_the_closure_alone(method, options, device):
             seen.add(torch.is_autocast_enabled(device.type))
             return x.abs().mean()
 
-        opt = method([x], 1e-4, 1e-3, seed=0, **options)
         with torch.autocast(device.type, torch.float16, enabled):
+            opt = method([x], 1e-4, 1e-3, seed=0, **options)
             on = torch.is_autocast_enabled(device.type)
             run(opt, closure, 2)
             with pytest.raises(ZeroDivisionError):

@@ -83,6 +83,20 @@ def test_resuming_is_bit_for_bit(tmp_path, lora, more):
     assert not same_bits(list(whole.parameters()), list(model(0.1, lora).parameters()))
 
 
+def test_a_loss_that_changes_its_inputs_gets_them_afresh(tmp_path, monkeypatch):
+    plain, greedy, compute = model(), model(), Trainer.compute_loss
+    trainer(tmp_path, plain, zo.ZOSGD(plain.parameters(), seed=0)).train()
+
+    def compute_and_spoil(self, net, inputs, **more):
+        loss = compute(self, net, inputs, **more)
+        inputs.pop("input_ids").zero_()
+        return loss
+
+    monkeypatch.setattr(ZerothOrderTrainer, "compute_loss", compute_and_spoil)
+    trainer(tmp_path, greedy, zo.ZOSGD(greedy.parameters(), seed=0)).train()
+    assert same_bits(list(plain.parameters()), list(greedy.parameters()))
+
+
 def test_a_non_finite_loss_is_logged(tmp_path):
     run = trainer(
         tmp_path, model(), more={"compute_loss_func": lambda *_, **__: torch.tensor(math.nan)}

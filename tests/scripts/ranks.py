@@ -198,13 +198,12 @@ def frameworks_refuse_what_would_drift(rank, group):
         test_transformers.trainer(
             sys.argv[1], net, divided(net.parameters()), ddp_backend="gloo"
         ).train()
-    for module, cause in (
-        (test_lightning.Tuned(divided), "same batch"),
-        (test_lightning.Manual(parallel="directions", process_group=group), "same batch"),
-        (test_lightning.Manual(), "process_group"),
-    ):
-        with pytest.raises(ValueError, match=cause):
+    manual = test_lightning.Manual(parallel="directions", process_group=group)
+    for module in (test_lightning.Tuned(divided), manual):
+        with pytest.raises(ValueError, match="same batch"):
             test_lightning.fit(module, devices=2, strategy="ddp")
+    with pytest.warns(RuntimeWarning, match="process_group"):
+        test_lightning.fit(test_lightning.Manual(), devices=2, strategy="ddp")
     opt = divided(network().parameters(), process_group=group)
     opt, loader = Accelerator(cpu=True).prepare(opt, torch.utils.data.DataLoader(DATA))
     with pytest.raises(ValueError, match="same batch"):

@@ -30,7 +30,7 @@ class Runner:
 
     def __init__(self, method: str, engine: Engine[Options, Any], shapes: Shapes) -> None:
         self.method, self.engine, self.shapes = method, engine, shapes
-        self.state = engine.fresh()
+        self.state = self._fresh()
         self.run = Run(average=Average.empty(engine.space) if engine.options.averaging else None)
         # Those of failed steps, which may leave no trace in `run`.
         self.unsaved_queries = 0
@@ -104,7 +104,7 @@ class Runner:
     def _abandon(self, error: BaseException) -> None:
         try:
             self.engine.space.restore()
-        except (torch.OutOfMemoryError, MemoryError):
+        except (RuntimeError, MemoryError):
             # Some kernels take a little memory inside. The traceback holds the closure's.
             traceback.clear_frames(error.__traceback__)
             self.engine.space.restore()
@@ -113,7 +113,11 @@ class Runner:
         """That run with only its counters and units, and the engine's state for a new one."""
         average = run.average and Average.empty(self.engine.space)
         forgotten = replace(run, levels=(), spreads=(), haven=None, caution=1.0, flat_queries=0)
-        return replace(forgotten, average=average), self.engine.fresh()
+        return replace(forgotten, average=average), self._fresh()
+
+    def _fresh(self) -> Any:
+        with ambient.without_autocast(self.engine.space.device):
+            return self.engine.fresh()
 
     def _commit(self, run: Run, state: Any) -> None:
         self.engine.space.commit()

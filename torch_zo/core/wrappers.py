@@ -8,6 +8,9 @@ import inspect
 import sys
 from typing import Any
 
+from .. import checks
+
+_LIGHTNING = "lightning.pytorch.core.optimizer", "pytorch_lightning.core.optimizer"
 NO_SCALER = (
     "A gradient scaler cannot run a zeroth-order step, and there are no gradients to scale. "
     "Use bfloat16 mixed precision, or load the model in float16 and leave mixed precision off."
@@ -25,27 +28,28 @@ _DRIFT = (
 def check_wrapper(distributed: bool, parallel: str) -> None:
     """Raise if the caller is a wrapper that cannot work."""
     if wrapper := _calling_wrapper("accelerate.optimizer"):
-        if wrapper.scaler is not None:
-            raise ValueError(NO_SCALER)
-        if wrapper.gradient_state.num_steps > 1:
-            raise ValueError(
-                "With gradient_accumulation_steps above 1, accelerate would drop all closures but "
-                "the last. Leave it at 1, and average the micro-batches' losses inside one closure."
-            )
-        several = wrapper.accelerator_state.num_processes > 1
-        divided = wrapper.gradient_state.in_dataloader
-    elif wrapper := _calling_wrapper(
-        "lightning.pytorch.core.optimizer",
-        "pytorch_lightning.core.optimizer",
-        "lightning.fabric.wrappers",
-    ):
-        several, divided = getattr(wrapper._strategy, "world_size", 1) > 1, True
-    else:
-        return
-    if several and not distributed:
-        raise ValueError(_DRIFT)
-    if several and divided and parallel == "directions":
-        raise ValueError(NO_DIRECTIONS)
+        _check_accelerate(wrapper, distributed, parallel)
+    elif wrapper := _calling_wrapper(*_LIGHTNING):
+        several = getattr(wrapper._strategy, "world_size", 1) > 1
+        if several and not distributed:
+            checks.warn(_DRIFT)  # The closure may be averaging its loss by itself.
+        elif several and parallel == "directions":
+            raise ValueError(NO_DIRECTIONS)
+
+
+def _check_accelerate(wrapper: Any, distributed: bool, parallel: str) -> None:
+    if wrapper.scaler is not None:
+        raise ValueError(NO_SCALER)
+    if wrapper.gradient_state.num_steps > 1:
+        raise ValueError(
+            "With gradient_accumulation_steps above 1, accelerate would drop all closures but "
+            "the last. Leave it at 1, and average the micro-batches' losses inside one closure."
+        )
+    if wrapper.accelerator_state.num_processes > 1:
+        if not distributed:
+            raise ValueError(_DRIFT)
+        if parallel == "directions" and wrapper.gradient_state.in_dataloader:
+            raise ValueError(NO_DIRECTIONS)
 
 
 def _calling_wrapper(*names: str) -> Any:

@@ -1,4 +1,4 @@
-"""The arguments of a `training_step`, kept so that every probe gets them as they first were."""
+"""Batches, kept so that every probe gets them as they first were."""
 
 import copy
 from collections.abc import Iterator
@@ -13,15 +13,15 @@ _PROGRESS = "done", "fetched", "length"
 
 
 class Arguments:
-    """Pass `first` to the first call, and what `again` returns to each later one."""
+    """Of a `training_step`. The first call gets `first`, and each later one `again()`."""
 
     def __init__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.first = _mapped(lambda v: _Recorder(v) if isinstance(v, Iterator) else v, args, kwargs)
-        self._kept = _mapped(lambda v: v if isinstance(v, _Recorder) else _copy(v), *self.first)
+        self._kept = _mapped(lambda v: v if isinstance(v, _Recorder) else copied(v), *self.first)
 
     def again(self) -> tuple[list[Any], dict[str, Any]]:
         """Fresh copies."""
-        return _mapped(lambda v: _Player(v) if isinstance(v, _Recorder) else _copy(v), *self._kept)
+        return _mapped(lambda v: _Player(v) if isinstance(v, _Recorder) else copied(v), *self._kept)
 
 
 class _Recorder(Iterator[Any]):
@@ -31,7 +31,7 @@ class _Recorder(Iterator[Any]):
 
     def __next__(self) -> Any:
         item = next(self.source)
-        self.items.append(_copy(item))
+        self.items.append(copied(item))
         self.progress.append(self._now())
         return item
 
@@ -50,7 +50,7 @@ class _Player(Iterator[Any]):
         if self._drawn == len(self._recorded.items):
             raise StopIteration
         self._drawn += 1
-        return _copy(self._recorded.items[self._drawn - 1])
+        return copied(self._recorded.items[self._drawn - 1])
 
     def __getattr__(self, name: str) -> Any:
         if name in _PROGRESS:
@@ -62,17 +62,20 @@ class _Cloning(TorchFunctionMode):
     """A deep copy of a slice would take the whole data set with it."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return (
-            args[0].detach().clone() if func is Tensor.__deepcopy__ else func(*args, **kwargs or {})
-        )
+        return _clone(args[0]) if func is Tensor.__deepcopy__ else func(*args, **kwargs or {})
 
 
-def _copy(value: Any) -> Any:
+def _clone(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone().requires_grad_(tensor.requires_grad)
+
+
+def copied(value: Any) -> Any:
+    """A copy that a probe may change as it likes."""
     try:
         with _Cloning():
             return copy.deepcopy(value)
     except Exception:  # It holds something like a file, which the probes will have to share.
-        return tree_map_only(Tensor, Tensor.clone, value)
+        return tree_map_only(Tensor, _clone, value)
 
 
 def _mapped(fn: Any, args: Any, kwargs: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:

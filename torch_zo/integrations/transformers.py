@@ -12,6 +12,7 @@ from ..core.wrappers import NO_SCALER
 from ..measure.closures import join_rows
 from ..optimizers.harp import HARP
 from ..optimizers.layer_harp import LayerHARP
+from ._replays import copied
 from ._row_losses import RowLosses, counted_mean
 
 __all__ = ["ZerothOrderTrainer"]
@@ -84,7 +85,9 @@ class ZerothOrderTrainer(Trainer):
 
         def losses(batch: Any) -> Tensor:
             if custom:
-                return self.compute_loss(model, dict(batch), num_items_in_batch=num_items_in_batch)
+                return self.compute_loss(
+                    model, copied(batch), num_items_in_batch=num_items_in_batch
+                )
             return derive(model, batch)
 
         def closure() -> Tensor:
@@ -106,8 +109,7 @@ class ZerothOrderTrainer(Trainer):
             summed = counted or self.compute_loss_func is not None
 
         def loss(batch: Any) -> Tensor:
-            # compute_loss may pop the labels, so each probe gets a mapping of its own.
-            value = self.compute_loss(model, dict(batch), num_items_in_batch=num_items_in_batch)
+            value = self.compute_loss(model, copied(batch), num_items_in_batch=num_items_in_batch)
             return value.float().mean()
 
         def closure() -> Any:

@@ -17,7 +17,8 @@ _DIFFERENCE = (
 def start_of(x0: Any) -> Tensor:
     """A floating-point copy."""
     start = torch.as_tensor(x0, dtype=None if hasattr(x0, "dtype") else torch.float64).detach()
-    x = (start if start.is_floating_point() or start.is_complex() else start.double()).clone()
+    wide = torch.float32 if start.device.type == "mps" else torch.float64
+    x = (start if start.is_floating_point() or start.is_complex() else start.to(wide)).clone()
     if not x.isfinite().all():
         raise ValueError("x0 holds NaN or infinity; start from finite values.")
     return x

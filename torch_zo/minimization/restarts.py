@@ -54,17 +54,22 @@ def polish(state: State, budget: int) -> int:
     return int(min(_POLISH * (state.x.numel() + 1), _POLISH_SHARE * budget))
 
 
+def hosted(points: Tensor) -> Tensor:
+    """Populations are float64, which not every device has, so they live on the CPU."""
+    return points.cpu().double()
+
+
 def population(state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: int) -> Evolution:
     """Anywhere between bounds; without them, around the start, as widely as points have varied.
 
     After a run that only crept, it starts where that left off. Each restart doubles its count.
     """
-    start, best, low, high = (each.flatten().double() for each in (start, state.best, *box))
+    start, best, low, high = (hosted(each).flatten() for each in (start, state.best, *box))
     sizes = pooled(hints(torch.stack([start, best, best - start]).abs().amax(0), low, high))
     key = noise.fold(noise.fold(seed, 1), state.restarts)
     shares = start.new_tensor([noise.uniform(noise.fold(key, -2 - i)) for i in range(len(start))])
     bounded = (high - low).isfinite()
     mean = torch.where(bounded, low + (high - low) * (shares / 2 + 1 / 4), (start + best) / 2)
-    mean = mean if state.converged else state.x.flatten().double()
+    mean = mean if state.converged else hosted(state.x).flatten()
     count = 2 ** (state.restarts + state.converged) * usual_count(len(start))
     return Evolution.around(mean, _SPREAD * torch.where(bounded, high - low, 2 * sizes), count, key)

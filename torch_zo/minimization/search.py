@@ -132,7 +132,9 @@ class Search:
         """Go on from what `saved` returned."""
         self.opt.load_state_dict(saved["optimizer"])
         self.state = self.ledger.state = from_plain(saved["state"], self.state)
+        evolution, self.state.evolution = self.state.evolution, None
         move(self.state, self.x.device)
+        self.state.evolution = evolution
         DenseSpace.assign([self.x], [self.state.x])
         self.history[:] = saved["history"]
         self.ledger.recorded = [(x.to(self.x.device), *rest) for x, *rest in saved["calls"]]
@@ -174,10 +176,10 @@ class Search:
 
     def _confined(self, x: Tensor) -> Tensor:
         if self.opt._project is not None:
-            flat = x.flatten().to(self.opt._runner.engine.space.dtype, copy=True)
+            flat = x.flatten().to(self.opt._runner.engine.space.dtype).to(self.x.device, copy=True)
             projected = self.opt._project(flat)
             x = flat if projected is None else projected
-        return x.reshape(self.x.shape).to(self.x.dtype).clamp(*self.box)
+        return x.reshape(self.x.shape).to(self.x.dtype).to(self.x.device).clamp(*self.box)
 
     def _leave_basin(self) -> None:
         state = self.state
@@ -199,9 +201,9 @@ class Search:
             )
             losses = losses.where(losses.isfinite(), math.inf)
             state.evolution = state.evolution.after(
-                points.reshape(len(points), -1).double(), losses
+                restarts.hosted(points).reshape(len(points), -1), losses
             )
-            state.x, state.loss = points[losses.argmin()], float(losses.min())
+            state.x, state.loss = points[int(losses.argmin())], float(losses.min())
         if closing or restarts.is_finished(state, state.evolution):
             found = state.evolution.mean if state.noisy else state.evolution.best
             lost = state.evolution.best_loss == math.inf or (closing and not state.noisy)

@@ -13,6 +13,7 @@ from . import shards, ties
 from .backends.batches import Workspace, chunks
 from .backends.dispatch import Dispatch
 from .backends.passes import LONGEST, Pass, Piece, Shift
+from .backends.proof import optional
 from .interrupts import uninterrupted
 from .space import SMALL, Bounds, Descent, Space, UpdateOverflow
 
@@ -31,21 +32,21 @@ class Stream(NamedTuple):
 @cache
 def fused_module() -> ModuleType | None:
     """The numba backend, if it is installed."""
-    try:
+    with optional("numba"):
         from .backends import fused
-    except ImportError:
-        return None
-    return fused
+
+        return fused
+    return None
 
 
 @cache
 def triton_module() -> ModuleType | None:
     """The Triton backend, if it is installed."""
-    try:
+    with optional("Triton"):
         from .backends import gpu
-    except ImportError:
-        return None
-    return gpu
+
+        return gpu
+    return None
 
 
 def _kernels(large: bool, device: str) -> ModuleType | None:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ class _Span(NamedTuple):
 
 def addresses(params: Sequence[Tensor]) -> list[int]:
     """Where each begins. While these stay the same, so do the ties."""
-    return [p.data_ptr() if type(p) in (Tensor, torch.nn.Parameter) else 0 for p in params]
+    return [0 if _wraps(type(p)) else p.data_ptr() for p in params]
 
 
 def overlapping(params: Sequence[Tensor]) -> Iterator[tuple[int, int]]:
@@ -54,6 +55,12 @@ def riders(params: Sequence[Tensor]) -> set[int]:
             "memory of its own with p.data = p.data.clone(), or optimize the tensor that it views."
         )
     return found
+
+
+@cache
+def _wraps(kind: type) -> bool:
+    """Whether tensors of this class hold others, and no memory of their own."""
+    return hasattr(kind, "__tensor_flatten__")
 
 
 def _extent(x: Tensor) -> int:

@@ -67,7 +67,7 @@ def settle_group(group: Any, defaults: dict[str, Any]) -> None:
 
 def settle_sign(group: Any) -> None:
     """A schedule that ends at zero may miss it by rounding. Anything lower is refused."""
-    if not (group["lr"] >= -_ROUNDING * group.get("initial_lr", 0) and group["eps"] > 0):
+    if not (group["lr"] >= -_ROUNDING * group.get("initial_lr", _ROUNDING) and group["eps"] > 0):
         raise ValueError("A group's lr became negative or its eps not positive; reset it.")
     group["lr"] -= group["lr"]
 

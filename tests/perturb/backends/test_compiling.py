@@ -10,6 +10,7 @@ import torch
 from numba.core import caching
 
 import torch_zo as zo
+from torch_zo.perturb import backends, streamed
 from torch_zo.perturb.backends import compiling, fused, kernel
 
 
@@ -47,6 +48,13 @@ def test_a_kernel_that_cannot_run_falls_back_with_a_warning(monkeypatch):
     with pytest.warns(RuntimeWarning, match="FileNotFoundError.*numba"):
         zo.ZOSGD([x], 1.0, 1e-3, weight_decay=0.5).step(lambda: 0.0)
     assert (x == 0.5).all()
+
+
+def test_a_library_that_breaks_as_it_loads_is_reported(monkeypatch):
+    monkeypatch.delattr(backends, "fused")
+    monkeypatch.setattr(backends, "__getattr__", lambda name: 1 / 0, raising=False)
+    with pytest.warns(RuntimeWarning, match="numba failed to load"):
+        assert streamed.fused_module.__wrapped__() is None
 
 
 @pytest.mark.parametrize("jit", ["0", "1"], ids=["compiled", "disabled"])

@@ -1,6 +1,7 @@
 """Checks a kernel against torch ops before it touches any weight."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import torch
@@ -12,6 +13,18 @@ from .rounding import bits
 from .torch_ops import TorchOps
 
 _CPU = torch.device("cpu")
+_FALLBACK = "Torch ops take its place, with the same results but several times slower."
+
+
+@contextmanager
+def optional(library: str) -> Iterator[None]:
+    """Around the import of a kernel. Its library may be missing, but should not be broken."""
+    try:
+        yield
+    except ImportError:
+        pass
+    except Exception as error:
+        checks.warn(f"{library} failed to load ({error!r}). {_FALLBACK} Reinstall or remove it.")
 
 
 @cache
@@ -25,10 +38,10 @@ def proven(make: Callable[[], Backend], device: torch.device, dtype: torch.dtype
     except Exception as error:  # Compilers and drivers raise types of their own.
         fault = f"{type(error).__name__}: {error}"
     if fault:
+        needed = "numba is" if device.type == "cpu" else "Triton and a C compiler are"
         checks.warn(
-            f"The fused kernel failed its check for {dtype} on {device} ({fault}). Torch ops take "
-            "its place, with the same results but several times slower. Reinstalling "
-            f"{'numba' if device.type == 'cpu' else 'Triton and a C compiler'} may mend it."
+            f"The fused kernel failed its check for {dtype} on {device} ({fault}). {_FALLBACK} "
+            f"Check that {needed} installed properly."
         )
     return not fault
 
