@@ -118,6 +118,7 @@ def simulated(gpus=2):
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(torch, "get_device_module", lambda _: module))
         stack.enter_context(mock.patch.dict(randomness._LAZY, cuda=module))
+        stack.enter_context(mock.patch.object(randomness, "Generator", lambda _: torch.Generator()))
         stack.enter_context(mock.patch("torch.cuda.get_device_properties", lambda _: memory))
         stack.enter_context(mock.patch.object(streamed, "triton_module", lambda: None))
         yield stack.enter_context(devices)

@@ -23,9 +23,7 @@ MORE = [
 
 
 @pytest.fixture
-def devices(monkeypatch):
-    generator = torch.Generator
-    monkeypatch.setattr(torch, "Generator", lambda device="cpu": generator())
+def devices():
     with simulated() as made:
         yield made
 

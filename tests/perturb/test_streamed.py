@@ -140,6 +140,14 @@ def test_streaming_follows_the_dense_path(backend, restore, options):
     torch.testing.assert_close(*results, atol=1e-8, rtol=0)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("high", [0.01, torch.full((SIZE,), 0.01)], ids=["number", "tensor"])
+def test_bounds_are_rounded_inward(dtype, high):
+    x = weights(dtype)
+    zo.ZOSGD([x], 0.0, 1e-3, bounds=(None, high)).step(lambda: x[4])
+    assert 0.0099 < x.double().max() <= 0.01 and x.min() < -0.05
+
+
 def test_a_step_is_mezos(backend):
     x = torch.randn(SIZE, dtype=torch.float64, requires_grad=True)
     start = x.detach().clone()

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 _CPU = torch.device("cpu")
 _MPS = torch.backends.mps.is_available()
@@ -34,7 +34,7 @@ class Bookmark:
         """Devices that were first used since had drawn nothing, so they stood at their seeds."""
         for device in _in_use():
             if device not in self._states:
-                generator = torch.Generator(device).set_state(_state(device))
+                generator = Generator(device).set_state(_state(device))
                 self._states[device] = generator.manual_seed(generator.initial_seed()).get_state()
 
     def fingerprint(self) -> int:

@@ -71,7 +71,7 @@ class Space(ABC):
         """State of the given shape, in the working precision, beside the parameters."""
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
-    def limits(self, index: int) -> list[Tensor | None]:
+    def limits(self, index: int, device: str | None = None) -> list[Tensor | None]:
         """One parameter's bounds, rounded inward to its dtype so that rounding stays inside."""
         p, limits = self.params[index], []
         for limit, inward in zip(self.bounds[self.owners[index]] or (None, None), (1, -1)):
@@ -79,7 +79,8 @@ class Space(ABC):
                 exact = torch.as_tensor(limit, dtype=torch.float64, device="cpu")
                 near = exact.to(p.dtype)
                 further = near.nextafter(near.new_tensor(inward * torch.inf))
-                limit = torch.where(inward * (near - exact) < 0, further, near).to(p.device)
+                limit = torch.where(inward * (near - exact) < 0, further, near)
+                limit = limit.to(device or p.device)
             limits.append(limit)
         return limits
 

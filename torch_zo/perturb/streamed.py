@@ -205,11 +205,14 @@ class StreamedSpace(Space):
         return [partial(self._velocities.run, work), follow]
 
     def _clamp(self, piece: Piece) -> Write | None:
-        (number, tensor, start), limits = piece, self.limits(piece.number)
+        (number, tensor, start), p = piece, self.params[piece.number]
+        limits = self.limits(number, "cpu")
         if not tensor.numel() or all(limit is None for limit in limits):
             return None
-        if shards.is_sharded(p := self.params[number]):
+        if all(limit is None or not limit.ndim for limit in limits):  # Numbers need no copy.
+            return partial(tensor.clamp_, *(None if b is None else b.item() for b in limits))
+        limits = [None if b is None else b.to(p.device).expand(p.shape) for b in limits]
+        if shards.is_sharded(p):
             row = start // tensor[0].numel()
-            rows = slice(row, row + len(tensor))
-            limits = [None if b is None else b.expand(p.shape)[rows] for b in limits]
+            limits = [None if b is None else b[row : row + len(tensor)] for b in limits]
         return partial(tensor.clamp_, *limits)
