@@ -1,21 +1,47 @@
 """Compiles the GPU kernel without a GPU, outside the interpreter. Prints a line for each binary."""
 
 import re
+from contextlib import nullcontext
+from types import SimpleNamespace
+from unittest import mock
 
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from torch_zo.perturb.backends import gpu, gpu_kernel
+from torch_zo.perturb.backends.passes import Pass, Piece, Shift
 
 TARGETS = GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)
 
+
+def source_of_a_launch(dtype):
+    """What Triton makes of the arguments that the backend really passes, short of launching."""
+    driver = SimpleNamespace(
+        get_current_device=lambda: 0,
+        get_current_stream=lambda _: 0,
+        get_current_target=lambda: TARGETS[0],
+    )
+    triton.runtime.driver.set_active(driver)
+    run, made = gpu_kernel.run_pass.run, []
+
+    def warm_up(*args, **kwargs):
+        made.append(run(*args, **kwargs | {"warmup": True}))
+
+    with (
+        mock.patch.object(gpu_kernel.run_pass, "run", warm_up),
+        mock.patch.object(gpu, "_running_on", nullcontext),
+    ):
+        work = Pass(add=Shift([1], [[1e-3]], None), logged=True)
+        gpu.Fused().run([Piece(0, torch.ones(9, dtype=dtype), 0)], work)
+    assert isinstance(made[0].src, ASTSource)
+    return made[0].src
+
+
 if __name__ == "__main__":
-    for dtype, element in gpu.FLOATS.items():
-        pointers = "i64", "i32", "i64", "i32", f"i{8 * dtype.itemsize}", "fp32", "fp32"
-        kinds = [f"*{name}" for name in pointers] + ["constexpr"] * 2
-        signature = dict(zip(gpu_kernel.run_pass.arg_names, kinds, strict=True))
-        source = ASTSource(gpu_kernel.run_pass, signature, {"FLOAT": element, "BLOCK": gpu.BLOCK})
+    for dtype in gpu.FLOATS:
+        source = source_of_a_launch(dtype)
         for target in TARGETS:
             made = triton.compile(source, target=target, options=gpu.OPTIONS).asm
             # Fused or contractible arithmetic would round differently from the other backends.

@@ -112,10 +112,8 @@ class Fused:
 
     def _packed(self, pieces: list[Piece], work: Pass) -> bytearray:
         undo, add = self._probe, work.add
-        keys, tabled = (
-            add.keys if add else [],
-            [bool(s and s.table is not None) for s in (add, undo)],
-        )
+        keys = add.keys if add else []
+        tabled = [shift is not None and shift.table is not None for shift in (add, undo)]
         header = [self._used, len(self._pool), len(keys), tabled[0], work.logged]
         header += [work.rounding is not None, work.rounding or 0]
         header += [undo.keys[0] if undo else 0, tabled[1], *keys]
