@@ -80,7 +80,7 @@ def test_calibrating_steps_with_units(method, device):
         x = nn.Parameter(torch.tensor([1e-4, 100.0], device=device))
         return [x], method([x], seed=0), lambda: (1e4 * x.tolist()[0]) ** 2 + x.tolist()[1] ** 2
 
-    assert fail_everywhere(start, every=23) > 10
+    assert fail_everywhere(start, every=17) > 10
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
