@@ -40,6 +40,7 @@ class AdaMMRecursion(Engine[AdaMMOptions, AdaMMState]):
             return MomentSpace(setup.params, setup.owners)
         return setup.dense()
 
+    @torch.inference_mode(False)  # A later step may change them outside that mode.
     def fresh(self) -> AdaMMState:
         zeros = self.space.zeros(self.space.size)
         return AdaMMState(moments=Moments(zeros, zeros.clone(), zeros.clone()))
