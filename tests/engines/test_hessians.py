@@ -3,7 +3,7 @@ import torch
 from torch.autograd.functional import hessian
 
 import torch_zo as zo
-from tests.helpers import CLASSES, F64, rotated, run, vector
+from tests.helpers import CLASSES, F64, rotated, run, seeds, vector
 from torch_zo.measure import stencils
 
 
@@ -60,9 +60,10 @@ def test_the_papers_averages_converge_with_sigma_far_from_identity(method, optio
     )
 
 
-def test_the_default_learns_the_hessian_while_it_descends():
+@seeds(2)
+def test_the_default_learns_the_hessian_while_it_descends(seed):
     matrix = rotated(torch.logspace(0, 4, 6))
-    assert error_after(zo.HARP, matrix, 40, lr=None, eps=None) < 0.05
+    assert error_after(zo.HARP, matrix, 40, lr=None, eps=None, seed=seed) < 0.05
 
 
 @pytest.mark.parametrize("orders", [(1, 1), (2, 2), (3, 3), (4, 4), (3, 1), (2, 3)])

@@ -24,7 +24,8 @@ _MORE_REPEATS = 2
 _ABOVE_NOISE, _ABOVE_ROUNDING = 12, 64
 # Chosen: the most steps to scout between openings. The wait doubles while they gain nothing.
 _LONGEST_REST = 64
-# Chosen: a Hessian is worth reporting from a region this many times the dtype's grain.
+# Chosen: a Hessian is worth reporting from a region this many times the dtype's grain, and is worth
+# more than the last one if it bends the loss by this many times its rounding floor.
 _READABLE = 1e3
 # Chosen: in noise the model gives up after this many fits' worth of queries with no clear progress.
 _PATIENCE = 3
@@ -85,7 +86,9 @@ def hessian(step: Step, model: Model) -> Tensor | None:
     sampler, matrix = Sampler(step), step.dense.zeros(step.space.size, step.space.size)
     if model.rests or not sampler.size or rounds.resolved(sampler, model) < _READABLE:
         return None
-    if not model.hessian.norm() > rounding_floor(step, model.loss):
+    if not model.hessian.norm() > (_READABLE if model.age else 1) * rounding_floor(
+        step, model.loss
+    ):
         return None
     matrix[sampler.free[:, None], sampler.free] = model.inverse.T @ model.hessian @ model.inverse
     return matrix if matrix.isfinite().all() else None
