@@ -92,3 +92,5 @@ def test_layer_harp_passes_over_an_offloaded_layer():
     assert zo.LayerHARP(model).layers == ("1",)
     with pytest.raises(ValueError, match="offloaded"):
         zo.LayerHARP(model, layers="0")
+    with pytest.raises(ValueError, match="meta device"):
+        zo.LayerHARP(nn.Linear(2, 1, device="meta")).step(lambda: torch.ones(4))

@@ -125,6 +125,15 @@ def fsdp_gives_the_unsharded_result(rank, group):
     with mock.patch.object(chunk_noise, "signs", wraps=chunk_noise.signs) as spy:
         zo.ZOSGD(net.parameters(), 1e-3, 1e-3).step(lambda: loss(net, rank))
     assert max(call.args[2] for call in spy.call_args_list) == 2500
+    weight = sharded(1001)[0].weight
+    before = weight.full_tensor()
+
+    def rehousing():
+        weight._local_tensor = weight._local_tensor.clone()
+        return 0.0
+
+    zo.ZOSGD([weight], 0.0, 0.1).step(rehousing)
+    assert torch.equal(weight.full_tensor(), before)
     for method, options in ((zo.HARP, {"hessian": "full"}), (zo.AKW, {}), (zo.SPSA2, {})):
         with pytest.raises(ValueError, match="cannot be sharded"):
             method(net.parameters(), **options)

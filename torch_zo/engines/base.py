@@ -16,7 +16,7 @@ from ..perturb import shards, ties
 from ..perturb.dense import DenseSpace, Projection
 from ..perturb.space import Space
 from ..perturb.streamed import StreamedSpace
-from ..state.groups import Group, check_trainable
+from ..state.groups import Group, check_loaded, check_trainable
 from ..state.options import Options
 
 Settings = TypeVar("Settings", bound=Options, covariant=True)
@@ -51,6 +51,8 @@ class Setup(Generic[Settings]):
         A parameter that lies inside another rides along with it, and does not count by itself.
         """
         owners = {p: i for i, g in enumerate(groups) for p in g["params"] if p.requires_grad}
+        if model is None:  # A bare skeleton of a model can still show which layers are picked.
+            check_loaded(owners)
         for p in owners:
             check_trainable(p)
         riders = ties.riders([*owners])

@@ -82,9 +82,7 @@ class StreamedSpace(Space):
     def begin(self, seed: int, step: int, bounds: list[Bounds]) -> None:
         self.restore()
         super().begin(seed, step, bounds)
-        self._tensors = [shards.local(p) for p in self.params] if self.sharded else self.params
-        pieces = map(Piece, range(len(self.params)), self._tensors, self.starts)
-        self._pieces = [piece for piece in pieces if piece.number not in self._riders]
+        self._locate()
         self._assigned = False
 
     def draw(self, directions: Directions, count: int, first: int = 0) -> list[Stream]:
@@ -151,18 +149,30 @@ class StreamedSpace(Space):
     def _reserved(self, terms: list[Any], **how: Any) -> Pass:
         """The pass that leaves the current probe and adds `terms`, with its memory allocated."""
         self._fetch()
-        if not self._assigned:
-            self._weights.assign(self._pieces)
-            self._assigned = True
         work = Pass(add=combine(self._back() + terms), **how)
         self._weights.reserve(work)
         return work
 
+    def _locate(self) -> None:
+        self._tensors = [shards.local(p) for p in self.params] if self.sharded else self.params
+        pieces = map(Piece, range(len(self.params)), self._tensors, self.starts)
+        self._pieces = [piece for piece in pieces if piece.number not in self._riders]
+
     def _fetch(self) -> None:
-        """An offloading hook may have moved a parameter during the closure, away from its log."""
+        """Follow parameters that the closure has moved.
+
+        An offloading hook takes them away from their log, and FSDP2 may pad a shard on first use.
+        """
         for p, kind in zip(self.params, self._kinds):
             if (p.device, p.dtype) != kind:
                 p.data = p.data.to(*kind)
+        if self.sharded:
+            before = ties.addresses(self._tensors)
+            self._locate()
+            self._assigned &= ties.addresses(self._tensors) == before
+        if not self._assigned:
+            self._weights.assign(self._pieces)
+            self._assigned = True
 
     def _back(self) -> list[Any]:
         """The term that undoes a probe by arithmetic alone, if there is one."""

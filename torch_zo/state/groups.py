@@ -72,14 +72,18 @@ def settle_sign(group: Any) -> None:
     group["lr"] -= group["lr"]
 
 
-def check_trainable(p: Tensor) -> None:
-    """Refuse a parameter that cannot be probed. Frozen ones may be of any kind."""
-    if p.is_meta:
+def check_loaded(params: Iterable[Tensor]) -> None:
+    """Refuse trainable parameters that have no values."""
+    if any(p.is_meta for p in params):
         raise ValueError(
             "A trainable parameter is on the meta device, as offloaded layers are, so it has no "
             "values to probe. Freeze it with requires_grad_(False), or load it onto a real device "
             "before you construct the optimizer."
         )
+
+
+def check_trainable(p: Tensor) -> None:
+    """Refuse a parameter that cannot be probed. Frozen ones may be of any kind."""
     if p.layout != torch.strided:
         raise ValueError("A parameter is sparse, and probes touch every entry. Use .to_dense().")
     if p.is_complex():

@@ -16,6 +16,7 @@ from ...measure.ranks import Ranks
 from ...measure.step import Step
 from ...perturb.products import ProductSpace
 from ...perturb.space import UpdateOverflow
+from ...state.groups import check_loaded
 from ..base import Engine, Setup
 from . import gains, inputs, outputs, search, sizes, update
 from .options import LayerOptions
@@ -64,6 +65,7 @@ class Layers(Engine[LayerOptions, LayersState]):
     def prober(self, closure: Closure, maximize: bool, ranks: Ranks | None) -> LayerProber:
         if isinstance(closure, Batched):
             raise ValueError("LayerHARP probes all rows at once already. Pass a plain closure.")
+        check_loaded(self.space.params)
         probe = LayerProber(closure, self.space, self.options, maximize, ranks)
         probe.network = self.network
         return probe

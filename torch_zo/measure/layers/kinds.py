@@ -89,7 +89,7 @@ def find_layers(model: nn.Module) -> tuple[dict[str, Layer], dict[str, str]]:
     holders = Counter(p for module in modules.values() for p in module.parameters(recurse=False))
     params = list(holders)
     holders.update(params[number] for pair in ties.overlapping(params) for number in pair)
-    layers, refusals = {}, {}
+    loaded, layers, refusals = not all(p.is_meta for p in params), {}, {}
     for name, module in modules.items():
         own = {k: p for k, p in module.named_parameters(recurse=False) if p.requires_grad}
         parent = modules.get(name.rpartition(".")[0])
@@ -101,7 +101,7 @@ def find_layers(model: nn.Module) -> tuple[dict[str, Layer], dict[str, str]]:
             refusals[name] = "is lazy; run the model once first"
         elif not any(key in own and own[key].numel() for key in ("weight", "bias")):
             refusals[name] = "has no trainable weight or bias of its own"
-        elif any(p.is_meta for p in own.values()):
+        elif any(p.is_meta for p in own.values()) and (loaded or hasattr(module, "_hf_hook")):
             refusals[name] = "is offloaded, and has no weights to change between its calls"
         elif any(holders[p] > 1 for p in own.values()):
             refusals[name] = "is tied to another module, whose share of the gradient it cannot see"

@@ -28,7 +28,7 @@ class Dispatch:
         return bool(self._logged)
 
     def assign(self, pieces: Sequence[Piece]) -> None:
-        """Work on these from now on. None may be displaced."""
+        """Work on these from now on. Any that is displaced may have changed only its address."""
         shares: dict[Hashable, list[Piece]] = {}
         for piece in (each for each in pieces if each.tensor.numel()):
             tensor, kind, make = piece.tensor, None, TorchOps
