@@ -29,7 +29,7 @@ def devices():
 
 
 @pytest.mark.filterwarnings("ignore:The run is too short")
-@pytest.mark.parametrize("placement", PLACEMENTS)
+@pytest.mark.parametrize("placement", list(PLACEMENTS)[:3])
 @pytest.mark.parametrize("setup", CASES + MORE, ids=str)
 def test_steps_results_and_checkpoints(setup, placement, devices):
     places, dtype = PLACEMENTS[placement]

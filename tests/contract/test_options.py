@@ -35,7 +35,9 @@ def test_a_group_with_zero_gain_stays(case):
 
 def test_batches_give_the_same_run(case):
     params, opt, _ = case.start()
-    if case.large or opt.engine == "pools":
+    if case.large and case.method is zo.ZOAdaMM:
+        params, opt, _ = case.start(project=lambda flat: flat)  # Batches take the dense path too.
+    elif case.large or opt.engine == "pools":
         with pytest.raises(ValueError, match="plain closure"):
             opt.step(zo.Batched(lambda *stacks: None))
         return

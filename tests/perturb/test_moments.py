@@ -39,6 +39,17 @@ def test_a_step_allocates_nothing_near_the_size_of_the_weights(dtype):
     assert sum(t.nbytes for t in tensors_in(dict(opt.state))) == 12 * len(x) and (x != x[0]).any()
 
 
+def test_batched_and_plain_steps_share_the_moments():
+    x, twin = (torch.linspace(-1, 1, 70_000, dtype=F64).requires_grad_() for _ in range(2))
+    opt = zo.ZOAdaMM([x], 1e-3, 1e-3, seed=0)
+    for _ in range(2):
+        with torch.inference_mode():
+            opt.step(zo.Batched(lambda xs: xs.square().mean(1)))
+        opt.step(lambda: x.square().mean())
+    run(zo.ZOAdaMM([twin], 1e-3, 1e-3, seed=0), lambda: twin.square().mean(), 4)
+    torch.testing.assert_close(x, twin, atol=1e-9, rtol=0)
+
+
 @pytest.mark.parametrize("slope", [1e-26, 1e30])
 def test_a_gradient_whose_square_is_out_of_range_throws_no_weight(slope, recwarn):
     x = torch.zeros(70_000, requires_grad=True)

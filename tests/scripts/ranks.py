@@ -243,6 +243,7 @@ def a_group_for_gpus_waits_for_the_model(rank, group):
         run(opt, lambda: net(DATA[rank].to(place)).square().mean(), 2)
         assert {call.args[0].device for call in spy.call_args_list} == {torch.device(place)}
     assert_replicated(net.parameters())
+    assert packed.float().tolist() == [0, 0]
 
 
 CHECKS = [

@@ -14,7 +14,7 @@ from ..measure.probing import NonFiniteLoss, Prober
 from ..measure.ranks import Ranks
 from ..measure.step import Buffers, Step
 from ..perturb.dense import DenseSpace
-from ..perturb.space import UpdateOverflow
+from ..perturb.space import Space, UpdateOverflow
 from ..state.groups import Group
 from ..state.options import Options
 from ..state.records import draft
@@ -39,8 +39,8 @@ class Runner:
         self, closure: Closure, groups: list[Group], ranks: Ranks | None, buffers: Buffers
     ) -> Tensor:
         """Apply one step whole, skip it if something is not finite, or raise with no trace."""
-        before, space = self.run, self.engine.space
         probe = self.engine.prober(closure, groups[0]["maximize"], ranks)
+        before, space = self.run, probe.space
         probe.autocasts = ambient.autocasting(space.accelerators)
         with torch.set_grad_enabled(False):
             try:
@@ -51,13 +51,13 @@ class Runner:
                 space.stage()
             except BaseException as error:
                 self.unsaved_queries += probe.queries
-                self._abandon(error)
+                _abandon(space, error)
                 raise
             else:
                 try:
-                    self._commit(run, state)
+                    self._commit(space, run, state)
                 except KeyboardInterrupt:
-                    self._commit(run, state)
+                    self._commit(space, run, state)
                     raise
             finally:
                 ambient.set_autocast(probe.autocasts, True)
@@ -72,7 +72,7 @@ class Runner:
     ) -> tuple[Run, Any, float, str, bool]:
         """Measure and plan. Returns the run and the state that a commit would bring, the loss,
         what was not finite if the step is skipped, and whether calibration had gone stale."""
-        engine, before, space = self.engine, self.run, self.engine.space
+        engine, before, space = self.engine, self.run, probe.space
         run, state, cause, stale = draft(before), draft(self.state), "", False
         space.begin(run.seed, run.steps + run.skipped, [g["bounds"] for g in groups])
         if run.units is not None and isinstance(space, DenseSpace):
@@ -101,14 +101,6 @@ class Runner:
         run.queries += self.unsaved_queries + probe.queries
         return run, state, loss, cause, stale
 
-    def _abandon(self, error: BaseException) -> None:
-        try:
-            self.engine.space.restore()
-        except (RuntimeError, MemoryError):
-            # Some kernels take a little memory inside. The traceback holds the closure's.
-            traceback.clear_frames(error.__traceback__)
-            self.engine.space.restore()
-
     def restarted(self, run: Run) -> tuple[Run, Any]:
         """That run with only its counters and units, and the engine's state for a new one."""
         average = run.average and Average.empty(self.engine.space)
@@ -119,9 +111,18 @@ class Runner:
         with ambient.without_autocast(self.engine.space.device):
             return self.engine.fresh()
 
-    def _commit(self, run: Run, state: Any) -> None:
-        self.engine.space.commit()
+    def _commit(self, space: Space, run: Run, state: Any) -> None:
+        space.commit()
         self.run, self.state, self.unsaved_queries = run, state, 0
+
+
+def _abandon(space: Space, error: BaseException) -> None:
+    try:
+        space.restore()
+    except (RuntimeError, MemoryError):
+        # Some kernels take a little memory inside. The traceback holds the closure's.
+        traceback.clear_frames(error.__traceback__)
+        space.restore()
 
 
 def _block_and_average(step: Step) -> None:

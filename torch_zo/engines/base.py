@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..curvature import Curvature
 from ..directions import Directions
-from ..measure.closures import Closure
+from ..measure.closures import Batched, Closure
 from ..measure.probing import Prober
 from ..measure.ranks import Ranks
 from ..measure.step import Step
@@ -124,9 +124,15 @@ class Engine(ABC, Generic[Settings, State]):
         """The engine's view of the parameters."""
         return setup.dense()
 
+    @property
+    def batch_space(self) -> Space:
+        """The view for a `Batched` closure, which only a dense one can serve."""
+        return self.space
+
     def prober(self, closure: Closure, maximize: bool, ranks: Ranks | None) -> Prober:
         """What calls the closure during one step."""
-        return Prober(closure, self.space, self.options, maximize, ranks)
+        space = self.batch_space if isinstance(closure, Batched) else self.space
+        return Prober(closure, space, self.options, maximize, ranks)
 
     @abstractmethod
     def fresh(self) -> State:

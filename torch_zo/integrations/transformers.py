@@ -86,7 +86,7 @@ class ZerothOrderTrainer(Trainer):
         def losses(batch: Any) -> Tensor:
             if custom:
                 return self.compute_loss(
-                    model, copied(batch), num_items_in_batch=num_items_in_batch
+                    model, copied(dict(batch)), num_items_in_batch=num_items_in_batch
                 )
             return derive(model, batch)
 
@@ -109,7 +109,9 @@ class ZerothOrderTrainer(Trainer):
             summed = counted or self.compute_loss_func is not None
 
         def loss(batch: Any) -> Tensor:
-            value = self.compute_loss(model, copied(batch), num_items_in_batch=num_items_in_batch)
+            value = self.compute_loss(
+                model, copied(dict(batch)), num_items_in_batch=num_items_in_batch
+            )
             return value.float().mean()
 
         def closure() -> Any:

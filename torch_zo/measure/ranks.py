@@ -59,9 +59,9 @@ class Ranks:
         dist.broadcast(shared, source, self.group)
         with torch.no_grad():
             for p in params:
-                if _is_replicated(p):
+                if _is_replicated(p) and p.numel():
                     weights = p.detach().to(device).contiguous()
-                    dist.broadcast(weights, source, self.group)
+                    dist.broadcast(weights.view(-1).view(torch.uint8), source, self.group)
                     p.copy_(weights)
         return int(shared)
 
@@ -145,10 +145,12 @@ class Ranks:
 
 
 def _is_replicated(p: Tensor) -> bool:
-    """Frozen quantized weights are left out: their scales lie elsewhere, and would not follow."""
-    plain = type(p) in (Tensor, torch.nn.Parameter) and p.layout == torch.strided
-    whole = (p.is_floating_point() or p.is_complex()) and p.itemsize > 1 and not p.is_meta
-    return not shards.is_sharded(p) and (p.requires_grad or (plain and whole))
+    """Quantized subclasses are left out: their scales lie elsewhere, and would not follow."""
+    if p.requires_grad:
+        return not shards.is_sharded(p)
+    packed = not p.is_floating_point() and type(p) not in (Tensor, torch.nn.Parameter)
+    wrapped = hasattr(p, "__tensor_flatten__") or hasattr(p, "quant_state")
+    return not (packed or wrapped or p.is_meta) and p.layout == torch.strided
 
 
 @contextmanager

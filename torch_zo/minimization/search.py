@@ -46,7 +46,7 @@ class Search:
         (group,), self.opt, self.limits = opt.param_groups, opt, limits
         (self.x,), self.sign = group["params"], -1.0 if group["maximize"] else 1.0
         self.tuned, space = not (group["auto_lr"] or group["auto_eps"]), opt._runner.engine.space
-        if executor is not None and not isinstance(space, DenseSpace):
+        if executor is not None and not isinstance(opt._runner.engine.batch_space, DenseSpace):
             raise ValueError(
                 f"An executor needs a copy of x for each probe, and these {space.size:,} elements "
                 "are streamed without one. Drop the executor."

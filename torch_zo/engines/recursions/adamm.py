@@ -1,11 +1,13 @@
 """ZOAdaMM's step."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ...measure.step import Step
+from ...perturb.dense import DenseSpace
 from ...perturb.moments import Adaptation, MomentSpace
 from ...perturb.space import SMALL, Space
 from ...tuning.calibration import Calibration
@@ -40,6 +42,13 @@ class AdaMMRecursion(Engine[AdaMMOptions, AdaMMState]):
             return MomentSpace(setup.params, setup.owners)
         return setup.dense()
 
+    @cached_property
+    def batch_space(self) -> Space:
+        space = self.space
+        return (
+            space if isinstance(space, DenseSpace) else DenseSpace(space.params, space.owners, None)
+        )
+
     @torch.inference_mode(False)  # A later step may change them outside that mode.
     def fresh(self) -> AdaMMState:
         zeros = self.space.zeros(self.space.size)
@@ -63,7 +72,11 @@ class AdaMMRecursion(Engine[AdaMMOptions, AdaMMState]):
         first, second = (space.spread([g["betas"][i] for g in step.groups]) for i in (0, 1))
         mean = first * old.mean + (1 - first) * gradient
         square = second * old.square + (1 - second) * gradient.square()
-        state.moments = Moments(mean, square, torch.maximum(old.peak, square))
+        with torch.inference_mode(False):  # A streamed step may follow, and change them in place.
+            mean, square = (
+                each.clone() if each.is_inference() else each for each in (mean, square)
+            )
+            state.moments = Moments(mean, square, torch.maximum(old.peak, square))
         spread = state.moments.peak.sqrt()
         # Calibrated, the step is SGD's on average, and the moments only shape it.
         rates = descent_rates(step, state, slopes, curvature, float(spread.mean()))
