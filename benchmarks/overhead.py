@@ -58,7 +58,7 @@ def stepper(opt: Any, closure: Any = None) -> Job:
 
 def without_kernels(job: Job) -> Job:
     def run() -> None:
-        with mock.patch.object(streamed, "_kernels", lambda *_: None):
+        with mock.patch.multiple(streamed, fused_module=lambda: None, triton_module=lambda: None):
             job()
 
     return run
