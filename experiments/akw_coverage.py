@@ -1,137 +1,78 @@
 """Chen, Lai, Li and Zhang, tables 3, 5 and 6, and the coverage of our defaults.
 
-Coverage is the share of per-coordinate 95% intervals that hold the truth. Lengths are multiplied
-by √n, as in the paper. It gives no η₀ or h₀, so both are calibrated.
+Coverage is the share of per-coordinate 95% intervals that hold the truth, with its binomial
+standard error. Lengths are multiplied by √n, as in the paper.
 """
 
-import itertools
-import warnings
-from functools import partial
-from typing import Any, NamedTuple
+import argparse
+from typing import Any
 
-import numpy as np
-import torch
+from matplotlib.figure import Figure
 from tqdm import tqdm
 
-import torch_zo as zo
+from . import akw_defaults, akw_tables, common
+from .common import Array
 
-from . import common
-
-
-class Row(NamedTuple):
-    """One set-up, with the paper's plug-in and random-scaling coverage."""
-
-    model: str
-    size: int
-    correlation: float
-    directions: str | None
-    samples: int | None
-    paper: str
+_KINDS = "plug-in", "random scaling"
+_MEASURES = "runs", "error", "plug-in", "length", "random scaling", "length"
+_PAPER_STEPS, _DEFAULT_STEPS = 100_000, 4000
 
 
-def _rows(setups: Any, figures: str) -> list[Row]:
-    return [Row(*setup, paper) for setup, paper in zip(setups, figures.split(), strict=True)]  # type: ignore[call-arg]
+def _cells(runs: Array, size: int) -> list[Any]:
+    error, *rest = runs.mean(0)
+    cells = [len(runs), f"{error:.4f}"]
+    for covered, length in (rest[:2], rest[2:4]):
+        spread = (covered * (100 - covered) / (len(runs) * size)) ** 0.5
+        cells += [f"{covered:.1f} ± {spread:.1f}", f"{length:.2f}"]
+    return cells
 
 
-_MODELS, _SIZES, _CORRELATIONS = ("linear", "logistic"), (5, 20, 100), (0.0, 0.2)
-TABLES = {
-    "defaults": _rows(itertools.product(_MODELS, (5, 20), [0.0], [None], [None]), "– – – –"),
-    "3": _rows(
-        itertools.product(_MODELS, _SIZES, _CORRELATIONS, "I", [1]),
-        "94.5/94.6 94.3/94.9 93.2/90.4 91.9/90.1 93.1/75.0 93.3/74.4 "
-        "94.3/93.6 94.4/93.6 94.2/89.6 93.8/89.5 96.7/70.2 96.1/69.5",
-    ),
-    "5": _rows(
-        itertools.product(["logistic"], _SIZES, [0.0], "SG", [1]), "94.0 94.1 94.4 94.3 96.1 96.1"
-    ),
-    "6": _rows(
-        [
-            ("logistic", 100, c, kind, m)
-            for m in (10, 100)
-            for c in _CORRELATIONS
-            for kind in ("I, WOR", "I", "S")
-        ],
-        "95.5 95.5 95.5 94.0 94.3 94.4 94.6 94.6 94.6 94.9 94.9 95.0",
-    ),
-}
-_DIRECTIONS: dict[str | None, Any] = {
-    None: None,
-    "I": "coordinate",
-    "I, WOR": zo.directions.Coordinate(replace=False),
-    "S": "sphere",
-    "G": "gaussian",
-}
+def _runs(args: argparse.Namespace, size: int) -> int:
+    return 1 if args.quick else args.replicates or -(-args.intervals // size)
 
 
-def _losses(model: str, x: Any, y: float, thetas: torch.Tensor) -> Any:
-    scores = thetas.numpy() @ x
-    return (y - scores) ** 2 if model == "linear" else np.logaddexp(0, -y * scores)
+def defaults(args: argparse.Namespace) -> None:
+    """Print the coverage of the library's own untuned runs."""
+    common.header("method", "model", "d", *_MEASURES, "called lost")
+    steps = 20 if args.quick else args.steps or _DEFAULT_STEPS
+    for row in tqdm(akw_defaults.ROWS, leave=False):
+        runs = akw_defaults.measure(row, steps, _runs(args, row.size))
+        common.row(*row, *_cells(runs, row.size), int(runs[:, -1].sum()))
 
 
-def replicate(row: Row, steps: int, seed: int) -> list[float]:
-    """The error, then coverage and length for the plug-in and for random scaling."""
-    rng = np.random.default_rng([seed, row.size])
-    truth = rng.normal(size=row.size)
-    truth /= np.linalg.norm(truth)
-    inputs = (1 - row.correlation) ** 0.5 * rng.normal(size=(steps, row.size))
-    inputs += row.correlation**0.5 * rng.normal(size=(steps, 1))
-    targets = inputs @ truth + 0.2 * rng.normal(size=steps)
-    if row.model == "logistic":
-        targets = np.sign(inputs @ truth + rng.logistic(size=steps))
-    theta = torch.zeros(row.size, dtype=torch.float64, requires_grad=True)
-    options = {"directions": _DIRECTIONS[row.directions], "samples": row.samples}
-    if row.size > 20:  # Three coordinates a step would leave most entries barely sampled.
-        options["hessian_block"] = 20
-    if row.directions:  # The paper's κ₁ is any number below the least eigenvalue; take about half.
-        options["eigenvalue_floor"] = 0.8 if row.model == "linear" else 0.07
-    opt = zo.AKW([theta], inference="plugin", seed=seed, **options)
-    for x, y in zip(inputs, targets):
-        opt.step(zo.Batched(partial(_losses, row.model, x, y), 256))
-    figures = [float(np.linalg.norm(opt.average()[0].numpy() - truth))]
-    for method in ("plugin", "random_scaling"):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            low, high = (side.numpy() for side in opt.confidence_interval(method=method))
-        figures += [
-            100 * ((low < truth) & (truth < high)).mean(),
-            (high - low).mean() * opt.observations**0.5,
-        ]
-    return figures
+def table(name: str, args: argparse.Namespace) -> None:
+    """Print one of the paper's tables, and plot its coverage beside the paper's."""
+    common.header(f"table {name}", "d", "ρ", "directions", "m", *_MEASURES, "paper")
+    rows, ours = akw_tables.TABLES[name], []
+    for row in tqdm(rows, leave=False):
+        steps = 20 if args.quick else args.steps or _PAPER_STEPS
+        runs = akw_tables.measure(row, steps, _runs(args, row.size))
+        common.row(*row[:-1], *_cells(runs, row.size), "/".join(map(str, row.paper)))
+        ours.append(runs.mean(0)[[1, 3]])
+    figure, places = Figure(figsize=(7, 3.6), layout="constrained"), range(len(rows))
+    axes = figure.add_subplot(ylabel="coverage, %", title=f"table {name}")
+    for at, kind in enumerate(_KINDS[: len(rows[0].paper)]):
+        axes.plot(places, [each[at] for each in ours], f"C{at}o", label=kind)
+        axes.plot(places, [row.paper[at] for row in rows], f"C{at}x", label=f"{kind}, paper")
+    labels = [
+        f"{r.model} d={r.size}\nρ={r.correlation:g} {r.directions} m={r.samples}" for r in rows
+    ]
+    axes.set_xticks(places, labels, rotation=90, fontsize=7)
+    axes.axhline(95, color="gray", linewidth=0.5)
+    axes.legend(fontsize=8)
+    common.save(figure, f"akw table {name}", args)
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = common.parser(__doc__, 0)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--steps", type=int, default=2000, help="100,000 in the paper")
+    parser, names = common.parser(__doc__, 0), ["defaults", *akw_tables.TABLES]
+    parser.add_argument("--tables", nargs="+", choices=names, default=names)
+    parser.add_argument("--steps", type=int, help="by default the paper's 100,000; defaults, 4,000")
     parser.add_argument(
-        "--intervals", type=int, default=20, help="sets the replicates, if not given"
+        "--intervals", type=int, default=500, help="sets the replicates, if not given"
     )
     args = parser.parse_args(argv)
-    for table in args.tables:
-        print(
-            f"\n| {table} | d | ρ | directions | m | runs | error | plug-in | length "
-            "| random scaling | length | paper |"
-        )
-        print(f"|{' --- |' * 12}")
-        for row in TABLES[table]:
-            runs = 1 if args.quick else args.replicates or -(-args.intervals // row.size)
-            seeds = tqdm(range(runs), desc=f"{row.model} {row.size}", leave=False)
-            error, *rest = np.mean(
-                [replicate(row, 20 if args.quick else args.steps, s) for s in seeds], 0
-            )
-            cells = [
-                row.model,
-                row.size,
-                row.correlation,
-                row.directions or "–",
-                row.samples or "–",
-                runs,
-                f"{error:.3f}",
-            ]
-            for covered, length in (rest[:2], rest[2:]):
-                spread = (covered * (100 - covered) / (runs * row.size)) ** 0.5
-                cells += [f"{covered:.1f} ± {spread:.1f}", f"{length:.2f}"]
-            print(f"| {' | '.join(map(str, cells))} | {row.paper} |", flush=True)
+    for name in args.tables:
+        defaults(args) if name == "defaults" else table(name, args)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,20 @@ def parser(description: str | None, replicates: int) -> argparse.ArgumentParser:
     return made
 
 
+def header(*names: str) -> None:
+    """Start a Markdown table."""
+    print(f"\n| {' | '.join(names)} |\n|{' --- |' * len(names)}")
+
+
+def row(*cells: Any) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def save(figure: Figure, name: str, args: argparse.Namespace) -> None:
+    args.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.out / f"{name.replace(' ', '_')}.png", dpi=80)
+
+
 def trace(setup: Setup, method: Method, marks: Sequence[int], seed: int) -> list[float]:
     """The measure at the last step that fits each budget in `marks`; infinite after divergence."""
     start, noisy, measure = setup(np.random.default_rng(seed))
@@ -56,23 +70,21 @@ def compare(
     budget, replicates = (200, 2) if args.quick else (budget, args.replicates)
     marks, figure = [budget * k // 40 for k in range(41)], Figure(layout="constrained")
     axes = figure.add_subplot(xlabel="queries", ylabel=title, yscale="log")
-    print(f"\n| {title}, {budget:,} queries | median | range of {replicates} | chosen |")
-    print("| --- | --- | --- | --- |")
+    header(f"{title}, {budget:,} queries", "median", f"range of {replicates}", "chosen")
     for name, grid in grids.items():
-        tries = tqdm(grid[:2] if args.quick else grid, desc=f"tuning {name}", leave=False)
-        best = min(tries, key=lambda method: trace(setup, method, marks, _TUNING_SEED)[-1])
+        best = grid[0]
+        if len(grid) > 1:
+            tries = tqdm(grid[:2] if args.quick else grid, desc=f"tuning {name}", leave=False)
+            best = min(tries, key=lambda method: trace(setup, method, marks, _TUNING_SEED)[-1])
         seeds = tqdm(range(replicates), desc=name, leave=False)
         curves = np.array([trace(setup, best, marks, seed) for seed in seeds])
         (line,) = axes.plot(marks, np.median(curves, 0), label=name)
         axes.fill_between(marks, curves.min(0), curves.max(0), color=line.get_color(), alpha=0.2)
         varied = {k: v for k, v in best[1].items() if any(other[1][k] != v for other in grid)}
         ends = curves[:, -1]
-        print(
-            f"| {name} | {np.median(ends):.3g} | {ends.min():.3g} to {ends.max():.3g} | {varied} |"
-        )
+        row(name, f"{np.median(ends):.3g}", f"{ends.min():.3g} to {ends.max():.3g}", varied)
     axes.legend()
-    args.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.out / f"{title.split(':')[0].replace(' ', '_')}.png", dpi=100)
+    save(figure, title.split(":")[0], args)
 
 
 def classical(steps: int) -> dict[str, Any]:

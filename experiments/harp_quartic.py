@@ -1,6 +1,8 @@
-"""Zhu, "Hessian-Aided Random Perturbation", section 5.1: the skewed quartic in unit noise."""
+"""Zhu, "Hessian-Aided Random Perturbation", section 5.1: the skewed quartic in unit noise.
 
-import itertools
+The paper gives no gains or Hessian weight. These were found by search, SPSA's as the best of 29.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,11 @@ from benchmarks.problems import skewed_quartic
 
 from . import common
 
+_BOX = 20.0
+
 
 def setup(rng: Any) -> Any:
-    problem = skewed_quartic(rng, 20, 0, box=20.0)
+    problem = skewed_quartic(rng, 20, 0, box=_BOX)
     start = problem.start
 
     def distance(x: Any) -> float:
@@ -22,18 +26,16 @@ def setup(rng: Any) -> Any:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = common.parser(__doc__, 5)
-    parser.add_argument("--steps", type=int, default=2000)
+    parser = common.parser(__doc__, 25)
+    parser.add_argument("--steps", type=int, default=10_000)
     args = parser.parse_args(argv)
-    gains = [
-        {"lr": lr, "eps": eps, **common.classical(args.steps)}
-        for lr, eps in itertools.product((1.0, 3.0, 10.0, 30.0), (1.0, 4.0))
-    ]
+    shared = {"bounds": (-_BOX, _BOX), **common.classical(args.steps)}
     paper = {"recursion": "paper", "directions": "rademacher", "hessian_form": "mixed"}
+    paper_gains = {"lr": 40.0, "eps": 6.0, "hessian_weight": (1, 300, 1), "damping": 1e-6}
     grids: dict[str, list[common.Method]] = {
-        "HARP": [(zo.HARP, {**paper, **each}) for each in gains],
-        "SPSA": [(zo.ZOSGD, {"samples": 2, **each}) for each in gains],
-        "HARP, untuned": [(zo.HARP, {})],
+        "HARP": [(zo.HARP, {**paper, **paper_gains, **shared})],
+        "SPSA": [(zo.ZOSGD, {"lr": 30.0, "eps": 7.0, "samples": 2, **shared})],
+        "HARP, untuned": [(zo.HARP, {"bounds": shared["bounds"]})],
     }
     common.compare("harp quartic: relative distance", setup, grids, 4 * args.steps, args)
 

@@ -243,3 +243,47 @@ def test_kw_newton():
         torch.testing.assert_close(
             x.detach(), start - torch.linalg.solve(rotated([0.8, 1, 2, 3]), gradient) / n
         )
+
+
+def test_an_initial_hessian_warm_gains_and_decaying_damping():
+    start = rotated([3, 4, 5, 6], seed=2)
+
+    def reference():
+        x, mean, sigma = START, start, positive(start)
+        for k in range(3):
+            (v,) = drawn("gaussian", k, 1)
+            x = x - 0.1 / (k + 6) * slope("central", x, v, 0.7 / (k + 1) ** 0.2) * v
+            yield x, mean
+        for k in itertools.count():
+            (a, c), (v,) = gains(k), drawn("gaussian", k + 3, 1)
+            mean = mean + (bend("central", x, v, c) * (v.outer(v) - EYE) - mean) / (k + 2)
+            x = x - a * torch.linalg.solve(sigma, slope("central", x, v, c) * v)
+            sigma = power(mean @ mean + 0.5 / (k + 1) ** 0.7 * EYE, 0.5)
+            yield x, mean
+
+    warm = {"lr": 0.1, "lr_offset": 5, "lr_decay": 1, "eps": 0.7, "eps_decay": 0.2}
+    options = {"initial_hessian": start, "damping_decay": 0.7, "warm_start": 3, "warm_gains": warm}
+    assert follow(zo.SteinNewton, PAPER | options, reference()).queries == 3 * STEPS - 3
+
+
+def test_cubic_newton_follows_a_sequence_of_alphas():
+    x = vector(START)
+    opt = zo.CubicNewton([x], 1.0, 0.1, alpha=[2, 9, 5], samples=1, recursion="paper", seed=SEED)
+    for k, alpha in enumerate([2, 9, 5, 5]):
+        start = x.detach().clone()
+        gradient = order_two(start, drawn("gaussian", k, 1)[0], 0.1)[0]
+        opt.step(lambda: f(x))
+        step = x.detach() - start
+        torch.testing.assert_close(opt.hessian() @ step + alpha / 2 * step.norm() * step, -gradient)
+
+
+def test_the_random_direction_hessian_is_equation_48():
+    x, samples = vector(START), []
+    opt = zo.KWNewton([x], 0.0, 0.1, hessian_samples=2, eps_decay=0.0, seed=SEED)
+    for k in range(3):
+        for u, v in zip(*(0.1 * drawn("rademacher", k, 4, noise.SECOND)).chunk(2)):
+            bent = f(START + u + v) - f(START + u) - f(START + v) + f(START)
+            samples.append(bent * (u.outer(v) + v.outer(u)) / 2 / 0.1**4)
+        opt.step(lambda: f(x))
+        torch.testing.assert_close(opt.hessian().to_dense(), sum(samples) / len(samples))
+    assert opt.queries == 3 * (2 + 3 * 2)

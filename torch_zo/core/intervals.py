@@ -1,6 +1,5 @@
 """What AKW and KWNewton add to the interface: confidence intervals."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from .. import checks
 from ..ambient import without_autocast
 from ..engines.first_order_options import InferenceOptions, Inferential
 from ..engines.recursions.kiefer_wolfowitz import KieferWolfowitzRecursion, Observations
-from ..inference import plugin, random_scaling, summary
+from ..inference import balance, plugin, random_scaling, summary
 from ..state.groups import Gain, Params
 from .optimizer import ZerothOrderOptimizer
 
@@ -54,6 +53,10 @@ class KieferWolfowitz(ZerothOrderOptimizer):
     def covariance(self) -> Tensor:
         """The plug-in estimate of H⁻¹QH⁻¹. Divide by `observations` for that of the estimate."""
         count = self._counted("plugin")
+        self._warn_if_lost()
+        return self._covariance(count)
+
+    def _covariance(self, count: int) -> Tensor:
         assert self._sums.plugin is not None
         floor = self._recursion.options.eigenvalue_floor
         with without_autocast(self._recursion.space.device):
@@ -77,6 +80,7 @@ class KieferWolfowitz(ZerothOrderOptimizer):
         count, estimate = self._counted(method), self._estimate()
         with without_autocast(estimate.device):
             interval = self._interval(estimate, count, w, level, method)
+        self._warn_if_lost()
         self._warn_if_short(method == "plugin", len(estimate))
         return interval
 
@@ -85,7 +89,7 @@ class KieferWolfowitz(ZerothOrderOptimizer):
     ) -> tuple[Tensor, Tensor]:
         size = len(estimate)
         if method == "plugin":
-            spread, critical = self.covariance(), plugin.critical_value(level)
+            spread, critical = self._covariance(count), plugin.critical_value(level)
         else:
             spread, critical = self._scaling(estimate, count), random_scaling.critical_value(level)
         if w is None:
@@ -150,18 +154,27 @@ class KieferWolfowitz(ZerothOrderOptimizer):
             )
         return spread[size + matches.int().argmax(-1)]
 
+    def _warn_if_lost(self) -> None:
+        sums = self._sums
+        if sums.gradients and (fault := balance.fault(sums.gradients, sums.count, sums.squares)):
+            checks.warn(
+                f"The run has not settled at a minimum, so do not trust this interval: {fault}. "
+                "Start nearer, standardise the inputs, pass burn_in, or change a given lr."
+            )
+
     def _warn_if_short(self, plugged_in: bool, size: int) -> None:
-        count = self._sums.count
+        count, options = self._sums.count, self._recursion.options
         needed = _TRUSTED * size * count / min(self._sums.directions, size * count)
-        if plugged_in:
-            block = min(self._recursion.options.hessian_block, size)
+        lever = "hessian_samples" if options.hessian_samples else "hessian_block"
+        if plugged_in and options.hessian_samples:
+            needed = max(needed, _SAMPLES_PER_ENTRY * size**2 / options.hessian_samples)
+        elif plugged_in:
+            block = min(options.hessian_block, size)
             pairs = max(block * (block - 1), 1)
             needed = max(needed, _SAMPLES_PER_ENTRY * size**2 * (size - 1) / pairs)
         if count < needed:
-            warnings.warn(
+            checks.warn(
                 f"The run is too short to trust this interval: {count:,} steps for {size:,} "
                 f"parameters. Take about {needed:,.0f} steps, or raise samples"
-                f"{' and hessian_block' if plugged_in else ''}.",
-                RuntimeWarning,
-                stacklevel=3,
+                f"{f' and {lever}' if plugged_in else ''}."
             )

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import ambient
+from .. import ambient, checks
 from ..engines.base import Engine
 from ..measure.closures import Closure
 from ..measure.probing import NonFiniteLoss, Prober
@@ -40,7 +40,7 @@ class Runner:
     ) -> Tensor:
         """Apply one step whole, skip it if something is not finite, or raise with no trace."""
         probe = self.engine.prober(closure, groups[0]["maximize"], ranks)
-        before, space = self.run, probe.space
+        before, earlier, space = self.run, self.state, probe.space
         probe.autocasts = ambient.autocasting(space.accelerators)
         with torch.set_grad_enabled(False):
             try:
@@ -63,6 +63,8 @@ class Runner:
                 ambient.set_autocast(probe.autocasts, True)
         if cause or run.flat_queries or probe.failures:
             health.report(before, run, cause)
+        if concern := self.engine.concern(earlier, state):
+            checks.warn(concern)
         if stale and run.average is not None:
             staleness.report()
         return result

@@ -149,6 +149,10 @@ class Engine(ABC, Generic[Settings, State]):
     def conclude(self, step: Step, state: State) -> None:
         """Take note of where the step ends, now that blocking and averaging have had their turn."""
 
+    def concern(self, before: State, after: State) -> str:
+        """What to warn of once the step between these states is applied, if anything."""
+        return ""
+
     def can_go_stale(self, state: State) -> bool:
         """Whether the state rests on scales that it would be slow to measure anew."""
         return True

@@ -12,6 +12,7 @@ from ..directions import Coordinate, Directions
 from ..measure import stencils
 from ..measure.stencils import Stencil
 from ..state.options import Common, Options, keyword
+from ..state.records import omitted
 
 # Chosen: coordinates in each sample of the Hessian. Three give six entries for nine queries.
 _USUAL_BLOCK = 3
@@ -23,6 +24,7 @@ class Inferential(Common, total=False):
     inference: str | None
     difference: str
     hessian_block: int
+    hessian_samples: int | None
     eigenvalue_floor: float | None
     projections: Tensor | None
 
@@ -75,8 +77,15 @@ class InferenceOptions(SlopeOptions):
     difference: str = _difference("forward")
     inference: str | None = keyword(None, checks.one_of(None, "plugin", "random_scaling"))
     hessian_block: int = keyword(_USUAL_BLOCK, partial(checks.integer, low=2))
+    hessian_samples: int | None = omitted(check=checks.optional_integer)
     eigenvalue_floor: float | None = keyword(None, checks.optional_positive)
     projections: tuple[tuple[float, ...], ...] | None = keyword(None, _rows)
+
+    def __post_init__(self) -> None:
+        if self.hessian_samples and self.hessian_block != _USUAL_BLOCK:
+            raise ValueError(
+                "hessian_samples and hessian_block are two ways to measure the Hessian; pass one."
+            )
 
     def distribution(self, size: int) -> Directions:
         if self.directions is None:
@@ -98,6 +107,7 @@ class KWNewtonOptions(InferenceOptions):
     eigenvalue_ceiling: float | None = keyword(None, checks.optional_positive)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         floor, ceiling = self.eigenvalue_floor, self.eigenvalue_ceiling
         if ceiling is not None and (floor is None or floor > ceiling):
             raise ValueError("eigenvalue_ceiling needs an eigenvalue_floor that is no larger.")

@@ -1,8 +1,12 @@
 """The keywords of the second-order methods, checked and typed."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
 
 from .. import checks, curvature
 from ..curvature.positive import MAPS
@@ -10,6 +14,7 @@ from ..directions import Directions, Gaussian
 from ..measure import stencils
 from ..measure.stencils import Stencil
 from ..state.options import Common, Options, keyword
+from ..state.records import omitted
 
 Order = int | tuple[int, int]
 # The slope's stencil and the curvature's; None for the latter means two directions.
@@ -31,6 +36,51 @@ class Newtonian(Common, total=False):
     hessian_weight: tuple[float, float, float] | None
     refresh: int | None
     warm_start: int
+    warm_gains: Mapping[str, float] | None
+    initial_hessian: Tensor | float | None
+    damping_decay: float
+
+
+class WarmGains(NamedTuple):
+    """The gain sequences of a warm start."""
+
+    lr: float
+    eps: float
+    lr_decay: float = 0.0
+    lr_offset: float = 0.0
+    eps_decay: float = 0.0
+
+
+def _warm_gains(name: str, gains: Any) -> tuple[float, ...] | None:
+    if gains is None:
+        return None
+    if not isinstance(gains, Mapping) or not {"lr", "eps"} <= gains.keys() <= {*WarmGains._fields}:
+        raise ValueError(
+            f"{name} must be a dict with lr and eps, and optionally lr_decay, lr_offset and "
+            f"eps_decay; got {gains!r}."
+        )
+    given = {k: checks.number(f"{name}[{k!r}]", v, above=k == "eps") for k, v in gains.items()}
+    return tuple(WarmGains(**given))
+
+
+def _entries(name: str, given: Any) -> Any:
+    """A number, a list or a list of lists."""
+    if given is None:
+        return None
+    try:
+        values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        values = None
+    if values is None or values.ndim > 2 or not (values.isfinite().all() and values.any()):
+        raise ValueError(f"{name} must be a number, a diagonal or a matrix, finite and not zero.")
+    return values.tolist()
+
+
+def _alphas(name: str, alpha: Any) -> float | tuple[float, ...] | None:
+    alpha = alpha.tolist() if hasattr(alpha, "tolist") else alpha
+    if isinstance(alpha, Sequence) and alpha and not isinstance(alpha, str):
+        return tuple(checks.positive(name, each) for each in alpha)
+    return checks.optional_positive(name, alpha)
 
 
 def _weight_sequence(name: str, weight: Any) -> tuple[float, ...] | None:
@@ -65,6 +115,13 @@ class NewtonOptions(Options):
     hessian_weight: tuple[float, float, float] | None = keyword(None, _weight_sequence)
     refresh: int | None = keyword(None, checks.optional_integer)
     warm_start: int = keyword(0, partial(checks.integer, low=0))
+    warm_gains: tuple[float, ...] | None = omitted(check=_warm_gains)
+    initial_hessian: Any = omitted(check=_entries)
+    damping_decay: float = omitted(0.0, check=checks.number)
+
+    def __post_init__(self) -> None:
+        if self.warm_gains and not self.warm_start:
+            raise ValueError("warm_gains needs warm_start, the number of steps that use them.")
 
     def stencils(self, directions: Directions) -> Stencils:
         """How the method measures along these directions."""
@@ -77,7 +134,8 @@ class NewtonOptions(Options):
 
     @property
     def rescalable(self) -> bool:
-        return self.recursion == "adaptive" and self.damping is None
+        given = self.damping or self.initial_hessian or self.warm_gains
+        return self.recursion == "adaptive" and not given
 
     def structure(self, size: int) -> str:
         """`hessian`, with "auto" resolved."""
@@ -141,6 +199,8 @@ class FormOptions(NewtonOptions):
             "hessian_weight": self.hessian_weight,
             "refresh": self.refresh,
             "warm_start": self.warm_start,
+            "initial_hessian": self.initial_hessian,
+            "damping_decay": self.damping_decay,
         }
         return [name for name, value in given.items() if value]
 
@@ -187,7 +247,7 @@ class OrderOptions(NewtonOptions):
 class CubicOptions(OrderOptions):
     """Of CubicNewton."""
 
-    alpha: float | None = keyword(None, checks.optional_positive)
+    alpha: float | tuple[float, ...] | None = keyword(None, _alphas)
     hessian_samples: int | None = keyword(None, checks.optional_integer)
     keep_random_iterate: bool = keyword(False, checks.flag)
 

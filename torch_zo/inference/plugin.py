@@ -1,4 +1,4 @@
-"""The plug-in covariance H⁻¹QH⁻¹: equations 15 to 19."""
+"""The plug-in covariance H⁻¹QH⁻¹: equations 15 to 19, and 48."""
 
 from dataclasses import dataclass, replace
 
@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ..curvature import linalg
-from ..directions import noise
+from ..directions import Rademacher, noise
 from ..measure.probing import Move
 from ..measure.step import Step
 from ..perturb.space import Space
 
 # Chosen: the least eigenvalue of a Hessian scaled to a unit diagonal, if no floor is given.
 _RELATIVE_FLOOR = 1e-4
+_SIGNS = Rademacher()
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +62,31 @@ def sample_hessian(step: Step, sums: Sums, size: float, block: int) -> Sums:
     )
 
 
+def sample_pairs(step: Step, sums: Sums, size: float, pairs: int) -> Sums:
+    """Add equation 48, from pairs of random signs u and v of length `size`, at 3 queries a pair.
+
+    Every entry gets the noise of d columns, so d pairs count as one sample of it.
+    """
+    space = step.dense
+    first, second = space.draw(_SIGNS, 2 * pairs, noise.SECOND).chunk(2)
+    size /= space.size**0.5
+    rows = torch.cat([first + second, first, second])
+    centre, losses = step.probe.around([(row, size) for row in rows], True)
+    both, ones, others = (losses[at * pairs : (at + 1) * pairs] for at in range(3))
+    bends = [(uv - u - v + centre) / size**2 for uv, u, v in zip(both, ones, others)]
+    half = first.T * first.new_tensor(bends) @ second / (2 * space.size)
+    return replace(
+        sums, entries=sums.entries + (half + half.T), counts=sums.counts + pairs / space.size
+    )
+
+
 def _added(matrix: Tensor, places: Tensor, values: Tensor) -> Tensor:
     return matrix.flatten().index_add(0, places, values).view(matrix.shape)
 
 
 def hessian(sums: Sums) -> Tensor:
     """Equation 16, with each entry averaged over the steps that sampled it."""
-    return sums.entries / sums.counts.clamp(min=1)
+    return sums.entries / sums.counts.where(sums.counts > 0, 1.0)
 
 
 def clipped_inverse(matrix: Tensor, floor: float | None, ceiling: float | None = None) -> Tensor:

@@ -20,6 +20,7 @@ class Step:
 
     `auto_lr` and `auto_eps` tell whether any group left that gain to the optimizer.
     An engine sets `stale` if it finds that its state no longer fits the closure.
+    The gain sequences count their k from step number `first`.
     `momentum_buffers()` gives each trainable parameter's buffer, or None.
     """
 
@@ -35,6 +36,7 @@ class Step:
         self.space, self.options = probe.space, probe.options
         self.momentum_buffers = momentum_buffers
         self.auto_lr = self.auto_eps = self.stale = False
+        self.first = 0
         for group in groups:
             if not (group["lr"] >= 0 and group["eps"] > 0):
                 settle_sign(group)
@@ -53,9 +55,9 @@ class Step:
         run, decay, given = self.run, self.options.lr_decay, 1.0
         calibrated *= run.caution
         if decay:
-            start = 1 + self.options.lr_offset
-            given = (start + run.steps) ** -decay
-            calibrated *= (1 + (run.steps if elapsed is None else elapsed) / start) ** -decay
+            start, k = 1 + self.options.lr_offset, run.steps - self.first
+            given = (start + k) ** -decay
+            calibrated *= (1 + (k if elapsed is None else elapsed) / start) ** -decay
         # Losses carry the first group's sign; a group of the other kind climbs them.
         rates, first = [], self.groups[0]["maximize"]
         for group in self.groups:
@@ -72,7 +74,9 @@ class Step:
         run, decay, sizes = self.run, self.options.eps_decay, []
         for group in self.groups:
             size = float(group["eps"]) * (calibrated * run.caution if group["auto_eps"] else 1.0)
-            sizes.append(max(size / (run.steps + 1) ** decay, min(size, least)) if decay else size)
+            if decay:
+                size = max(size / (run.steps - self.first + 1) ** decay, min(size, least))
+            sizes.append(size)
         run.eps = tuple(sizes)
         if len(sizes) == 1:
             return sizes[0], [1.0]

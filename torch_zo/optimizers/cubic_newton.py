@@ -1,5 +1,6 @@
 """Cubic-regularized Newton steps, which leave saddle points."""
 
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 from torch import Tensor
@@ -22,7 +23,8 @@ class CubicNewton(SecondOrder):
         lr: The share a of the cubic step to take; 1 in the paper. None means 1 if `alpha` is
             given, and otherwise the share that progress justifies.
         eps: The differencing size; None calibrates it.
-        alpha: The regularization. None adapts it, and rejects steps that raise the loss.
+        alpha: The regularization, or a sequence with one for each step, whose last then holds.
+            None adapts it, and rejects steps that raise the loss.
         order: As in `GeneralizedNewton`.
         hessian_samples: Directions for the Hessian, as `samples` is for the gradient. The two
             batches share their directions as far as both go.
@@ -42,7 +44,7 @@ class CubicNewton(SecondOrder):
         lr: Gain = None,
         eps: Gain = None,
         *,
-        alpha: float | None = None,
+        alpha: float | Sequence[float] | None = None,
         order: Order = 2,
         hessian_samples: int | None = None,
         hessian: str = "auto",

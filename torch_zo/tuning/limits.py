@@ -6,6 +6,8 @@ from ..measure.step import Step
 from ..perturb import shards
 from ..perturb.dense import DenseSpace
 
+# Chosen: the first probe is this share of the weights' size, or of 1 if they are all zero.
+_FIRST_SIZE = 0.01
 # Chosen: a second difference of resolution^⅔ of the loss keeps a third of the loss's digits.
 _READABLE_POWER = 2 / 3
 # Chosen: a probe of resolution^0.8 of the weights keeps a fifth of their digits.
@@ -33,6 +35,11 @@ def typical_size(step: Step) -> float:
         total, count = ranks.total([total, sum(shards.local(p).numel() for p in space.params)])
     fraction, exponent = math.frexp(math.sqrt(total / count))
     return math.ldexp(round(fraction * _LEVELS) / _LEVELS, exponent) if fraction < 1 else 0.0
+
+
+def first_size(typical: float) -> float:
+    """The probe to try first on parameters of this size."""
+    return _FIRST_SIZE * (typical or 1.0)
 
 
 def smallest_size(step: Step, typical: float) -> float:

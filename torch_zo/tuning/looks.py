@@ -9,12 +9,10 @@ from ..directions.noise import CALIBRATION
 from ..measure.probing import CENTRE, NonFiniteLoss
 from ..measure.step import Step
 from ..perturb.space import Descent
-from .limits import largest_size, smallest_size, typical_size
+from .limits import first_size, largest_size, smallest_size, typical_size
 from .scales import Scales, readable_bend
 
 GAUSSIAN = Gaussian()
-# Chosen: the first probe is this share of the weights' size, or of 1 if they are all zero.
-_FIRST_SIZE = 0.01
 # Chosen: further repeats if the first two differ; eight give the noise to about a quarter.
 _MORE_REPEATS = 6
 # Chosen: directions at each size. One alone may meet no curvature.
@@ -48,7 +46,7 @@ class Looks:
         self.floor = readable_bend(step, self.noise, repeats[0])
         given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
         self.least, most = max([smallest_size(step, typical), *given]), largest_size(step)
-        wanted = self.least if given else _FIRST_SIZE * (typical or 1.0)
+        wanted = self.least if given else first_size(typical)
         self.first_size = min(max(wanted, self.least), most) * step.run.caution
         self.most = self.first_size if step.run.caution < 1 else most
         self.widest = self.most if step.run.caution < 1 else largest_size(step, flat=True)

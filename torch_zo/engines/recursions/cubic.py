@@ -74,6 +74,8 @@ class CubicRecursion(Engine[CubicOptions, CubicState]):
         if alpha is None:
             _adaptive_move(step, state, sample)
         else:
+            if isinstance(alpha, tuple):
+                alpha = alpha[min(step.run.steps, len(alpha) - 1)]
             move = cubic_step(sample.gradient, state.hessian.to_dense(), alpha)
             space.plan(space.origin + space.spread(step.rates(1.0)) * move)
 

@@ -3,7 +3,7 @@
 from ...curvature.sampling import measure_curvature
 from ...measure.step import Step
 from ...perturb.space import Space
-from ...tuning.calibration import probe_sizes, track
+from ...tuning.calibration import probe_sizes
 from ..base import Setup
 from ..second_order_options import HARPOptions
 from .newton import NewtonRecursion, NewtonState
@@ -18,9 +18,7 @@ class HARPRecursion(NewtonRecursion[HARPOptions]):
     def make_space(self, setup: Setup[HARPOptions]) -> Space:
         return setup.dense(gather=setup.options.short_diagonal(setup.size))
 
-    def advance(self, step: Step, state: NewtonState) -> None:
-        if not track(step, state):
-            return
+    def iterate(self, step: Step, state: NewtonState) -> None:
         shape = self.metric(step, state)
         sample = measure_curvature(step, probe_sizes(step, state), shape, self.design)  # (3)
         sigma = self.learn(step, state, sample)  # (4) or (5), then (6)

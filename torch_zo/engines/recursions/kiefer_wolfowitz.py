@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ... import curvature
-from ...inference import plugin, random_scaling
+from ...inference import balance, plugin, random_scaling
+from ...measure.slopes import measure_slopes
 from ...measure.step import Step
 from ...perturb.space import UpdateOverflow
 from ...state.groups import Group
-from ...state.records import omitted
+from ...state.records import later, omitted
 from ...state.run import Average, Run
-from ...tuning.calibration import Calibration
+from ...tuning.limits import first_size, typical_size
+from ...tuning.opening import Opening, is_open
 from ..base import Engine, Setup
 from ..first_order_options import InferenceOptions
 from .first_order import calibrated_slopes
@@ -36,10 +38,13 @@ _SHRINKING, _CHANCE = 1.3, 12
 # Chosen: drift outlasts the slopes that show it, by twice the run so far, or at most this many
 # steps for each element.
 _DRIFT_FACTOR, _DRIFT_PER_ELEMENT = 2, 200
+# Chosen: a calibrated step follows slopes of at most this many times the usual ones. The limit
+# grows as √(1 + count/hold), so that in the end it cuts nothing and biases nothing.
+_USUAL_SLOPES, _HOLD = 3.0, 50
 
 
 @dataclass(eq=False, kw_only=True)
-class Observations(Calibration):
+class Observations(Opening):
     """Calibration, and sums over the steps since the burn-in ended."""
 
     count: int = 0
@@ -49,6 +54,7 @@ class Observations(Calibration):
     settled: int | None = None  # the step at which the automatic burn-in ends
     plugin: "plugin.Sums | None" = omitted()
     scaling: random_scaling.Sums | None = omitted()
+    gradients: balance.Sums | None = later()
 
 
 Settings = TypeVar("Settings", bound=InferenceOptions)
@@ -88,14 +94,19 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         return self.options.inference == "plugin"
 
     def advance(self, step: Step, state: State) -> None:
+        if (step.auto_lr or step.auto_eps) and not is_open(step, state):
+            if state.searches:
+                self._creep(step, state)
+            return
         memory = min(_FIRST_MEMORY + state.count / _STEPS_PER_MEMORY, _LONGEST_MEMORY)
         stencil = self.options.stencil()
         measured = calibrated_slopes(step, state, stencil, self._samples(step), memory)
         if measured is not None:
             slopes, curvature = measured
             gradient = slopes.gradient(step)
+            share = _trusted_share(state, slopes.square) if step.auto_lr else 1.0
             self._observe(step, state, gradient, slopes.square)
-            self.move(step, state, gradient, curvature)
+            self.move(step, state, gradient if share == 1 else share * gradient, curvature)
 
     def conclude(self, step: Step, state: State) -> None:
         if state.scaling is not None and state.count and step.run.eps:
@@ -110,6 +121,7 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
     def emptied(self, state: State) -> State:
         """`state` itself, with its sums set to those of no step."""
         state.count, state.directions, state.squares, state.early_squares = 0, 0, 0.0, 0.0
+        state.gradients = None
         if self.keeps_hessian:
             state.plugin = plugin.fresh(self.space)
         if self.options.inference:
@@ -123,6 +135,17 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         """
         steepest = min(state.scales.steepest, state.scales.trace)
         return 2 * step.space.size * steepest / self._samples(step)
+
+    def _creep(self, step: Step, state: State) -> None:
+        """While the scales are in doubt, go no further than a search's first probe."""
+        space, reach = step.dense, min(state.scales.eps, first_size(typical_size(step)))
+        sizes = step.sizes(reach / step.directions.variance**0.5, state.scales.least)
+        slopes = measure_slopes(step, sizes, self.options.stencil(), self._samples(step))
+        gradient = slopes.gradient(step)
+        self._observe(step, state, gradient, slopes.square)
+        length = float(gradient.norm()) / space.size**0.5
+        gain = reach / max(length, reach * state.scales.trace) if length else 0.0
+        space.plan(space.origin - space.spread(step.rates(gain)) * gradient)
 
     def _samples(self, step: Step) -> int:
         size = step.space.size
@@ -139,9 +162,14 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         state.count += 1
         state.directions += self._samples(step)
         state.squares += square
+        if self.options.inference:
+            state.gradients = balance.extend(state.gradients, gradient, square)
         if state.plugin is not None:
-            size, block = self._hessian_size(step), self.options.hessian_block
-            sums = plugin.sample_hessian(step, state.plugin, size, block)
+            size, pairs = self._hessian_size(step), self.options.hessian_samples
+            if pairs:
+                sums = plugin.sample_pairs(step, state.plugin, size, pairs)
+            else:
+                sums = plugin.sample_hessian(step, state.plugin, size, self.options.hessian_block)
             state.plugin = replace(sums, gram=sums.gram.addr(gradient, gradient))
             if not square < step.space.largest:
                 raise UpdateOverflow
@@ -164,3 +192,14 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         if shrinking:
             state.settled = steps + min(_DRIFT_FACTOR * steps, _DRIFT_PER_ELEMENT * step.space.size)
         return shrinking
+
+
+def _trusted_share(state: Observations, square: float) -> float:
+    """How much to follow of a gradient whose slopes have this mean square.
+
+    Where curvature grows with the slope, as under exp, a whole step on a rare steep observation
+    would overshoot to a yet steeper place.
+    """
+    usual = max(state.squares / max(state.count, 1), state.scales.slope * state.scales.slope)
+    most = _USUAL_SLOPES**2 * usual * (1 + state.count / _HOLD)
+    return (most / square) ** 0.5 if square > most > 0 else 1.0

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ... import curvature
 from ...curvature import Curvature, Metric
 from ...curvature.base import PositiveMap
 from ...curvature.full import Full
@@ -16,11 +15,12 @@ from ...curvature.sampling import Sample, measure_curvature
 from ...measure import stencils
 from ...measure.step import Step
 from ...perturb.space import Space
+from ...state.records import later
 from ...tuning.calibration import probe_sizes, track
 from ...tuning.scales import LINEAR_BEND
 from ..base import Engine, Setup
-from ..second_order_options import FormOptions, NewtonOptions, OrderOptions
-from . import running_hessian
+from ..second_order_options import FormOptions, NewtonOptions, OrderOptions, WarmGains
+from . import running_hessian, swamping, warm_start
 from .running_hessian import HessianState, isotropic
 
 # Chosen: the papers' ε. It was the best of 1e-6, 1e-3 and 0.1 on Zhu's noisy quartic.
@@ -40,6 +40,7 @@ class NewtonState(HessianState):
     """H̄, and Σ = f(H̄) as of its latest refresh."""
 
     metric: Metric
+    watch: swamping.Watch | None = later()
 
 
 class NewtonRecursion(Engine[Settings, NewtonState]):
@@ -57,27 +58,42 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
         count = self.options.samples or 1
         self.design = running_hessian.design(setup, count, count)
         self._exact = running_hessian.is_exact(self.design)
+        self._maximize = setup.groups[0]["maximize"]
 
     def fresh(self) -> NewtonState:
-        structure = self.options.structure(self.space.size)
-        estimate = curvature.identity(structure, self.options.rank, self.space)
-        return NewtonState(hessian=estimate, metric=estimate.metric(torch.abs))
+        estimate = running_hessian.initial(self.options, self.space, self._maximize)
+        given = self.options.initial_hessian is not None
+        mapping = self._positive_map(estimate, 0) if given else torch.abs
+        return NewtonState(hessian=estimate, metric=estimate.metric(mapping))
 
     def hessian(self, state: NewtonState) -> Curvature[Any]:
         return state.hessian
 
     def advance(self, step: Step, state: NewtonState) -> None:
+        if gains := self.options.warm_gains:
+            step.first = self.options.warm_start
+            if step.run.steps < step.first:
+                warm_start.advance(step, WarmGains(*gains))
+                return
         if track(step, state):
-            sizes = probe_sizes(step, state)
-            sample = measure_curvature(step, sizes, isotropic(step.space), self.design)
-            sigma = self.learn(step, state, sample)
-            self.descend(step, state, sigma.solve(sample.gradient))
+            self.iterate(step, state)
+
+    def iterate(self, step: Step, state: NewtonState) -> None:
+        """One step of the recursion itself."""
+        sizes = probe_sizes(step, state)
+        sample = measure_curvature(step, sizes, isotropic(step.space), self.design)
+        sigma = self.learn(step, state, sample)
+        self.descend(step, state, sigma.solve(sample.gradient))
+
+    def concern(self, before: NewtonState, after: NewtonState) -> str:
+        was, now = (bool(state.watch and state.watch.swamped) for state in (before, after))
+        return swamping.WARNING if now and not was else ""
 
     def metric(self, step: Step, state: NewtonState) -> Metric:
         """Σ; a multiple of I during the warm start."""
         if step.run.steps >= self.options.warm_start:
             return state.metric
-        level = _level(state) if self.options.recursion == "adaptive" else 1.0
+        level = _level(state.hessian) if self.options.recursion == "adaptive" else 1.0
         return isotropic(step.space, level**0.5)
 
     def learn(self, step: Step, state: NewtonState, sample: Sample) -> Metric:
@@ -85,10 +101,13 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
 
         That is the Σ from before the sample, as in Zhu's recursion, unless none was measured yet.
         """
-        before, updates = self.metric(step, state), state.updates
+        before, old, updates = self.metric(step, state), state.hessian, state.updates
         running_hessian.learn(step, state, self.options, sample, self._exact)
+        if self.options.recursion == "paper":
+            weight = running_hessian.sample_weight(self.options, updates)
+            state.watch = swamping.watched(step, state.watch, old, state.hessian, weight, updates)
         if updates % self._refresh_interval(state) == 0:
-            state.metric = state.hessian.metric(self._positive_map(state))
+            state.metric = state.hessian.metric(self._positive_map(state.hessian, updates))
         newest = self.newest_hessian if self.options.recursion == "paper" else not updates
         return self.metric(step, state) if newest else before
 
@@ -113,13 +132,13 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
         costly = isinstance(state.hessian, Full) and size > _ALWAYS_DECOMPOSED
         return self.options.refresh or (math.ceil(size / divisor) if costly else 1)
 
-    def _positive_map(self, state: NewtonState) -> PositiveMap:
+    def _positive_map(self, estimate: Curvature[Any], updates: int) -> PositiveMap:
         name, damping = self.options.positive or "sqrt", self.options.damping
         if damping is None and self.options.recursion == "paper":
             damping = _PAPER_DAMPING
         if damping is None:
-            damping = (self.relative_damping * _level(state)) ** (2 if name == "sqrt" else 1)
-        return positive_map(name, damping)
+            damping = (self.relative_damping * _level(estimate)) ** (2 if name == "sqrt" else 1)
+        return positive_map(name, damping / (updates + 1) ** self.options.damping_decay)
 
 
 class SteinRecursion(NewtonRecursion[FormOptions]):
@@ -135,8 +154,8 @@ class GeneralizedRecursion(NewtonRecursion[OrderOptions]):
     newest_hessian = True
 
 
-def _level(state: NewtonState) -> float:
-    return float(state.hessian.diagonal().abs().mean()) or 1.0
+def _level(estimate: Curvature[Any]) -> float:
+    return float(estimate.diagonal().abs().mean()) or 1.0
 
 
 def _parabola(

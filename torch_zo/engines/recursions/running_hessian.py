@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ... import curvature
 from ...curvature import Curvature
 from ...curvature.diagonal import DiagonalMetric
+from ...curvature.full import Full
 from ...curvature.sampling import Design, Sample
 from ...measure.step import Step
 from ...perturb.space import Space, UpdateOverflow
@@ -31,6 +33,23 @@ def isotropic(space: Space, scale: float = 1.0) -> DiagonalMetric:
     return DiagonalMetric(space.zeros(space.size) + scale)
 
 
+def initial(options: NewtonOptions, space: Space, maximize: bool) -> Curvature[Any]:
+    """H̄₀: I, or what was given of the loss as the closure returns it."""
+    size, structure = space.size, options.structure(space.size)
+    estimate = curvature.identity(structure, options.rank, space)
+    if options.initial_hessian is None:
+        return estimate
+    given = space.zeros(0).new_tensor(options.initial_hessian) * (-1 if maximize else 1)
+    if given.shape in ((), (size,)):
+        return estimate.from_diagonal(given + space.zeros(size), options.rank)
+    if given.shape != (size, size) or structure != "full":
+        raise ValueError(
+            f"initial_hessian has shape {tuple(given.shape)}. Pass a number, a diagonal of {size} "
+            f"entries, or with hessian='full' a {size} × {size} matrix."
+        )
+    return Full((given + given.T) / 2)
+
+
 def design(setup: Setup[NewtonOptions], slope_count: int, curvature_count: int) -> Design:
     """The probes that the options ask for."""
     options = setup.options
@@ -51,37 +70,38 @@ def learn(
     step: Step, state: HessianState, options: NewtonOptions, sample: Sample, exact: bool = True
 ) -> None:
     """Update H̄: by its misfit where the recursion is adaptive and the sample `exact`."""
-    weight = None
-    if options.hessian_weight is not None:
-        first, offset, decay = options.hessian_weight
-        weight = first / (state.updates + 1 + offset) ** decay
     if options.recursion == "adaptive" and exact:
-        estimate = _fitted(step, state, options.rank, sample, weight)
+        estimate = _fitted(step, state, options, sample)
     else:
-        estimate = _averaged(step, state, sample, weight)
+        estimate = _averaged(step, state, sample, sample_weight(options, state.updates))
     if not estimate.diagonal().isfinite().all():
         raise UpdateOverflow
     state.hessian, state.updates = estimate, state.updates + 1
 
 
-def _averaged(
-    step: Step, state: HessianState, sample: Sample, weight: float | None
-) -> Curvature[Any]:
+def sample_weight(options: NewtonOptions, updates: int) -> float:
+    """The weight of the sample after so many updates: as given, or else 1/(k+2)."""
+    first, offset, decay = options.hessian_weight or (1, 1, 1)
+    return first / (updates + 1 + offset) ** decay
+
+
+def _averaged(step: Step, state: HessianState, sample: Sample, weight: float) -> Curvature[Any]:
     """Zhu's recursion 10: H̄ ← H̄ − w(H̄ − Ĥ)."""
-    weight = 1 / (state.updates + 2) if weight is None else weight
     probes = sample.probes._replace(weights=weight * sample.probes.weights)
     return state.hessian.blend(1 - weight, sample._replace(probes=probes).hessian(step))
 
 
 def _fitted(
-    step: Step, state: HessianState, rank: int, sample: Sample, weight: float | None
+    step: Step, state: HessianState, options: NewtonOptions, sample: Sample
 ) -> Curvature[Any]:
     """The least change of H̄ that explains the sample."""
-    estimate, count = state.hessian, len(sample.probes.weights)
-    if not state.updates:
+    estimate, count, rank = state.hessian, len(sample.probes.weights), options.rank
+    if not state.updates and options.initial_hessian is None:
         diagonal = step.space.zeros(step.space.size) + _first_level(sample)
         estimate = estimate.from_diagonal(diagonal, rank)
-    if weight is None:
+    if options.hessian_weight:
+        weight = sample_weight(options, state.updates)
+    else:
         passes = (state.updates + 1) * count / max(count, estimate.unknowns(step.space.size, rank))
         weight = min(1.0, _WHOLE_PASSES / passes)
     return estimate.fit(sample.probes, sample.duals, sample.metric, weight)
