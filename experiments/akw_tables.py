@@ -1,4 +1,4 @@
-"""Tables 3, 5 and 6 of Chen, Lai, Li and Zhang. They give no gains or burn-in, so ours are inferred."""
+"""Tables 3, 5 and 6 of Chen, Lai, Li and Zhang. Gains and burn-in are inferred."""
 
 import itertools
 from typing import Any, NamedTuple

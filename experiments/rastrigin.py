@@ -61,7 +61,7 @@ def setup(size: int, rng: Any) -> Any:
 
 
 def errors(name: str, size: int, budget: int, replicates: int) -> common.Array:
-    """Each replicate's error after the warm start, which takes two queries a step, and at the end."""
+    """Each replicate's error after the warm start, at two queries a step, and at the end."""
     method, options = METHODS[name]
     options = {**options, **_BOX}
     if "warm_gains" in options:

@@ -19,15 +19,20 @@ def number(
         value = value.item()
     valid = isinstance(value, Real) and not isinstance(value, bool)
     if not valid or not low <= value < high or (above and value == low):
-        limits = f"{'above' if above else 'at least'} {low:g}"
+        limits = f", {'above' if above else 'at least'} {low:g}" if low > -math.inf else ""
         limits += f" and below {high:g}" if high < math.inf else ""
-        raise ValueError(f"{name} must be a finite number, {limits}; got {value!r}.")
+        raise ValueError(f"{name} must be a finite number{limits}; got {value!r}.")
     return float(value)
 
 
 def optional_number(name: str, value: Any) -> float | None:
     """Like `number`, but lets None through."""
     return None if value is None else number(name, value)
+
+
+def optional_finite(name: str, value: Any) -> float | None:
+    """Return `value` as a float of either sign, or let None through."""
+    return None if value is None else number(name, value, -math.inf, above=True)
 
 
 def positive(name: str, value: Any) -> float:

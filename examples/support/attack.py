@@ -1,5 +1,7 @@
 """The universal attack of the HARP paper's section 5.2, from the classifier's scores alone."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,38 +15,57 @@ from support.digits import Digits, predict
 KAPPA = 0.1
 QUERIES_PER_STEP = 60
 STRETCHES = (0.94, 0.97, 1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2)
-# Directions that make about 60 queries a step; a run stops at the budget whatever they cost.
-SAMPLES = {"HARP": 28, "SteinNewton": 28, "SPSA2": 14, "AKW": 59, "ZOSGD": 30, "ZOAdaMM": 30}
+# Directions for each image, which makes about 17 queries for one that is not yet fooled.
+SAMPLES = {"HARP": 16, "SteinNewton": 8, "SPSA2": 4, "AKW": 16, "ZOSGD": 16, "ZOAdaMM": 16}
+SECOND_ORDER = ("HARP", "SteinNewton", "SPSA2")
+_MNIST_SIDE, _CURVE_POINTS = 28, 100
 
 
 @dataclass
 class Attack:
-    """Finds one δ that minimises κ‖δ‖² + the mean of max(0, true score − best other score)."""
+    """Finds one δ that minimises κ‖δ‖² + the mean of max(0, true score − best other score).
+
+    Pixels lie in [-0.5, 0.5], and no entry of δ exceeds `limit`.
+    """
 
     model: nn.Module
     images: Tensor
-    digit: int
+    labels: Tensor | int  # one for each image, or for all
+    kappa: float = KAPPA
+    limit: float = math.inf
 
     @staticmethod
     def apply(images: Tensor, delta: Tensor) -> Tensor:
         return (images + delta).clamp(-0.5, 0.5)
 
-    def margins(self, images: Tensor, deltas: Tensor) -> Tensor:
-        """The attack loss of each image with its δ; either side may be a single one."""
-        scores = self.model(self.apply(images, deltas))
-        others = scores.index_fill(1, torch.tensor(self.digit), -torch.inf).amax(1)
-        return (scores[:, self.digit] - others).clamp(min=0)
+    @property
+    def truths(self) -> Tensor:
+        return torch.as_tensor(self.labels).expand(len(self.images))
+
+    def penalty(self, delta: Tensor) -> Tensor:
+        return self.kappa * delta.square().sum()
+
+    def margins(self, deltas: Tensor, index: int | slice | Tensor = slice(None)) -> Tensor:
+        """The attack loss of each indexed image with its δ; either side may be a single one."""
+        scores = self.model(self.apply(self.images[index], deltas))
+        truths = self.truths[index].expand(len(scores)).unsqueeze(1)
+        others = scores.scatter(1, truths, -torch.inf).amax(1)
+        return (scores.gather(1, truths)[:, 0] - others).clamp(min=0)
 
     def objective(self, delta: Tensor) -> Tensor:
-        return KAPPA * delta.square().sum() + self.margins(self.images, delta).mean()
+        return self.penalty(delta) + self.margins(delta).mean()
 
-    def rank(self, delta: Tensor) -> tuple[int, float]:
-        """Fewer unfooled images first, then the lower objective; one query an image."""
-        margins = self.margins(self.images, delta)
-        return int(margins.count_nonzero()), float(KAPPA * delta.square().sum() + margins.mean())
+    def fooled(self, delta: Tensor) -> int:
+        return int((predict(self.model, self.apply(self.images, delta)) != self.truths).sum())
 
-    def fooled(self, images: Tensor, delta: Tensor) -> int:
-        return int((predict(self.model, self.apply(images, delta)) != self.digit).sum())
+    def stretched(self, delta: Tensor) -> Tensor:
+        """The multiple that fools most images, and then is lowest; one query an image for each."""
+
+        def rank(delta: Tensor) -> tuple[int, float]:
+            margins = self.margins(delta)
+            return int(margins.count_nonzero()), float(self.penalty(delta) + margins.mean())
+
+        return min(((k * delta).clamp(-self.limit, self.limit) for k in STRETCHES), key=rank)
 
 
 class Outcome(NamedTuple):
@@ -53,44 +74,57 @@ class Outcome(NamedTuple):
     curve: list[tuple[int, float]]  # (queries, objective), measured outside the budget
 
 
+class _BudgetSpent(Exception):
+    pass
+
+
 def correctly_classified(model: nn.Module, test: Digits, digit: int) -> Tensor:
     """The held-out images of this digit that the model gets right."""
     images = test.images[test.labels == digit]
     return images[predict(model, images) == digit]
 
 
+def aids(attack: Attack, name: str, options: dict[str, Any]) -> dict[str, Any]:
+    """What the attacker knows for free, as keywords of that optimizer."""
+    known = {"penalty": attack.penalty, "floor": 0.0, "samples": SAMPLES[name]}
+    if attack.limit < math.inf:
+        known["bounds"] = -attack.limit, attack.limit
+    if name not in SECOND_ORDER:
+        known["difference"] = "forward"
+    if name not in SECOND_ORDER or (name == "HARP" and "hessian" not in options):
+        side = math.prod(attack.images.shape[-2:]) ** 0.5
+        known["directions"] = zo.directions.Blurred(0.8 * (side / _MNIST_SIDE) ** 0.5)
+    return known
+
+
+@torch.no_grad()
 def run(attack: Attack, name: str, steps: int, seed: int, **options: Any) -> Outcome:
-    """Each step queries one image; the images take turns in a shuffled order.
+    """Spend 60 queries for each of `steps`. The images take turns in a shuffled order.
 
     At the optimum several images sit right on the decision boundary, so noise leaves some of
     them unfooled. The last queries of the budget therefore choose how far to stretch δ.
     """
-    delta = torch.zeros(1, 28, 28, requires_grad=True)
-    opt = getattr(zo, name)([delta], seed=seed, **{"samples": SAMPLES[name], **options})
+    delta = torch.zeros(attack.images.shape[1:], requires_grad=True)
+    opt = getattr(zo, name)([delta], seed=seed, **{**aids(attack, name, options), **options})
     generator, count = torch.Generator().manual_seed(seed), len(attack.images)
-    rounds = [torch.randperm(count, generator=generator) for _ in range(steps // count + 1)]
     queries, budget = 0, steps * QUERIES_PER_STEP
     reserve = len(STRETCHES) * count if budget >= 4 * len(STRETCHES) * count else 0
-    kept = delta.detach().clone()
-    curve = [(0, float(attack.objective(kept)))]
-    with tqdm(torch.cat(rounds)[:steps], desc=name, unit="step", leave=False) as bar:
-        for step, index in enumerate(bar, 1):
+    curve = [(0, float(attack.objective(delta)))]
+    with tqdm(total=budget, desc=name, unit="query", leave=False) as bar, suppress(_BudgetSpent):
+        while True:
+            for index in torch.randperm(count, generator=generator).tolist():
 
-            def losses(deltas: Tensor, image: Tensor = attack.images[index]) -> Tensor:
-                nonlocal queries
-                queries += len(deltas)
-                return KAPPA * deltas.square().sum((1, 2, 3)) + attack.margins(image, deltas)
+                def losses(deltas: Tensor, index: int = index) -> Tensor:
+                    nonlocal queries
+                    if queries + len(deltas) > budget - reserve:
+                        raise _BudgetSpent  # The optimizer drops a step that fails.
+                    queries += len(deltas)
+                    return attack.margins(deltas, index)
 
-            spent = queries
-            opt.step(zo.Batched(losses))
-            if queries > budget - reserve:  # The step that overran is thrown away.
-                queries = spent
-                break
-            kept = delta.detach().clone()
-            if step % 10 == 0:
-                curve.append((queries, float(attack.objective(kept))))
+                opt.step(zo.Batched(losses))
+                bar.update(queries - bar.n)
+            if queries >= curve[-1][0] + budget / _CURVE_POINTS:
+                curve.append((queries, float(attack.objective(delta))))
                 bar.set_postfix(objective=f"{curve[-1][1]:.3f}", refresh=False)
-    if reserve:
-        kept = min((stretch * kept for stretch in STRETCHES), key=attack.rank)
-    queries += reserve
-    return Outcome(kept, queries, [*curve, (queries, float(attack.objective(kept)))])
+    found, queries = attack.stretched(delta) if reserve else delta.clone(), queries + reserve
+    return Outcome(found, queries, [*curve, (queries, float(attack.objective(found)))])

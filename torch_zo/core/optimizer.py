@@ -16,6 +16,7 @@ from ..directions import noise
 from ..engines import selection
 from ..engines.base import Engine, Setup
 from ..measure.closures import Batched, Closure
+from ..measure.known import Penalty
 from ..measure.ranks import Ranks
 from ..state.groups import Group, Params, listed, settle_group
 from ..state.options import Common, Options
@@ -36,6 +37,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     _step_supports_amp_scaling = True
     _adopted = _averaged = _unagreed = False
     _model: torch.nn.Module | None = None
+    _penalty: Penalty | None = None
     _runner: Runner
     _arrangement: Arrangement
     param_groups: list[Group]  # type: ignore[assignment]
@@ -47,7 +49,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         self._project, self._group = common.get("project"), common.get("process_group")
         if self._project is not None and not callable(self._project):
             raise ValueError("project must be a function from a flat tensor to its projection.")
-        seed = common.get("seed")
+        self._penalty, seed = common.get("penalty"), common.get("seed")
         if seed is not None:
             seed = noise.signed(checks.integer("seed", seed, -(2**63)))
         shared = {"bounds": common.get("bounds"), "maximize": common.get("maximize", False)}
@@ -232,6 +234,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             "_run": checkpoint.write(runner),
             "_project": self._project,
             "_model": self._model,
+            "_penalty": self._penalty,
             "_unsaved_queries": runner.unsaved_queries,
             "_group": self._group is not None,
         }
@@ -271,7 +274,8 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         """Build a runner for the groups as they are now. If that fails, nothing changes."""
         groups, params = self.param_groups, listed(self.param_groups)
         untied = shared is not None and checkpoint.describes(shared, shapes(groups))
-        setup = Setup.of(self._method, options, groups, self._project, self._model, untied)
+        given = self._project, self._model, self._penalty
+        setup = Setup.of(self._method, options, groups, *given, untied)
         engine = selection.pick(self._engines, setup)(setup)
         runner = Runner(self._method, engine, shapes(groups, engine.space))
         if shared is not None:

@@ -72,7 +72,11 @@ def measure_curvature(step: Step, sizes: Sizes, metric: Metric, design: Design) 
         measured = along.new_tensor(stencils.apply(curvature, lines[:count], size**2))
         probes, paired = (Terms(rows, rows, measured) for rows in (along[:count], duals[:count]))
     slopes = along.new_tensor(stencils.apply(slope, lines[:slope_count], size))
+    known = step.probe.known_gradient()
+    if known is not None:  # A penalty's gradient needs no estimate.
+        slopes = slopes - along[:slope_count] @ known
     gradient = slopes @ duals[:slope_count] / (slope_count * step.directions.variance)
+    gradient = gradient if known is None else gradient + known
     return Sample(gradient, probes, paired, metric, size)
 
 

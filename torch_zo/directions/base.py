@@ -1,14 +1,16 @@
 """What every distribution of directions provides."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from .noise import Source
 
 
 class Directions:
-    """A distribution with mean 0 and covariance `variance` · I.
+    """A distribution with mean 0 and covariance `variance` · C, where C = I if it is `white`.
 
     Use its subclasses; their constructors are the public interface.
     """
@@ -16,6 +18,7 @@ class Directions:
     name: ClassVar[str]
     # Entries are independent, so any slice of a direction can be made alone.
     streams: ClassVar[bool] = True
+    white: ClassVar[bool] = True
     variance = 1.0
 
     def arguments(self) -> tuple[Any, ...]:
@@ -32,6 +35,25 @@ class Directions:
 
     def check(self, size: int, samples: int) -> None:
         """Raise if `samples` directions of this size cannot be drawn."""
+
+    def check_shapes(self, shapes: Sequence[torch.Size]) -> None:
+        """Raise if these directions make no sense for parameters of these shapes."""
+
+    def correlated(self, flat: Tensor, shapes: Sequence[torch.Size]) -> Tensor:
+        """C times a vector over parameters of these shapes."""
+        return flat
+
+    def smoothed(self, flat: Tensor, shapes: Sequence[torch.Size]) -> Tensor:
+        """The mean of each entry and of those that move with it."""
+        return flat
+
+    def require_white(self, what: str) -> None:
+        """Raise unless C = I."""
+        if not self.white:
+            raise ValueError(
+                f"{what} needs uncorrelated directions. {self.name!r} ones suit ZOSGD, ZOAdaMM, "
+                "AKW with random scaling, and HARP without lr, hessian or recursion keywords."
+            )
 
     def hessian_weights(self, size: int) -> tuple[float, float, float]:
         """(a, b, c) such that M(v) = a·vvᵀ + b·diag(v²) + c·I has E[vᵀHv · M(v)] = H."""

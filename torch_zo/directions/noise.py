@@ -5,6 +5,7 @@ parameter's key supplies 64 signs, or four 16-bit indices into a table of quanti
 Checkpoints store only the seed and the step, so these definitions are part of their format.
 """
 
+from collections.abc import Sequence
 from functools import cache
 
 import torch
@@ -93,8 +94,15 @@ class Source:
     """The noise of a range of steps and samples, for a flat vector of parameters."""
 
     def __init__(
-        self, seed: int, steps: range, samples: range, sizes: list[int], like: Tensor
+        self,
+        seed: int,
+        steps: range,
+        samples: range,
+        sizes: list[int],
+        like: Tensor,
+        shapes: Sequence[torch.Size] = (),
     ) -> None:
+        self.shapes = shapes or [torch.Size([size]) for size in sizes]
         self.sizes, self.size, self.count, self.like = sizes, sum(sizes), len(samples), like
         step_keys = fold_range(fold(seed, 0), steps.start, steps.stop, like.device)
         self.keys = fold_range(step_keys, samples.start, samples.stop, like.device)

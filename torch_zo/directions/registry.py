@@ -5,11 +5,12 @@ from typing import Any
 from .. import checks
 from .base import Directions
 from .bases import Basis, Coordinate
+from .blurred import Blurred
 from .isotropic import AsymmetricBernoulli, Gaussian, Rademacher, Sphere, Uniform
 
 _NAMED: dict[str, Any] = {
     kind.name: kind
-    for kind in (Rademacher, Gaussian, Sphere, Uniform, AsymmetricBernoulli, Coordinate)
+    for kind in (Rademacher, Gaussian, Sphere, Uniform, AsymmetricBernoulli, Coordinate, Blurred)
 }
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..curvature import Curvature
 from ..directions import Directions
 from ..measure.closures import Batched, Closure
+from ..measure.known import InformedProber, Penalty, check_penalty
 from ..measure.probing import Prober
 from ..measure.ranks import Ranks
 from ..measure.step import Step
@@ -35,6 +36,7 @@ class Setup(Generic[Settings]):
     owners: list[int]
     project: Projection | None
     model: nn.Module | None  # for a method that sees the layers
+    penalty: Penalty | None
 
     @classmethod
     def of(
@@ -44,6 +46,7 @@ class Setup(Generic[Settings]):
         groups: list[Group],
         project: Projection | None,
         model: nn.Module | None,
+        penalty: Penalty | None,
         keep_riders: bool = False,
     ) -> "Setup[Options]":
         """The set-up of these groups as they are now.
@@ -64,9 +67,14 @@ class Setup(Generic[Settings]):
                 "optimize; no gradient will be computed."
             )
         directions = options.distribution(size)
-        return Setup(
-            method, options, directions, groups, [*owners], [*owners.values()], project, model
-        )
+        directions.check_shapes([p.shape for p in owners])
+        if penalty is not None:
+            check_penalty(penalty, len(owners))
+        informed = penalty is not None or options.floor is not None
+        if informed and len({group["maximize"] for group in groups}) > 1:
+            raise ValueError("penalty and floor need the same maximize in every group.")
+        params, indices = [*owners], [*owners.values()]
+        return Setup(method, options, directions, groups, params, indices, project, model, penalty)
 
     @property
     def size(self) -> int:
@@ -83,6 +91,7 @@ class Setup(Generic[Settings]):
         """The options given that need the parameters as one flat vector."""
         given = {
             "project": self.project is not None,
+            "penalty": self.penalty is not None,
             "probe_inside": self.options.probe_inside,
             "averaging": self.options.averaging,
             "blocking": self.options.blocking is not None,
@@ -95,8 +104,8 @@ class Setup(Generic[Settings]):
         if self.sharded and not gather:
             raise ValueError(
                 f"{self.method} with these options keeps state that cannot be sharded. With "
-                "FSDP2 use ZOSGD or HARP(hessian='diagonal'), without project, probe_inside, "
-                "blocking or averaging."
+                "FSDP2 use ZOSGD or HARP(hessian='diagonal'), without project, penalty, "
+                "probe_inside, blocking or averaging."
             )
         return DenseSpace(self.params, self.owners, self.project)
 
@@ -118,6 +127,7 @@ class Engine(ABC, Generic[Settings, State]):
 
     def __init__(self, setup: Setup[Settings]) -> None:
         self.options, self.directions = setup.options, setup.directions
+        self.penalty = setup.penalty
         self.space = self.make_space(setup)
 
     def make_space(self, setup: Setup[Settings]) -> Space:
@@ -132,7 +142,11 @@ class Engine(ABC, Generic[Settings, State]):
     def prober(self, closure: Closure, maximize: bool, ranks: Ranks | None) -> Prober:
         """What calls the closure during one step."""
         space = self.batch_space if isinstance(closure, Batched) else self.space
-        return Prober(closure, space, self.options, maximize, ranks)
+        if self.penalty is None and self.options.floor is None:
+            return Prober(closure, space, self.options, maximize, ranks)
+        probe = InformedProber(closure, space, self.options, maximize, ranks)
+        probe.penalty = self.penalty
+        return probe
 
     @abstractmethod
     def fresh(self) -> State:

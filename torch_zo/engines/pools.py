@@ -86,7 +86,7 @@ class Pools(Engine[FormOptions, PoolsState]):
     def advance(self, step: Step, state: PoolsState) -> None:
         space, count = step.space, self.options.samples or _SAMPLES
         spreads = [math.sqrt(pool.boost) for pool in state.pools]
-        if not track(step, state, state.progress.memory, spreads):
+        if step.probe.settled() or not track(step, state, state.progress.memory, spreads):
             return
         size, widths = probe_sizes(step, state)
         streams = space.draw(step.directions if self.options.directions else _SIGNS, count)

@@ -20,10 +20,23 @@ def _against_pools(setup: Setup[FormOptions]) -> list[str]:
     return matrix + setup.options.about_the_recursion() + setup.needs_flat
 
 
+def _given_gain(setup: Setup[FormOptions]) -> list[str]:
+    return [] if all(group["auto_lr"] for group in setup.groups) else ["lr"]
+
+
 def _against_sweeps(setup: Setup[FormOptions]) -> list[str]:
-    gain = [] if all(group["auto_lr"] for group in setup.groups) else ["lr"]
     directions = ["directions"] if setup.options.directions else []
-    return gain + directions + setup.options.about_the_recursion()
+    return _given_gain(setup) + directions + setup.options.about_the_recursion()
+
+
+def _against_hinge(setup: Setup[FormOptions]) -> list[str]:
+    hessian = [] if setup.options.hessian == "auto" else ["hessian"]
+    return _given_gain(setup) + hessian + setup.options.about_the_recursion()
+
+
+def _hinged(setup: Setup[FormOptions]) -> bool:
+    informed = setup.penalty is not None and setup.options.floor is not None
+    return informed or not setup.directions.white
 
 
 def _long_diagonal(setup: Setup[FormOptions]) -> bool:
@@ -32,6 +45,7 @@ def _long_diagonal(setup: Setup[FormOptions]) -> bool:
 
 
 RULES = {
+    "hinge": Rule(_against_hinge, _hinged),
     "pools": Rule(_against_pools, _long_diagonal),
     "sweeps": Rule(_against_sweeps, lambda setup: not _long_diagonal(setup)),
     "layers": Rule(lambda setup: [], lambda setup: True),

@@ -53,6 +53,7 @@ class Prober:
         self.queries, self.measuring, self.tolerant = 0, False, False
         self.failures = 0  # queries without a finite loss, if tolerant
         self.undefined = False  # whether a probe had none even when tried again
+        self.presuming = True  # whether probes around an origin at its floor need no query
         self.losses: list[float] = []
         self.centre_loss: float | None = None
         self.dtype = torch.float64
@@ -74,6 +75,18 @@ class Prober:
     def centre(self) -> float:
         """The loss at the origin, measured at most once."""
         return self.at([CENTRE])[0] if self.centre_loss is None else self.centre_loss
+
+    def floored(self) -> bool:
+        """Whether the closure at the origin is at a floor that the caller gave."""
+        return False
+
+    def settled(self) -> bool:
+        """Whether it is, and there is no penalty, so that nothing is left to lower."""
+        return False
+
+    def known_gradient(self) -> Tensor | None:
+        """The gradient at the origin of a penalty that the caller gave."""
+        return None
 
     def point(self, point: Tensor) -> float:
         """The loss at one point of a dense space; if tolerant, infinity where it has none."""
@@ -134,7 +147,7 @@ class Prober:
         """Like `at`, but a tolerant prober gives infinity where there is no finite loss."""
         space = self.space
         if self.options.probe_inside and isinstance(space, DenseSpace) and space.constrained:
-            points = space.inside(_stack(space, moves))
+            points = space.inside(stack(space, moves))
             moves = [CENTRE if torch.equal(p, space.origin) else (p, None) for p in points]
         losses = self._collect(moves)
         if math.isfinite(total := sum(losses)):
@@ -205,7 +218,7 @@ class Prober:
         closure, losses = self.closure, []
         if isinstance(closure, Batched):
             for at in range(0, len(moves), closure.chunk_size):
-                points = _stack(space, moves[at : at + closure.chunk_size])
+                points = stack(space, moves[at : at + closure.chunk_size])
                 parts = zip(space.split(space.unscaled(points)), space.params)
                 stacks = [part.to(p.device, p.dtype) for part, p in parts]
                 returned = self._call(closure.fn, stacks, len(points))
@@ -270,7 +283,8 @@ def _rows(directions: Any) -> Sequence[Any]:
     return (directions[0],) if directions.shape[0] == 1 else directions.unbind()
 
 
-def _stack(space: DenseSpace, moves: Sequence[Move]) -> Tensor:
+def stack(space: DenseSpace, moves: Sequence[Move]) -> Tensor:
+    """The points that these moves reach, as rows."""
     origin = space.origin
     points = [
         origin if v is None else v if size is None else torch.add(origin, v, alpha=size)

@@ -81,6 +81,11 @@ def minimize(
         )
     if executor is not None and options.get("common_random"):
         raise ValueError("An executor's workers cannot share a random state. Drop common_random.")
+    if options.get("penalty") is not None or options.get("floor") is not None:
+        raise ValueError(
+            "minimize ranks points by fn alone. Add a penalty to fn, and pass a floor as target; "
+            "or call opt.step in a loop of your own."
+        )
     if options.get("bounds") is not None:
         options["bounds"] = arguments.bounds_of(options["bounds"], x)
         if options.get("engine") != "pools":

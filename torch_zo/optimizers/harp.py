@@ -3,6 +3,7 @@
 from typing import Unpack
 
 from ..core.second_order import SecondOrder
+from ..engines.hinge.engine import Hinge
 from ..engines.pools import Pools
 from ..engines.recursions.harp import HARPRecursion
 from ..engines.second_order_options import HARPOptions, Newtonian
@@ -19,6 +20,8 @@ class HARP(SecondOrder):
 
     That is the engine "recursion". "sweeps" goes through orthogonal directions of that shape and
     sizes its own steps, and "pools" keeps one curvature for each tensor of a large model.
+    "hinge" serves a closure with a `floor` beside a `penalty`, such as an attack, and shapes its
+    probes by where gradients have been large.
     `opt.engine` tells which runs and `engine=` chooses; docs/reference.md has the rule.
 
     Args:
@@ -43,7 +46,7 @@ class HARP(SecondOrder):
 
     _method = "HARP"
     _options_type = HARPOptions
-    _engines = (Pools, Sweeps, HARPRecursion)
+    _engines = (Hinge, Pools, Sweeps, HARPRecursion)
 
     def __init__(
         self,

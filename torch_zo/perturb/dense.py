@@ -23,7 +23,7 @@ class DenseSpace(Space):
 
     def __init__(self, params: list[Tensor], owners: list[int], project: Projection | None) -> None:
         super().__init__(params, owners)
-        self.project = project
+        self.project, self.shapes = project, [p.shape for p in params]
         self.constrained = project is not None  # Whether that or any bound applies in this step.
         with torch.inference_mode(False):
             self.origin, self._point = self.zeros(self.size), self.zeros(self.size)
@@ -97,7 +97,7 @@ class DenseSpace(Space):
             ahead = max(1, min(256, SMALL // (self.size * count), self.step))
             steps = range(self.step, self.step + ahead)
             samples = range(first, first + count)
-            source = noise.Source(self.seed, steps, samples, self.sizes, self.origin)
+            source = noise.Source(self.seed, steps, samples, self.sizes, self.origin, self.shapes)
             drawn = _aligned(directions.draw(source)).unbind()
             if ahead > 1:
                 self._drawn[name] = steps, drawn

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, ClassVar, Self, TypedDict
 
+from torch import Tensor
+
 from .. import checks
 from ..directions import Directions, registry
 from ..perturb.dense import Projection
@@ -19,6 +21,8 @@ class Common(TypedDict, total=False):
     seed: int | None
     bounds: tuple[Any, Any] | None
     project: Projection | None
+    penalty: Callable[..., Tensor] | None
+    floor: float | None
     probe_inside: bool
     restore: str
     common_random: bool
@@ -61,6 +65,7 @@ class Options:
     averaging: bool = keyword(False, checks.flag)
     burn_in: int | None = keyword(None, partial(checks.optional_integer, low=0))
     parallel: str = keyword("data", checks.one_of("data", "directions"))
+    floor: float | None = omitted(check=checks.optional_finite)
     # Which names are valid depends on the method, so the selection of an engine checks it.
     engine: str = omitted("auto", check=lambda name, value: value)
 

@@ -3,13 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..directions.noise import CALIBRATION
 from ..measure.probing import CENTRE
 from ..measure.step import Sizes, Step
 from ..perturb.dense import DenseSpace
 from . import kinks
 from .limits import TINY_SIZE, largest_size, rounding_floor, smallest_size, typical_size
-from .looks import GAUSSIAN
+from .looks import draw_normal
 from .progress import SHORTEST_MEMORY, Progress
 from .scales import KINKED, NOISE_WEIGHT, PROBE_SHARE, ROUGH, Scales, readable_bend
 from .search import search
@@ -55,6 +54,8 @@ def track(
     scales, steps = state.scales, step.run.steps
     if not (step.auto_lr or step.auto_eps) or (scales.eps and steps < scales.due):
         return True
+    if step.probe.floored() if scales.eps else step.probe.settled():
+        return bool(scales.eps)  # The closure shows nothing here.
     gap = min(1 + steps // _GAP_DIVISOR, _LONGEST_GAP)
     how = kinks.Stepping(samples, gap, state.progress)
     if scales.eps:
@@ -82,7 +83,7 @@ def _remeasured(
 ) -> Scales:
     """After five points on one line, at the size in use and at half of it."""
     size = old.eps * step.run.caution
-    direction = step.space.draw(GAUSSIAN, 1, CALIBRATION)
+    direction = draw_normal(step, 1)
     if spreads is not None:
         direction = [direction[0]._replace(scales=spreads)]
     (line,) = step.probe.lines(direction, size, (0, 1, -1, 0.5, -0.5))

@@ -2,7 +2,7 @@
 
 import math
 from statistics import fmean, pstdev
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..directions import Gaussian
 from ..directions.noise import CALIBRATION
@@ -12,7 +12,7 @@ from ..perturb.space import Descent
 from .limits import first_size, largest_size, smallest_size, typical_size
 from .scales import Scales, readable_bend
 
-GAUSSIAN = Gaussian()
+_GAUSSIAN = Gaussian()
 # Chosen: further repeats if the first two differ; eight give the noise to about a quarter.
 _MORE_REPEATS = 6
 # Chosen: directions at each size. One alone may meet no curvature.
@@ -25,6 +25,12 @@ _FIRST_HALF = 1.5
 ROUNDS = 14
 # Chosen: the factor between sizes on a loss that looks too curved.
 STRIDE = 4.0
+
+
+def draw_normal(step: Step, count: int) -> Any:
+    """Gaussian directions to calibrate along, correlated as those of the steps are."""
+    directions = _GAUSSIAN if step.directions.white else step.directions
+    return step.space.draw(directions, count, CALIBRATION)
 
 
 class Look(NamedTuple):
@@ -50,7 +56,7 @@ class Looks:
         self.first_size = min(max(wanted, self.least), most) * step.run.caution
         self.most = self.first_size if step.run.caution < 1 else most
         self.widest = self.most if step.run.caution < 1 else largest_size(step, flat=True)
-        self.directions = step.space.draw(GAUSSIAN, _DIRECTIONS, CALIBRATION)
+        self.directions = draw_normal(step, _DIRECTIONS)
 
     def at(self, size: float) -> Look:
         """The scales as seen at this size."""

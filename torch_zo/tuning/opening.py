@@ -5,6 +5,7 @@ run to where a loss such as exp is so steep that no later gain brings it back.
 """
 
 from dataclasses import dataclass, replace
+from statistics import fmean, median
 
 from ..measure.step import Step
 from ..state.records import omitted
@@ -18,31 +19,43 @@ _SEARCHES = 5
 
 @dataclass(eq=False)
 class Opening(Calibration):
-    """Calibration, and while it is opening the number of searches behind the scales."""
+    """Calibration, and while it is opening the eps, slope and trace that each search found."""
 
-    searches: int = omitted(0)
+    searches: tuple[tuple[float, float, float], ...] = omitted(())
 
 
 def is_open(step: Step, state: Opening) -> bool:
     """Search on each of the first few closures. True once their pooled scales allow a step."""
     if state.scales.eps and not state.searches:
         return True
+    if step.probe.settled():
+        return False
     units, found = step.run.units, search(step)
-    count = state.searches if step.run.units is units else 0
-    if found.eps:
-        pooled = _pooled(state.scales, found, 1 / (count + 1)) if count else found
-        state.scales, count = replace(pooled, due=step.run.steps + 1), count + 1
-    elif not count:
-        state.scales = found
-    elif not step.dense.planned().equal(step.dense.origin):
-        state.scales, count = found, 0
-    state.searches = count % _SEARCHES
-    return count == _SEARCHES
+    if step.run.units is not units or not step.dense.planned().equal(step.dense.origin):
+        state.scales, state.searches = Scales(), ()  # Those were of other units or another place.
+    if not found.eps:
+        return False
+    searches = (*state.searches, (found.eps, found.slope, found.trace))
+    sizes, slopes, traces = zip(*searches)
+    trace, eps = _capped_mean(traces), median(sizes)
+    ratio = trace / found.trace if found.trace else 0.0
+    state.scales = replace(
+        found,
+        eps=eps,
+        most=min(found.most, state.scales.most),
+        slope=_capped_mean(slopes),
+        trace=trace,
+        square=found.square * ratio * ratio,
+        full=trace,
+        half=found.half * ratio,
+        looks=found.looks + len(state.searches),
+        due=step.run.steps + 1,
+    )
+    state.searches = searches if len(searches) < _SEARCHES else ()
+    return not state.searches
 
 
-def _pooled(old: Scales, new: Scales, weight: float) -> Scales:
-    """Lengths take their geometric mean, so that a flat observation counts little in any scale."""
-    sums = ("noise", "slope", "trace", "square", "full", "half")
-    means = {k: (1 - weight) * getattr(old, k) + weight * getattr(new, k) for k in sums}
-    eps, most = old.eps ** (1 - weight) * new.eps**weight, min(old.most, new.most)
-    return replace(new, **means, eps=max(eps, new.least), most=most, looks=old.looks + 1)
+def _capped_mean(values: tuple[float, ...]) -> float:
+    """With the largest lowered to the next: on a flat observation a search can also overshoot."""
+    cap = sorted(values)[-2:][0]
+    return fmean(min(value, cap) for value in values)

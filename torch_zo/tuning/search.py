@@ -25,6 +25,7 @@ def search(step: Step) -> Scales:
 
     Slopes lead away from neither a saddle nor a plateau. There it plans a move to the lowest probe.
     """
+    step.probe.presuming = False  # Its probes grow until they meet something.
     units.settle(step)
     looks = Looks(step)
     first = looks.at(looks.first_size)

@@ -73,6 +73,7 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
             raise ValueError(f"Each row of projections needs {space.size} entries, one an element.")
         self.projections = space.zeros(0).new_tensor(declared).view(-1, space.size)
         if self.keeps_hessian:
+            self.directions.require_white("A Hessian estimate")
             advice = "Use AKW(inference='random_scaling'), which needs O(d) memory."
             curvature.check_fits("A finite-difference Hessian", space.size, space, advice)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ from ...curvature.base import PositiveMap
 from ...curvature.full import Full
 from ...curvature.positive import positive_map
 from ...curvature.sampling import Sample, measure_curvature
+from ...directions import noise
 from ...measure import stencils
 from ...measure.step import Step
 from ...perturb.space import Space
@@ -105,7 +107,8 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
         running_hessian.learn(step, state, self.options, sample, self._exact)
         if self.options.recursion == "paper":
             weight = running_hessian.sample_weight(self.options, updates)
-            state.watch = swamping.watched(step, state.watch, old, state.hessian, weight, updates)
+            new, signs = state.hessian, self._signs
+            state.watch = swamping.watched(step, state.watch, old, new, signs, weight, updates)
         if updates % self._refresh_interval(state) == 0:
             state.metric = state.hessian.metric(self._positive_map(state.hessian, updates))
         newest = self.newest_hessian if self.options.recursion == "paper" else not updates
@@ -125,6 +128,10 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
             promise = max(step.rates(gain)) * slope
             state.progress = state.progress.after(step.probe.loss, promise, 1.0)
         space.plan(space.origin - space.spread(step.rates(gain)) * direction)
+
+    @cached_property
+    def _signs(self) -> Tensor:
+        return noise.values(0, 0, self.space.size, None, self.space.device).to(self.space.dtype)
 
     def _refresh_interval(self, state: NewtonState) -> int:
         """Steps between decompositions: spread so that a full Hessian costs O(d²) a step."""

@@ -53,6 +53,7 @@ def initial(options: NewtonOptions, space: Space, maximize: bool) -> Curvature[A
 def design(setup: Setup[NewtonOptions], slope_count: int, curvature_count: int) -> Design:
     """The probes that the options ask for."""
     options = setup.options
+    setup.directions.require_white("A Hessian estimate")
     slope, bend = options.stencils(setup.directions)
     adaptive = options.recursion == "adaptive"
     return Design(slope, bend, slope_count, curvature_count, options.second_ratio, adaptive)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from torch import Tensor
+
 from ...curvature import Curvature
-from ...directions import noise
 from ...measure.step import Step
 
-# Chosen: the share of H̄'s squared size that is noise when the noise is twice the signal.
-_SWAMPED = 0.8
+# Chosen: noise swamps H̄ once it is over half its squared size, with a margin for chance.
+_SWAMPED = 0.6
 # Chosen: a few elements average their noise away within this many steps, and come to no harm.
 _GRACE = 50
 # Chosen: a loss this many times the first step's range above its highest probe is diverging.
@@ -36,6 +37,7 @@ def watched(
     watch: Watch | None,
     old: Curvature[Any],
     new: Curvature[Any],
+    signs: Tensor,
     weight: float,
     updates: int,
 ) -> Watch:
@@ -45,8 +47,6 @@ def watched(
         watch = Watch(highest + _RANGES * (highest - lowest))
     if watch.swamped:
         return watch
-    space = step.space
-    signs = noise.values(0, 0, space.size, None, space.device).to(space.dtype)
     product = new.times(signs)
     added = float(product.sub(old.times(signs), alpha=1 - weight).square().sum())
     variance = (1 - weight) ** 2 * watch.variance + added

@@ -82,7 +82,7 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         return state.model is None
 
     def advance(self, step: Step, state: SweepsState) -> None:
-        if not self._by_model(step, state):
+        if not (step.probe.settled() or self._by_model(step, state)):
             self._by_sweep(step, state)
 
     def _forget(self, state: SweepsState) -> None:

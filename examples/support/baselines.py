@@ -1,0 +1,58 @@
+"""What the attack is compared with: tuned first-order methods, and one that sees gradients."""
+
+import itertools
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from support.attack import Attack, run
+
+_DECAY = {"lr_decay": 1.0, "lr_offset": 30, "eps_decay": 0.0}
+SETTINGS: dict[str, dict[str, Any]] = {
+    "ZOSGD": {"lr": 2.0, "eps": 0.003, **_DECAY},
+    "ZOAdaMM": {"lr": 2.0, "eps": 0.003, **_DECAY},
+}
+# The grid's spacing, and the most settings to try.
+_FACTORS, _TRIES = {"lr": 2.0, "eps": 3.0}, 30
+
+
+def tuned(problems: Sequence[Attack], name: str, steps: int, seed: int) -> dict[str, Any]:
+    """Walk an endless grid from the usual setting, to one that beats all its neighbours."""
+
+    def score(options: dict[str, Any]) -> float:
+        ends = (run(problem, name, steps, seed, **options).curve[-1][1] for problem in problems)
+        return statistics.geometric_mean(ends)
+
+    def setting(place: tuple[int, ...]) -> dict[str, Any]:
+        usual = SETTINGS[name]
+        return usual | {k: usual[k] * by**at for (k, by), at in zip(_FACTORS.items(), place)}
+
+    best: tuple[int, ...] = (0,) * len(_FACTORS)
+    scores = {best: score(setting(best))}
+    while len(scores) < _TRIES:
+        moves = itertools.product(range(len(best)), (1, -1))
+        near = [(*best[:axis], best[axis] + by, *best[axis + 1 :]) for axis, by in moves]
+        if not (untried := [place for place in near if place not in scores]):
+            break
+        scores[untried[0]] = score(setting(untried[0]))
+        best = min(scores, key=scores.__getitem__)
+    tried = (f"{setting(p)['lr']:.3g}, {setting(p)['eps']:.3g}: {s:.2f}" for p, s in scores.items())
+    print(f"{name}: tried lr, eps {'; '.join(tried)}; chose {setting(best)}")
+    return setting(best)
+
+
+def white_box(attack: Attack, lr: float, steps: int, seed: int) -> Tensor:
+    """Adam on all images at once, from a random start, with a cosine schedule."""
+    generator = torch.Generator().manual_seed(seed)
+    delta = (0.1 * torch.randn(attack.images.shape[1:], generator=generator)).requires_grad_()
+    opt = torch.optim.Adam([delta], lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
+    for _ in range(steps):
+        opt.zero_grad()
+        attack.objective(delta).backward()
+        opt.step()
+        schedule.step()
+    return attack.stretched(delta.detach())

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import gaussian_filter
+
+import torch_zo as zo
+from tests.helpers import F64, spend, vector
+from torch_zo.directions import Blurred, blurred, noise
+
+SHAPES = [torch.Size(shape) for shape in ((2, 4, 5), (3,), (0, 2))]
+
+
+def covariance(sigma):
+    """From SciPy's filter: that of one 4 × 5 plane twice, and then three plain elements."""
+    units = np.eye(20).reshape(20, 4, 5)
+    blur = gaussian_filter(units, sigma, mode="constant", radius=3, axes=(1, 2)).reshape(20, 20)
+    plane = torch.nn.functional.normalize(torch.from_numpy(blur))
+    return torch.block_diag(plane @ plane.T, plane @ plane.T, torch.eye(3))
+
+
+@pytest.mark.parametrize("longest", [256, 0], ids=["matrix", "shifts"])
+def test_the_covariance_is_that_of_a_gaussian_filter(longest, monkeypatch):
+    monkeypatch.setattr(blurred, "_LONGEST_MATRIX", longest)
+    kind, like, expected = Blurred(0.9), torch.zeros(43, dtype=F64), covariance(0.9)
+    torch.testing.assert_close(kind.correlated(torch.eye(43, dtype=F64), SHAPES), expected)
+    drawn = kind.draw(noise.Source(0, range(1), range(8000), [40, 3, 0], like, SHAPES))[0]
+    assert (drawn.T @ drawn / 8000 - expected).abs().max() < 0.07
+    torch.testing.assert_close(kind.smoothed(like + 3, SHAPES), like + 3)
+
+
+@pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM, zo.AKW, zo.HARP])
+def test_a_smooth_image_is_found_sooner(method):
+    side, errors = torch.linspace(0, 3, 20, dtype=F64), []
+    target = side.sin().outer(side.cos())
+    for directions in ("gaussian", Blurred(2.0)):
+        x = vector(torch.zeros(20, 20))
+        opt = method([x], directions=directions, seed=0)
+        spend(opt, lambda x=x: (x - target).square().sum(), 600)
+        errors.append((x - target).square().sum())
+    assert errors[1] < 0.5 * errors[0]
+
+
+@pytest.mark.parametrize(
+    "method, options",
+    [(zo.SPSA2, {}), (zo.KWNewton, {}), (zo.AKW, {"inference": "plugin"}), (zo.HARP, {"lr": 1})],
+)
+def test_methods_that_estimate_a_hessian_refuse_them(method, options):
+    with pytest.raises(ValueError, match="needs uncorrelated directions"):
+        method([vector(torch.ones(3, 3))], directions="blurred", **options)
+
+
+def test_a_flat_parameter_is_refused_unless_one_axis_is_blurred():
+    with pytest.raises(ValueError, match="shape of its image"):
+        zo.ZOSGD([vector(torch.ones(9))], directions="blurred")
+    zo.ZOSGD([vector(torch.ones(9))], directions=Blurred(axes=1))

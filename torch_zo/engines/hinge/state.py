@@ -1,0 +1,22 @@
+"""What the hinge engine remembers."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...tuning.calibration import Calibration
+
+
+@dataclass(eq=False, kw_only=True)
+class HingeState(Calibration):
+    """Calibration, where the run began, and how it has fared against the floor."""
+
+    start: Tensor
+    start_gradient: Tensor  # of the penalty
+    count: int = 0  # steps since `start`
+    probes: int = 0  # random directions measured
+    floored_at: int | None = None  # the count when the closure was last at its floor
+    excess: float = 0.0  # the closure's recent mean height above the floor ...
+    earlier: float = 0.0  # ... and that when the count was last a power of two
+    reach: float = 0.0  # the recent mean distance to the floor, where the closure was above it
+    calibrated: bool = False  # whether the floor proved out of reach, so that calibration took over
