@@ -20,7 +20,10 @@ class Case:
     device: torch.device | str = "cpu"
 
     def __str__(self):
-        parts = [self.method.__name__, *(f"{k}={v}" for k, v in self.options.items())]
+        parts = [
+            self.method.__name__,
+            *(f"{k}={getattr(v, '__name__', v)}" for k, v in self.options.items()),
+        ]
         return "-".join(parts + ["large"] * self.large)
 
     def parameters(self):
@@ -47,6 +50,10 @@ def bowl(params):
     return sum(p.cpu().double().square().sum() * (1 if p.numel() < 99 else 1e-6) for p in params)
 
 
+def ridge(*params):
+    return 1e-3 * sum(p.square().sum().cpu() for p in params)
+
+
 CASES = [
     *(Case(method) for method in CLASSES),
     Case(zo.ZOSGD, {"lr": 0.01, "eps": 0.02, "momentum": 0.5, "weight_decay": 0.01}),
@@ -55,6 +62,8 @@ CASES = [
     Case(zo.HARP, large=True),
     Case(zo.ZOAdaMM, large=True),
     Case(zo.HARP, {"engine": "pools", "hessian": "diagonal"}),
+    Case(zo.HARP, {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
+    Case(zo.ZOSGD, {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
     Case(zo.AKW, {"inference": "plugin"}),
     Case(zo.KWNewton, {"inference": "random_scaling"}),
     *(Case(m, {"hessian": h}) for m in (zo.HARP, zo.SteinNewton, zo.SPSA2) for h in STRUCTURES[:2]),

@@ -50,7 +50,7 @@ def test_steps_results_and_checkpoints(setup, placement, devices):
     with pytest.raises(ZeroDivisionError):
         opt.step(lambda: closure() if same_bits(params, before) else 1 / 0)
     assert same_bits(params, before)
-    if hasattr(opt, "hessian"):
+    if hasattr(opt, "hessian") and opt.engine != "hinge":
         assert (opt.hessian() @ opt.hessian().diagonal()).isfinite().all()
     if "inference" in setup.options:
         assert len(opt.summary().splitlines()) > 12

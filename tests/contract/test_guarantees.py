@@ -89,7 +89,8 @@ def test_resumes_bit_for_bit(case, route):
     run(opt, closure, 5)
     if route == "state_dict":
         others = [torch.nn.Parameter(p) for p in snapshot(params)]
-        structure = {k: v for k, v in case.options.items() if k in ("hessian", "rank", "inference")}
+        again = ("hessian", "rank", "inference", "penalty")
+        structure = {k: v for k, v in case.options.items() if k in again}
         resumed = case.method(others, **structure)
         resumed.load_state_dict(through_disk(opt.state_dict()))
     else:

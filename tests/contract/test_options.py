@@ -221,7 +221,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused(config):
         "not a torch_zo checkpoint": torch.optim.SGD(params).state_dict(),
         f"is of {other.__name__}": other(params).state_dict(),
         "other shapes": config.optimizer(
-            [torch.ones(2, dtype=F64, requires_grad=True)]
+            [torch.ones(2, 1, dtype=F64, requires_grad=True)]
         ).state_dict(),
         "Upgrade": newer,
         "damaged": damaged,

@@ -29,7 +29,7 @@ def test_the_covariance_is_that_of_a_gaussian_filter(longest, monkeypatch):
 
 
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM, zo.AKW, zo.HARP])
-def test_a_smooth_image_is_found_sooner(method):
+def test_a_smooth_image_is_found_twice_as_fast(method):
     side, errors = torch.linspace(0, 3, 20, dtype=F64), []
     target = side.sin().outer(side.cos())
     for directions in ("gaussian", Blurred(2.0)):
@@ -37,12 +37,18 @@ def test_a_smooth_image_is_found_sooner(method):
         opt = method([x], directions=directions, seed=0)
         spend(opt, lambda x=x: (x - target).square().sum(), 600)
         errors.append((x - target).square().sum())
-    assert errors[1] < 0.5 * errors[0]
+    start = target.square().sum()
+    assert errors[1].div(start).log() < 2 * errors[0].div(start).log() < 0
 
 
 @pytest.mark.parametrize(
     "method, options",
-    [(zo.SPSA2, {}), (zo.KWNewton, {}), (zo.AKW, {"inference": "plugin"}), (zo.HARP, {"lr": 1})],
+    [
+        (zo.SPSA2, {}),
+        (zo.KWNewton, {}),
+        (zo.AKW, {"inference": "plugin"}),
+        (zo.HARP, {"damping": 1}),
+    ],
 )
 def test_methods_that_estimate_a_hessian_refuse_them(method, options):
     with pytest.raises(ValueError, match="needs uncorrelated directions"):

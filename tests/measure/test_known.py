@@ -22,7 +22,7 @@ def ridge(x):
 def test_the_minimum_is_that_of_the_sum_and_only_the_closure_is_counted(method, sign):
     x, calls = vector([0.5, 0.5, 0.5]), []
     opt = method([x], penalty=ridge, maximize=sign < 0, seed=0)
-    spend(opt, lambda: calls.append(1) or sign * (x - TARGET).square().sum(), 2500)
+    spend(opt, lambda: calls.append(1) or sign * (x - TARGET).square().sum(), 1000)
     least = TARGET.square().sum() / 3
     assert (x - TARGET).square().sum() + ridge(x) < 1.05 * least and opt.queries == len(calls)
     assert sign * opt.last_loss == pytest.approx(float(least), rel=0.1)
@@ -123,6 +123,8 @@ def test_where_they_cannot_be_honoured():
     x, y = vector([1.0]), vector([1.0])
     with pytest.raises(ValueError, match="same maximize"):
         zo.ZOSGD([{"params": [x]}, {"params": [y], "maximize": True}], floor=0)
+    with pytest.raises(ValueError, match="run with a penalty"):
+        zo.ZOSGD([x]).load_state_dict(zo.ZOSGD([x], penalty=ridge).state_dict())
     with pytest.raises(ValueError, match="floor must be a finite number"):
         zo.ZOSGD([x], floor=float("nan"))
     with pytest.raises(ValueError, match="Add a penalty to fn"):

@@ -145,9 +145,9 @@ def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
         ("stein_quartic", 3),
         ("stein_phishing", 3),
         ("harp_quartic", 3),
-        ("harp_attack", 2),
+        ("harp_attack", 3),
         ("rastrigin", 16),
-        ("akw_coverage", 34),
+        ("akw_coverage", 38),
     ],
 )
 def test_experiments_in_quick_mode(classifier, tmp_path, capsys, name, rows):

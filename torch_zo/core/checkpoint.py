@@ -76,6 +76,11 @@ def unpack(saved: Any, current: Runner, untied: Shapes) -> tuple[Plain, Options]
         )
     ours, size = current.engine.options, current.engine.space.size
     theirs = options_of(shared, type(ours))
+    if theirs.penalty != ours.penalty:
+        raise ValueError(
+            f"The checkpoint is of a run with{'' if theirs.penalty else 'out'} a penalty, and so "
+            "of another objective. Construct the optimizer as it was, or start from the weights."
+        )
     for key, value in theirs.defining(size).items():
         require(key, value, ours.defining(size)[key])
     # How ranks share the work belongs to this launch, not to the run.

@@ -36,10 +36,7 @@ def skipped(run: Run, blameless: bool) -> Run:
 
 def succeeded(run: Run, probe: Prober) -> None:
     """Count an applied step."""
-    losses, sign = probe.losses, probe.sign
-    flat = min(losses) == max(losses) and (len(losses) > 1 or sign * losses[0] == run.loss)
-    flat = flat and not probe.floored()
-    run.flat_queries = run.flat_queries + len(losses) if flat else 0
+    run.flat_queries = run.flat_queries + len(probe.losses) if probe.is_flat(run.loss) else 0
     run.skips_in_a_row, run.caution = 0, min(1.0, _RECOVERY * run.caution)
     run.steps += 1
 

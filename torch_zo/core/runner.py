@@ -107,7 +107,7 @@ class Runner:
         """That run with only its counters and units, and the engine's state for a new one."""
         average = run.average and Average.empty(self.engine.space)
         forgotten = replace(run, levels=(), spreads=(), haven=None, caution=1.0, flat_queries=0)
-        return replace(forgotten, average=average), self._fresh()
+        return replace(forgotten, average=average, opposition=()), self._fresh()
 
     def _fresh(self) -> Any:
         with ambient.without_autocast(self.engine.space.device):

@@ -8,6 +8,7 @@ from torch.linalg import vector_norm
 
 from ..directions.noise import SECOND
 from ..measure import stencils
+from ..measure.penalties import estimated_share
 from ..measure.probing import Move
 from ..measure.stencils import Stencil
 from ..measure.step import Sizes, Step
@@ -72,9 +73,10 @@ def measure_curvature(step: Step, sizes: Sizes, metric: Metric, design: Design) 
         measured = along.new_tensor(stencils.apply(curvature, lines[:count], size**2))
         probes, paired = (Terms(rows, rows, measured) for rows in (along[:count], duals[:count]))
     slopes = along.new_tensor(stencils.apply(slope, lines[:slope_count], size))
-    known = step.probe.known_gradient()
-    if known is not None:  # A penalty's gradient needs no estimate.
-        slopes = slopes - along[:slope_count] @ known
+    if (known := step.probe.known_gradient()) is not None:
+        theirs = along[:slope_count] @ known
+        exact = 1 - estimated_share(step, slopes - theirs, theirs)
+        slopes, known = slopes - exact * theirs, exact * known
     gradient = slopes @ duals[:slope_count] / (slope_count * step.directions.variance)
     gradient = gradient if known is None else gradient + known
     return Sample(gradient, probes, paired, metric, size)

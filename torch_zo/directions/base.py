@@ -52,7 +52,7 @@ class Directions:
         if not self.white:
             raise ValueError(
                 f"{what} needs uncorrelated directions. {self.name!r} ones suit ZOSGD, ZOAdaMM, "
-                "AKW with random scaling, and HARP without lr, hessian or recursion keywords."
+                "AKW with random scaling, and HARP without hessian or recursion keywords."
             )
 
     def hessian_weights(self, size: int) -> tuple[float, float, float]:

@@ -20,18 +20,15 @@ def _against_pools(setup: Setup[FormOptions]) -> list[str]:
     return matrix + setup.options.about_the_recursion() + setup.needs_flat
 
 
-def _given_gain(setup: Setup[FormOptions]) -> list[str]:
-    return [] if all(group["auto_lr"] for group in setup.groups) else ["lr"]
-
-
 def _against_sweeps(setup: Setup[FormOptions]) -> list[str]:
+    gain = [] if all(group["auto_lr"] for group in setup.groups) else ["lr"]
     directions = ["directions"] if setup.options.directions else []
-    return _given_gain(setup) + directions + setup.options.about_the_recursion()
+    return gain + directions + setup.options.about_the_recursion()
 
 
 def _against_hinge(setup: Setup[FormOptions]) -> list[str]:
     hessian = [] if setup.options.hessian == "auto" else ["hessian"]
-    return _given_gain(setup) + hessian + setup.options.about_the_recursion()
+    return hessian + setup.options.about_the_recursion()
 
 
 def _hinged(setup: Setup[FormOptions]) -> bool:

@@ -41,6 +41,7 @@ class InformedProber(Prober):
     _gradient: Tensor | None = None
     _answering = _steady = False
     _excess: float | None = None
+    _seen: frozenset[float] = frozenset()  # the closure's values, until two differ
 
     def excess(self) -> float:
         """How far the closure at the origin lies above its floor; infinite if it has none."""
@@ -49,6 +50,11 @@ class InformedProber(Prober):
         self.centre()
         assert self._excess is not None
         return self._excess
+
+    def is_flat(self, previous: float | None) -> bool:
+        if self.penalty is None:
+            return super().is_flat(previous) and not self.floored()
+        return len(self._seen) == 1 < len(self.losses) and not self.floored()
 
     def floored(self) -> bool:
         return not self.excess()
@@ -108,10 +114,13 @@ class InformedProber(Prober):
             self._excess = losses[0] - floor
         if self.penalty is None:
             return losses
+        self._seen = self._seen.union(losses) if len(self._seen) < 2 else self._seen
         return [loss + penalty for loss, penalty in zip(losses, self._penalties(moves))]
 
     def _penalties(self, moves: list[Move]) -> list[float]:
         if self._centre_penalty is None:
+            if not self.space.step:  # It must pass that check even where no gradient is needed.
+                self.known_gradient()
             self._centre_penalty = self.penalty_at(self._dense.origin)
         if self._steady or (len(moves) == 1 and moves[0][0] is None):
             return [self._centre_penalty] * len(moves)

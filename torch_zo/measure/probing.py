@@ -76,6 +76,11 @@ class Prober:
         """The loss at the origin, measured at most once."""
         return self.at([CENTRE])[0] if self.centre_loss is None else self.centre_loss
 
+    def is_flat(self, previous: float | None) -> bool:
+        """Whether no probe has changed the closure; a single one, since the `previous` step."""
+        losses = self.losses
+        return min(losses) == max(losses) and (len(losses) > 1 or self.sign * losses[0] == previous)
+
     def floored(self) -> bool:
         """Whether the closure at the origin is at a floor that the caller gave."""
         return False

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .penalties import estimated_share
 from .stencils import Stencil
 from .step import Sizes, Step
 
@@ -24,25 +25,28 @@ class Slopes(NamedTuple):
 
 
 def measure_slopes(step: Step, sizes: Sizes, stencil: Stencil, count: int) -> Slopes:
-    """Difference the loss along `count` directions. A penalty's gradient joins them, exact."""
+    """Difference the loss along `count` directions. A penalty's gradient joins them."""
     size, widths = sizes
     directions = step.space.draw(step.directions, count)
     probes = step.space.widen(directions, widths) if len(widths) > 1 else directions
     slopes = step.probe.differences(probes, size, stencil)
+    if (known := step.probe.known_gradient()) is not None:
+        return _with_penalty(step, directions, slopes, widths, known)
     share, weights, square = 1 / (count * step.directions.variance), [], 0.0
     for slope in slopes:
         weights.append(share * slope)
         square += share * slope * slope
-    measured = Slopes(directions, weights, widths, square)
-    known = step.probe.known_gradient()
-    return measured if known is None else _joined(step, measured, known)
+    return Slopes(directions, weights, widths, square)
 
 
-def _joined(step: Step, slopes: Slopes, known: Tensor) -> Slopes:
-    space, rows = step.dense, slopes.directions
-    widths, weights = space.spread(slopes.widths), rows.new_tensor(slopes.weights)
+def _with_penalty(
+    step: Step, rows: Tensor, slopes: list[float], widths: list[float], known: Tensor
+) -> Slopes:
+    space, share = step.dense, 1 / (len(rows) * step.directions.variance)
+    known = known * space.spread(widths)
+    own, theirs = rows.new_tensor(slopes), rows @ known
+    beta = estimated_share(step, own, theirs)
     # Correlated directions measure C times the closure's gradient, so the penalty's gets C too.
-    row = step.directions.correlated(known * widths, space.shapes)
-    square = slopes.square + float((2 * weights @ rows + row) @ (known * widths))
-    joined = torch.cat([rows, row.unsqueeze(0)])
-    return Slopes(joined, [*slopes.weights, 1.0], slopes.widths, abs(square))
+    rows = torch.cat([rows, step.directions.correlated(known, space.shapes).unsqueeze(0)])
+    weights = [*(share * (own + beta * theirs)).tolist(), 1 - beta]
+    return Slopes(rows, weights, widths, share * float((own + theirs).square().sum()))

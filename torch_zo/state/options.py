@@ -66,6 +66,8 @@ class Options:
     burn_in: int | None = keyword(None, partial(checks.optional_integer, low=0))
     parallel: str = keyword("data", checks.one_of("data", "directions"))
     floor: float | None = omitted(check=checks.optional_finite)
+    # Only whether there is one, as a checkpoint cannot hold a function.
+    penalty: bool = omitted(False, check=lambda name, value: value is not None)
     # Which names are valid depends on the method, so the selection of an engine checks it.
     engine: str = omitted("auto", check=lambda name, value: value)
 

@@ -43,6 +43,7 @@ class Run:
     flat_queries: int = 0  # probes in a row that changed nothing
     caution: float = 1.0  # scales calibrated gains down after a skip
     average: Average | None = omitted()
+    opposition: tuple[float, ...] = omitted(())  # of the closure's slopes to a penalty's
     # Only runs that calibrate a gain use the rest.
     failed: int = omitted(0)  # queries that had no finite loss
     units: Tensor | None = later()  # of each element of a dense space, if they differ

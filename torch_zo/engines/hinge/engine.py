@@ -2,7 +2,7 @@
 
 Such a step cannot overshoot (Asi and Duchi, "The Importance of Better Models in Stochastic
 Optimization"), so the gain can be the large one that the penalty's curvature μ calls for, c/(μk)
-(Shalev-Shwartz, Singer, Srebro and Cotter, "Pegasos: Primal Estimated sub-GrAdient SOlver for SVM").
+(Shalev-Shwartz et al., "Pegasos: Primal Estimated sub-GrAdient SOlver for SVM").
 """
 
 import math
