@@ -48,4 +48,4 @@ def _replicate(row: Row, steps: int, seed: int) -> list[float]:
             covered = (low < stream.truth) & (stream.truth < high)
             figures += [100 * covered.mean(), (high - low).mean() * steps**0.5]
     lost = any("not settled" in str(each.message) for each in caught)
-    return [np.linalg.norm((low + high) / 2 - stream.truth), *figures, lost]
+    return [float(np.linalg.norm((low + high) / 2 - stream.truth)), *figures, lost]

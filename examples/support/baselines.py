@@ -10,10 +10,11 @@ from torch import Tensor
 
 from support.attack import Attack, run
 
-_DECAY = {"lr_decay": 1.0, "lr_offset": 30, "eps_decay": 0.0}
+# The paper's decay, which did better here than 1/k.
+_DECAY = {"lr_decay": 0.602, "lr_offset": 100}
 SETTINGS: dict[str, dict[str, Any]] = {
-    "ZOSGD": {"lr": 2.0, "eps": 0.003, **_DECAY},
-    "ZOAdaMM": {"lr": 2.0, "eps": 0.003, **_DECAY},
+    "ZOSGD": {"lr": 0.06, "eps": 0.003, **_DECAY},
+    "ZOAdaMM": {"lr": 0.12, "eps": 0.003, **_DECAY},
 }
 # The grid's spacing, and the most settings to try.
 _FACTORS, _TRIES = {"lr": 2.0, "eps": 3.0}, 30
