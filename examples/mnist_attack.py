@@ -16,7 +16,9 @@ from matplotlib.figure import Figure
 from support import attack, baselines, digits, exported, image_folder
 from support.attack import Attack, Outcome
 
-_IMAGES, _MNIST_PIXELS = 10, 28 * 28
+_IMAGES = 10
+# On MNIST, a δ with this mean square costs as much as the attack loss at the start.
+_BREAK_EVEN = 0.15
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
@@ -36,7 +38,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--folder", type=Path, metavar="DIR", help="images for --model")
     add("--size", type=int, nargs=2, metavar=("HEIGHT", "WIDTH"), help="resize them first")
     add("--linf", type=float, default=math.inf, help="the most that a pixel in [0, 1] may change")
-    add("--kappa", type=float, help="the weight of ‖δ‖²; by default 78.4 over δ's size")
+    add("--kappa", type=float, help="the weight of ‖δ‖²; 0.1 on MNIST, else scaled to the scores")
     args = parser.parse_args(argv)
     counts = [args.images, args.steps, args.replicates, *(args.size or ())]
     if any(count is not None and count < 1 for count in counts):
@@ -70,13 +72,15 @@ def own(args: argparse.Namespace) -> Attack:
     labels = digits.predict(model, images)
     for path, label in zip(paths[: args.images or _IMAGES], labels):
         print(f"{path.relative_to(args.folder)}: class {label}")
-    return Attack(model, images, labels, attack.KAPPA * _MNIST_PIXELS / images[0].numel())
+    problem = Attack(model, images, labels)
+    loss = float(problem.margins(torch.zeros(()), slice(args.images or _IMAGES)).mean())
+    return replace(problem, kappa=loss / (_BREAK_EVEN * images[0].numel()))
 
 
 def report(problem: Attack, unseen: Attack, name: str, outcome: Outcome) -> None:
     delta, others = outcome.delta, len(unseen.images)
     print(
-        f"{name}: {outcome.queries:,} queries, objective {problem.objective(delta):.3f}, "
+        f"{name}: {outcome.queries:,} queries, objective {problem.objective(delta):.4g}, "
         f"attack loss {problem.margins(delta).mean():.3f}, "
         f"distortion (L2) {delta.norm():.2f}, (L∞) {delta.abs().max():.3f}, "
         f"fooled {problem.fooled(delta)} of {len(problem.images)} attacked and "

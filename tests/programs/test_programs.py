@@ -17,7 +17,16 @@ import torch
 from support import digits
 from transformers import BertConfig, BertModel, BertTokenizer, GPT2Config, GPT2LMHeadModel
 
-from benchmarks import contenders, learning, learning_figure, problems, profiles, queries, tracing
+from benchmarks import (
+    attack,
+    contenders,
+    learning,
+    learning_figure,
+    problems,
+    profiles,
+    queries,
+    tracing,
+)
 from benchmarks.oracle import Oracle
 
 pytestmark = pytest.mark.xdist_group("programs")
@@ -37,11 +46,12 @@ def numbers(pattern, text):
 
 
 def test_the_attack_fools_every_image(classifier, tmp_path, capsys):
-    mnist_attack.main(["--out", str(tmp_path)])
+    mnist_attack.main(["--steps", "100", "--out", str(tmp_path)])
     printed = capsys.readouterr().out
     assert numbers(r"classifier: ([\d.]+)%", printed)[0] >= 96
     assert "fooled 10 of 10 attacked" in printed
-    assert int(re.findall(r"([\d,]+) queries", printed)[0].replace(",", "")) <= 60_000
+    assert int(re.findall(r"([\d,]+) queries", printed)[0].replace(",", "")) <= 6000
+    assert numbers(r"objective ([\d.]+),", printed)[0] < 2.5
     assert torch.load(tmp_path / "perturbation.pt").shape == (1, 28, 28)
     assert (tmp_path / "attack.png").stat().st_size > 10_000
 
@@ -52,6 +62,7 @@ def test_the_attack_fools_every_image(classifier, tmp_path, capsys):
         ("--compare --replicates 2", 6),
         ("--optimizer SPSA2 --hessian diagonal --digit 7 --images 1 --seed 4", 1),
         ("--optimizer AKW", 1),
+        ("--hessian lowrank --linf 0.1 --kappa 1", 1),
     ],
 )
 def test_the_attacks_flags(classifier, tmp_path, capsys, flags, runs):
@@ -196,3 +207,9 @@ def test_a_profile_scores_the_true_loss_within_the_budget(method):
     run = profiles.measure(problem, method, profiles.Suite((20,), 0.001, ()), 0)
     assert 0 < profiles.solved_at(run, 2.5) <= 20 and run["returned"] >= 1
     assert profiles.solved_at(run, 0.999) == np.inf
+
+
+def test_the_attack_benchmark_reports_each_digit(classifier, capsys):
+    attack.main(["--steps", "2", "--methods", "HARP", "white-box"])
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[1:]]
+    assert [len(row) for row in rows] == [16, 16] and all(float(row[3]) > 0 for row in rows)

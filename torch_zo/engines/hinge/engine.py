@@ -1,8 +1,7 @@
 """Steps on the penalty plus a linear model of the closure that stops at the floor.
 
-Such a step cannot overshoot (Asi and Duchi, "The Importance of Better Models in Stochastic
-Optimization"), so the gain can be the large one that the penalty's curvature μ calls for, c/(μk)
-(Shalev-Shwartz et al., "Pegasos: Primal Estimated sub-GrAdient SOlver for SVM").
+Such a step cannot overshoot, so the gain can be the large one that the penalty's curvature μ calls
+for, c/(μk) (Shalev-Shwartz et al., "Pegasos: Primal Estimated sub-GrAdient SOlver for SVM").
 """
 
 import math
