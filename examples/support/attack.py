@@ -14,7 +14,8 @@ from support.digits import Digits, predict
 
 KAPPA = 0.1
 QUERIES_PER_STEP = 60
-STRETCHES = (0.94, 0.97, 1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2)
+# Multiples of δ to try at the end: those below 1 if it fools every image, and else those above.
+SHRINKS, STRETCHES = (0.97, 0.94), (1.01, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.35, 1.6)
 # Directions for each image, which makes about 17 queries for one that is not yet fooled.
 SAMPLES = {"HARP": 16, "SteinNewton": 8, "SPSA2": 4, "AKW": 16, "ZOSGD": 16, "ZOAdaMM": 16}
 SECOND_ORDER = ("HARP", "SteinNewton", "SPSA2")
@@ -61,11 +62,15 @@ class Attack:
     def stretched(self, delta: Tensor) -> Tensor:
         """The multiple that fools most images, and then is lowest; one query an image for each."""
 
-        def rank(delta: Tensor) -> tuple[int, float]:
-            margins = self.margins(delta)
-            return int(margins.count_nonzero()), float(self.penalty(delta) + margins.mean())
+        def ranked(factor: float) -> tuple[tuple[int, float], Tensor]:
+            multiple = (factor * delta).clamp(-self.limit, self.limit)
+            margins = self.margins(multiple)
+            objective = float(self.penalty(multiple) + margins.mean())
+            return (int(margins.count_nonzero()), objective), multiple
 
-        return min(((k * delta).clamp(-self.limit, self.limit) for k in STRETCHES), key=rank)
+        first = ranked(1.0)
+        others = map(ranked, STRETCHES if first[0][0] else SHRINKS)
+        return min([first, *others], key=lambda each: each[0])[1]
 
 
 class Outcome(NamedTuple):
@@ -108,7 +113,8 @@ def run(attack: Attack, name: str, steps: int, seed: int, **options: Any) -> Out
     opt = getattr(zo, name)([delta], seed=seed, **{**aids(attack, name, options), **options})
     generator, count = torch.Generator().manual_seed(seed), len(attack.images)
     queries, budget = 0, steps * QUERIES_PER_STEP
-    reserve = len(STRETCHES) * count if budget >= 4 * len(STRETCHES) * count else 0
+    reserve = (1 + len(STRETCHES)) * count
+    reserve *= budget >= 4 * reserve
     curve = [(0, float(attack.objective(delta)))]
     with tqdm(total=budget, desc=name, unit="query", leave=False) as bar, suppress(_BudgetSpent):
         while True:

@@ -80,6 +80,14 @@ def test_a_floor_saves_queries_and_changes_no_iterate(method):
     assert queries[1] < queries[0]
 
 
+@pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP])
+def test_a_start_outside_the_bounds_with_probes_kept_inside(method):
+    x = vector([5.0, -5.0])
+    opt = method([x], penalty=ridge, floor=0, bounds=(-1, 1), probe_inside=True, seed=0)
+    spend(opt, lambda: 4 * (1 - x.sum()).clamp(min=0), 1000)
+    assert 4 * (1 - x.sum()).clamp(min=0) + ridge(x) < 0.6
+
+
 def test_a_streamed_model_takes_a_floor():
     x = vector(torch.ones(70_000), torch.float32)
     for opt in (zo.HARP([x], floor=0), zo.ZOSGD([x], 0.1, 0.1, floor=0)):

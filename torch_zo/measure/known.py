@@ -41,14 +41,16 @@ class InformedProber(Prober):
     _gradient: Tensor | None = None
     _answering = _steady = False
     _excess: float | None = None
+    _latest = math.inf  # the excess at the first point of the latest call
     _seen: frozenset[float] = frozenset()  # the closure's values, until two differ
 
     def excess(self) -> float:
         """How far the closure at the origin lies above its floor; infinite if it has none."""
         if self.options.floor is None:
             return math.inf
-        self.centre()
-        assert self._excess is not None
+        if self._excess is None:
+            self.centre()  # From outside the bounds, `probe_inside` measures another point instead.
+            self._excess = self._latest
         return self._excess
 
     def is_flat(self, previous: float | None) -> bool:
@@ -110,8 +112,9 @@ class InformedProber(Prober):
         floor = -math.inf if self.options.floor is None else self.sign * self.options.floor
         losses = [floor] * len(moves) if self._answering else super()._collect(moves)
         losses = [floor if -math.inf < loss < floor else loss for loss in losses]
+        self._latest = losses[0] - floor
         if self.centre_loss is None and moves[0][0] is None:
-            self._excess = losses[0] - floor
+            self._excess = self._latest
         if self.penalty is None:
             return losses
         self._seen = self._seen.union(losses) if len(self._seen) < 2 else self._seen

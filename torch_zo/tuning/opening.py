@@ -10,7 +10,8 @@ from statistics import fmean, median
 from ..measure.step import Step
 from ..state.records import omitted
 from .calibration import Calibration
-from .scales import Scales
+from .limits import first_size, typical_size
+from .scales import Scales, readable_bend
 from .search import search
 
 # Chosen: about one Poisson observation in four misleads, so five in a row do once in a thousand.
@@ -53,6 +54,13 @@ def is_open(step: Step, state: Opening) -> bool:
     )
     state.searches = searches if len(searches) < _SEARCHES else ()
     return not state.searches
+
+
+def safe_size(step: Step, scales: Scales) -> float:
+    """A search's first probe, or as much longer as it takes for the curvature to show."""
+    bend = readable_bend(step, scales.noise, step.probe.centre())
+    readable = (bend / scales.trace) ** 0.5 if scales.trace else 0.0
+    return min(scales.eps, max(first_size(typical_size(step)), readable))
 
 
 def _capped_mean(values: tuple[float, ...]) -> float:

@@ -15,8 +15,7 @@ from ...perturb.space import UpdateOverflow
 from ...state.groups import Group
 from ...state.records import later, omitted
 from ...state.run import Average, Run
-from ...tuning.limits import first_size, typical_size
-from ...tuning.opening import Opening, is_open
+from ...tuning.opening import Opening, is_open, safe_size
 from ..base import Engine, Setup
 from ..first_order_options import InferenceOptions
 from .first_order import calibrated_slopes
@@ -138,8 +137,8 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         return 2 * step.space.size * steepest / self._samples(step)
 
     def _creep(self, step: Step, state: State) -> None:
-        """While the scales are in doubt, go no further than a search's first probe."""
-        space, reach = step.dense, min(state.scales.eps, first_size(typical_size(step)))
+        """A short step, while the scales are in doubt."""
+        space, reach = step.dense, safe_size(step, state.scales)
         sizes = step.sizes(reach / step.directions.variance**0.5, state.scales.least)
         slopes = measure_slopes(step, sizes, self.options.stencil(), self._samples(step))
         gradient = slopes.gradient(step)
