@@ -4,7 +4,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import torch_zo as zo
-from tests.helpers import F64, spend, vector
+from tests.helpers import F64, seeds, spend, vector
 from torch_zo.directions import Blurred, blurred, noise
 
 SHAPES = [torch.Size(shape) for shape in ((2, 4, 5), (3,), (0, 2))]
@@ -29,12 +29,13 @@ def test_the_covariance_is_that_of_a_gaussian_filter(longest, monkeypatch):
 
 
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM, zo.AKW, zo.HARP])
-def test_a_smooth_image_is_found_twice_as_fast(method):
+@seeds(1)
+def test_a_smooth_image_is_found_twice_as_fast(method, seed):
     side, errors = torch.linspace(0, 3, 20, dtype=F64), []
     target = side.sin().outer(side.cos())
     for directions in ("gaussian", Blurred(2.0)):
         x = vector(torch.zeros(20, 20))
-        opt = method([x], directions=directions, seed=0)
+        opt = method([x], directions=directions, seed=seed)
         spend(opt, lambda x=x: (x - target).square().sum(), 600)
         errors.append((x - target).square().sum())
     start = target.square().sum()

@@ -23,9 +23,10 @@ def ridge(x):
         ({"penalty": ridge, "floor": 0, "damping": 1.0}, "recursion"),
     ],
 )
-def test_when_it_runs_and_that_each_choice_descends(options, engine):
+@seeds(1)
+def test_when_it_runs_and_that_each_choice_descends(options, engine, seed):
     x = vector(torch.zeros(2, 2))
-    opt = zo.HARP([x], seed=0, **options)
+    opt = zo.HARP([x], seed=seed, **options)
     spend(opt, lambda: (1 - x.sum()).clamp(min=0), 400)
     assert opt.engine == engine and (1 - x.sum()).clamp(min=0) < 0.3
     assert "penalty" not in options or ridge(x) < 0.5

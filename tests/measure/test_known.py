@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import CLASSES, F64, run, same_bits, snapshot, spend, vector
+from tests.helpers import CLASSES, F64, run, same_bits, seeds, snapshot, spend, vector
 
 every_method = pytest.mark.parametrize("method", CLASSES)
 TARGET = torch.tensor([1.0, -2.0, 3.0], dtype=F64)
@@ -18,10 +18,10 @@ def ridge(x):
 
 
 @every_method
-@pytest.mark.parametrize("sign", [1, -1])
-def test_the_minimum_is_that_of_the_sum_and_only_the_closure_is_counted(method, sign):
-    x, calls = vector([0.5, 0.5, 0.5]), []
-    opt = method([x], penalty=ridge, maximize=sign < 0, seed=0)
+@seeds(2)
+def test_the_minimum_is_that_of_the_sum_and_only_the_closure_is_counted(method, seed):
+    x, calls, sign = vector([0.5, 0.5, 0.5]), [], (-1) ** seed
+    opt = method([x], penalty=ridge, maximize=sign < 0, seed=seed)
     spend(opt, lambda: calls.append(1) or sign * (x - TARGET).square().sum(), 1000)
     least = TARGET.square().sum() / 3
     assert (x - TARGET).square().sum() + ridge(x) < 1.05 * least and opt.queries == len(calls)

@@ -89,7 +89,8 @@ def _truncated_step(step: Step, probe: InformedProber, state: HingeState) -> Non
         move = known + (needed / fall if needed < fall else 1.0) * measured
     space.plan(space.origin - space.spread(rates) * move)
     if state.floored_at is None or state.count - state.floored_at > _TRUSTED_STEPS:
-        _secure(step, probe)
+        if _secure(step, probe) <= excess / 2:
+            state.neared_at = state.count
     _review(state)
 
 
@@ -112,23 +113,25 @@ def _gain(step: Step, probe: InformedProber, state: HingeState, known: Tensor) -
     return _GAIN / (bend * (state.count + _OFFSET)) if bend else 0.0
 
 
-def _secure(step: Step, probe: InformedProber) -> None:
-    """Shorten the planned move until the closure or the whole objective does not rise."""
+def _secure(step: Step, probe: InformedProber) -> float:
+    """Shorten the move until the closure or the objective does not rise. The excess at its end."""
     space = step.dense
     for _ in range(_TRIALS):
         target = space.planned()
         rise = probe.point(target) - probe.centre()
-        if rise <= max(0.0, probe.penalty_at(target) - probe.penalty_at(space.origin)):
-            return
+        paid = probe.penalty_at(target) - probe.penalty_at(space.origin)
+        if rise <= max(0.0, paid):
+            return probe.excess() + rise - paid
         space.plan(space.origin.lerp(target, _SHORTENING))
     space.cancel()
+    return probe.excess()
 
 
 def _review(state: HingeState) -> None:
     """When the count doubles, give up on a floor that was neither reached nor much approached."""
     count = state.count
     if not count & (count - 1):
-        unseen = count >= _FIRST_COMPARISON and 2 * (state.floored_at or 0) <= count
+        unseen = count >= max(_FIRST_COMPARISON, 2 * (state.floored_at or 0), 2 * state.neared_at)
         state.calibrated = unseen and state.excess > _FALLING * state.earlier
         state.earlier = state.excess
 

@@ -16,6 +16,7 @@ class HingeState(Calibration):
     count: int = 0  # steps since `start`
     probes: int = 0  # random directions measured
     floored_at: int | None = None  # the count when the closure was last at its floor
+    neared_at: int = 0  # the count when a checked move last went halfway to it
     excess: float = 0.0  # the closure's recent mean height above the floor ...
     earlier: float = 0.0  # ... and that when the count was last a power of two
     reach: float = 0.0  # the recent mean distance to the floor, where the closure was above it
