@@ -22,7 +22,8 @@ def ridge(x):
 def test_the_minimum_is_that_of_the_sum_and_only_the_closure_is_counted(method, seed):
     x, calls, sign = vector([0.5, 0.5, 0.5]), [], (-1) ** seed
     opt = method([x], penalty=ridge, maximize=sign < 0, seed=seed)
-    spend(opt, lambda: calls.append(1) or sign * (x - TARGET).square().sum(), 1000)
+    budget = 2500 if method is zo.KWNewton else 1000  # Its gain is 1/n, at 13 queries a step.
+    spend(opt, lambda: calls.append(1) or sign * (x - TARGET).square().sum(), budget)
     least = TARGET.square().sum() / 3
     assert (x - TARGET).square().sum() + ridge(x) < 1.05 * least and opt.queries == len(calls)
     assert sign * opt.last_loss == pytest.approx(float(least), rel=0.1)
