@@ -88,9 +88,9 @@ def _truncated_step(step: Step, probe: InformedProber, state: HingeState) -> Non
         fall, needed = max(rates) * square, max(excess - max(rates) * along, 0.0)
         move = known + (needed / fall if needed < fall else 1.0) * measured
     space.plan(space.origin - space.spread(rates) * move)
-    if state.floored_at is None or state.count - state.floored_at > _TRUSTED_STEPS:
-        if _secure(step, probe) <= excess / 2:
-            state.neared_at = state.count
+    trusted = state.floored_at is not None and state.count - state.floored_at <= _TRUSTED_STEPS
+    if not trusted and _secure(step, probe) <= excess / 2:
+        state.neared_at = state.count
     _review(state)
 
 
