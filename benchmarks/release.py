@@ -103,8 +103,13 @@ def _trace(opt: Any, setup: Setup, steps: range) -> list[Any]:
                 seen.append(getattr(opt, name)())
         if hasattr(opt, "hessian"):
             seen.append(opt.hessian() @ torch.ones(setup.size))
-    seen += [(str(warning.message), warning.filename == __file__) for warning in caught]
-    return _exact([*seen, _params(opt), opt.state_dict()])
+    # Not every release has these two warnings and their sums, which change no result.
+    said = [str(warning.message) for warning in caught]
+    seen += [each for each in said if not each.startswith(("Sampling noise", "The run has not"))]
+    saved = opt.state_dict()
+    for key in ("watch", "gradients"):
+        saved["state"][0]["shared"].pop(key, None)
+    return _exact([*seen, _params(opt), saved])
 
 
 def differences(release: ModuleType, setup: Setup) -> list[str]:
