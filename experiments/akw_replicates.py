@@ -67,7 +67,7 @@ class Replicates:
         scaling = (self.second - 2 * error * self.first + weight * error**2) / count**2
         return (
             plugin.critical_value(level) * np.sqrt(variance / count),
-            random_scaling.critical_value(level) * np.sqrt(scaling / count),
+            random_scaling.critical_value(level) * np.sqrt(scaling.clip(min=0) / count),
         )
 
     def _advance(self, steps: range) -> None:
