@@ -103,9 +103,12 @@ def _trace(opt: Any, setup: Setup, steps: range) -> list[Any]:
                 seen.append(getattr(opt, name)())
         if hasattr(opt, "hessian"):
             seen.append(opt.hessian() @ torch.ones(setup.size))
-    # Not every release has these two warnings and their sums, which change no result.
-    said = [str(warning.message) for warning in caught]
-    seen += [each for each in said if not each.startswith(("Sampling noise", "The run has not"))]
+    for warning in caught:
+        text = str(warning.message)
+        # Not every release has these two warnings and their sums, which change no result.
+        if not text.startswith(("Sampling noise", "The run has not")):
+            # In some releases, `summary` points this one at the package.
+            seen.append((text, warning.filename == __file__ or text.startswith("The run is too")))
     saved = opt.state_dict()
     for key in ("watch", "gradients"):
         saved["state"][0]["shared"].pop(key, None)
