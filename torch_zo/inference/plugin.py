@@ -1,6 +1,7 @@
 """The plug-in covariance H⁻¹QH⁻¹: equations 15 to 19, and 48."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,12 +26,19 @@ class Sums:
     gram: Tensor  # ĝĝᵀ
 
 
+class Sample(NamedTuple):
+    """The sums after a step, and its second differences along lines where the loss changed."""
+
+    sums: Sums
+    bends: list[float]
+
+
 def fresh(space: Space) -> Sums:
     """Empty sums."""
     return Sums(*(space.zeros(space.size, space.size) for _ in range(3)))
 
 
-def sample_hessian(step: Step, sums: Sums, size: float, block: int) -> Sums:
+def sample_hessian(step: Step, sums: Sums, size: float, block: int) -> Sample:
     """Add equation 15 on a random principal block, at k(k + 3)/2 queries for k coordinates.
 
     Each coordinate takes a random sign, which cancels the O(h) bias of a one-sided difference.
@@ -48,21 +56,20 @@ def sample_hessian(step: Step, sums: Sums, size: float, block: int) -> Sums:
             row[picked[member]] += signs[picked[member]]
     moves: list[Move] = [(row, size) for row in space.origin.new_tensor(rows).unbind()]
     centre, losses = step.probe.around(moves, True)
-    entries = {}
+    entries, bends = {}, []
     for (i, j), both in zip(pairs, losses[count:]):
-        a, b = picked[i], picked[j]
-        value = signs[a] * signs[b] * (both - losses[i] - losses[j] + centre) / size**2
+        a, b, bend = picked[i], picked[j], both - losses[i] - losses[j] + centre
+        value = signs[a] * signs[b] * bend / size**2
         entries[a * space.size + b] = entries[b * space.size + a] = value
+        if i == j and both != centre:
+            bends.append(bend)
     places = torch.tensor(list(entries), device=space.device)
     values = space.origin.new_tensor(list(entries.values()))
-    return replace(
-        sums,
-        entries=_added(sums.entries, places, values),
-        counts=_added(sums.counts, places, torch.ones_like(values)),
-    )
+    counts = _added(sums.counts, places, torch.ones_like(values))
+    return Sample(replace(sums, entries=_added(sums.entries, places, values), counts=counts), bends)
 
 
-def sample_pairs(step: Step, sums: Sums, size: float, pairs: int) -> Sums:
+def sample_pairs(step: Step, sums: Sums, size: float, pairs: int) -> Sample:
     """Add equation 48, from pairs of random signs u and v of length `size`, at 3 queries a pair.
 
     Every entry gets the noise of d columns, so d pairs count as one sample of it.
@@ -73,11 +80,11 @@ def sample_pairs(step: Step, sums: Sums, size: float, pairs: int) -> Sums:
     rows = torch.cat([first + second, first, second])
     centre, losses = step.probe.around([(row, size) for row in rows], True)
     both, ones, others = (losses[at * pairs : (at + 1) * pairs] for at in range(3))
-    bends = [(uv - u - v + centre) / size**2 for uv, u, v in zip(both, ones, others)]
-    half = first.T * first.new_tensor(bends) @ second / (2 * space.size)
-    return replace(
-        sums, entries=sums.entries + (half + half.T), counts=sums.counts + pairs / space.size
-    )
+    bends = [uv - u - v + centre for uv, u, v in zip(both, ones, others)]
+    half = first.T * first.new_tensor([b / size**2 for b in bends]) @ second / (2 * space.size)
+    entries, counts = sums.entries + (half + half.T), sums.counts + pairs / space.size
+    sloped = [bend for bend, u, v in zip(bends, ones, others) if u != centre != v]
+    return Sample(replace(sums, entries=entries, counts=counts), sloped)
 
 
 def _added(matrix: Tensor, places: Tensor, values: Tensor) -> Tensor:

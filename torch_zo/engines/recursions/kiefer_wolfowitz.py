@@ -15,6 +15,7 @@ from ...perturb.space import UpdateOverflow
 from ...state.groups import Group
 from ...state.records import later, omitted
 from ...state.run import Average, Run
+from ...tuning import spans
 from ...tuning.opening import Opening, is_open, safe_size
 from ..base import Engine, Setup
 from ..first_order_options import InferenceOptions
@@ -54,6 +55,7 @@ class Observations(Opening):
     plugin: "plugin.Sums | None" = omitted()
     scaling: random_scaling.Sums | None = omitted()
     gradients: balance.Sums | None = later()
+    span: float = omitted(0.0)  # the least size of a Hessian probe, where the loss has kinks
 
 
 Settings = TypeVar("Settings", bound=InferenceOptions)
@@ -165,14 +167,21 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         if self.options.inference:
             state.gradients = balance.extend(state.gradients, gradient, square)
         if state.plugin is not None:
-            size, pairs = self._hessian_size(step), self.options.hessian_samples
-            if pairs:
-                sums = plugin.sample_pairs(step, state.plugin, size, pairs)
-            else:
-                sums = plugin.sample_hessian(step, state.plugin, size, self.options.hessian_block)
+            sums = self._sample_hessian(step, state, state.plugin)
             state.plugin = replace(sums, gram=sums.gram.addr(gradient, gradient))
             if not square < step.space.largest:
                 raise UpdateOverflow
+
+    def _sample_hessian(self, step: Step, state: State, sums: plugin.Sums) -> plugin.Sums:
+        usual, options = self._hessian_size(step), self.options
+        size = max(usual, state.span)
+        if options.hessian_samples:
+            sums, bends = plugin.sample_pairs(step, sums, size, options.hessian_samples)
+        else:
+            sums, bends = plugin.sample_hessian(step, sums, size, options.hessian_block)
+        if step.auto_eps and bends:
+            state.span = spans.after(step, state.span, usual, bends)
+        return sums
 
     def _hessian_size(self, step: Step) -> float:
         """Second differences need a larger size than slopes, so theirs decays more slowly."""
