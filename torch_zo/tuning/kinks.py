@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..measure.step import Step
-from .limits import TINY_SIZE, largest_size, rounding_floor
+from .limits import TINY_SIZE, largest_size, rounding_floor, typical_size
 from .progress import LARGEST_SHARE, Progress
 from .scales import KINKED, Scales
 
@@ -29,6 +29,15 @@ LEAST_PROBE = 0.2
 _WARINESS = 5
 # Chosen: halving a probe multiplies q by 2 at most on a convex loss, and by more on a rough one.
 _ROUGHISH = 2.1
+# Chosen: a slope this many times the recent ones may be that of another batch.
+_SUDDEN = 5
+# Chosen: one this many times as steep comes from beyond a kink that no measurement has seen.
+_STRANGE = 30
+# Chosen: on changing batches, all steps together add about this much noise to an element: a share
+# of the parameters' size, or of the stride while they are near zero.
+_SHARE_OF_EXTENT, _SHARE_OF_STRIDE = 0.4, 0.1
+# Chosen: their mean square covers about the last quarter of the run.
+_FORGETTING = 4
 
 
 class Stepping(NamedTuple):
@@ -59,6 +68,31 @@ def is_ready(step: Step, scales: Scales) -> tuple[bool, Scales]:
     )
 
 
+def doubted(step: Step, scales: Scales, earlier: Scales, slope: float) -> Scales:
+    """Two batches on the flat side of a hinge look like one. A sudden slope reopens the question."""
+    if earlier.fixed and slope > _SUDDEN * earlier.slope:
+        return replace(scales, fixed=None, held=step.probe.centre())
+    return scales
+
+
+def restraint(scales: Scales, square: float, samples: int) -> tuple[Scales, float]:
+    """The least curvature for a step on slopes of this mean square.
+
+    Where few batches have a slope, a quiet spell looks like steady progress, and raises the gain
+    just before the next one. So step k stays within extent/√k, and before kinks have shown, a step
+    on a strange slope within a probe.
+    """
+    if not scales.stride:
+        strange = square > _STRANGE**2 * scales.slope * scales.slope > 0
+        return scales, math.sqrt(square / samples) / scales.eps if strange else 0.0
+    if scales.fixed:
+        return scales, 0.0
+    walked = scales.walked + 1
+    jolt = scales.jolt + min(1.0, _FORGETTING / walked) * (square / samples - scales.jolt)
+    room = max(_SHARE_OF_EXTENT * scales.extent, _SHARE_OF_STRIDE * scales.stride, TINY_SIZE)
+    return replace(scales, walked=walked, jolt=jolt), math.sqrt(walked * jolt) / room
+
+
 def held_back(scales: Scales, share: float) -> float:
     """On changing batches too long a step shows in the loss only late, so large shares are cut."""
     return share / (1 + _WARINESS * share) if scales.stride and not scales.fixed else share
@@ -81,4 +115,6 @@ def remeasured(step: Step, scales: Scales, direction: Any, loss: float, how: Ste
         factor = min(factor, 1.0) if how.progress.share < _LOW_SHARE else factor
     slowest = math.exp(-how.samples * how.steps / (_PACE * step.space.size))
     stride *= min(max(math.sqrt(factor), slowest, 0.5), 2)
-    return replace(scales, stride=max(min(stride, largest_size(step)), TINY_SIZE), rise=rise)
+    stride = max(min(stride, largest_size(step)), TINY_SIZE)
+    extent = scales.extent if scales.fixed else max(scales.extent, typical_size(step))
+    return replace(scales, stride=stride, rise=rise, extent=extent)

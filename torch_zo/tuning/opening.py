@@ -14,7 +14,7 @@ from .limits import first_size, typical_size
 from .scales import Scales, readable_bend
 from .search import search
 
-# Chosen: about one Poisson observation in four misleads, so five in a row do once in a thousand.
+# Chosen: enough observations that all are rarely flat, and few enough to cost little.
 _SEARCHES = 5
 
 

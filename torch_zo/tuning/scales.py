@@ -56,6 +56,9 @@ class Scales:
     rise: float = omitted(0.0)  # ... and the mean of |q| at that size, times that size
     held: float | None = omitted()  # the loss where the run stands still, to learn ...
     fixed: bool | None = omitted()  # ... whether the closure is the same at every step
+    extent: float = omitted(0.0)  # if it is not, the largest size that the parameters have had, ...
+    walked: int = omitted(0)  # ... the steps since ...
+    jolt: float = omitted(0.0)  # ... and their recent mean square, at a gain of 1
 
     def curvature(self, samples: float, slope: float, kinks: bool = False) -> float:
         """The inverse of the best gain for a noise-free step along `samples` directions.

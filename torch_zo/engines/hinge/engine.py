@@ -24,7 +24,7 @@ from .state import HingeState
 # Chosen: c, and the offset of k. The iterate forgets all but the last 1/c of the run: a smaller c
 # keeps to its first basin, and a larger one averages too few probes.
 _GAIN, _OFFSET = 5, 15
-# Chosen: that bowl's curvature, as a multiple of depth over width squared.
+# Chosen: far above its floor the closure counts as a bowl, curved this times depth over width².
 _DEPTH = 4.0
 # Chosen: its least width, in distances to the floor. Some fifty first steps then reach the floor.
 _REACHES = 7.0

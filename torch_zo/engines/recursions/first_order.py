@@ -16,6 +16,7 @@ def calibrated_slopes(
     others, the curvature allows for the share of a step that progress has justified.
     """
     calibrating, share, decays = step.auto_lr or step.auto_eps, 1.0, memory is not None
+    earlier = state.scales
     if calibrating:
         if memory is None:
             memory, share = state.progress.memory, state.progress.share
@@ -28,7 +29,13 @@ def calibrated_slopes(
     slopes = measure_slopes(step, probe_sizes(step, state), stencil, count)
     if not calibrating:
         return slopes, 1.0
-    return slopes, state.scales.curvature(share * count, slopes.square**0.5, kinks=decays)
+    slope, least = slopes.square**0.5, 0.0
+    if step.auto_lr and not decays:
+        state.scales = kinks.doubted(step, state.scales, earlier, slope)
+        if state.scales.held is not None:
+            return None
+        state.scales, least = kinks.restraint(state.scales, slopes.square, count)
+    return slopes, max(state.scales.curvature(share * count, slope, kinks=decays), least)
 
 
 def descent_rates(

@@ -1,0 +1,46 @@
+"""Calibration on losses that are straight between kinks, and seen a few observations at a time."""
+
+from statistics import NormalDist
+
+import pytest
+import torch
+
+import torch_zo as zo
+from tests.helpers import F64, run, seeds, vector
+
+
+@seeds(2)
+@pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM])
+def test_a_quiet_spell_on_a_hinge_does_not_throw_the_run(method, seed):
+    """From this start nearly every observation is flat, and only the penalty has a slope."""
+    torch.manual_seed(seed)
+    truth, inputs = torch.randn(10, dtype=F64), torch.randn(60, 10, dtype=F64)
+    rows, x = inputs * (inputs @ truth).sign().unsqueeze(1), vector(10 * truth)
+    opt, furthest = method([x], seed=seed), 0.0
+    for row in rows[torch.randint(60, (600,))]:
+        opt.step(lambda row=row: (1 - row @ x).clamp(min=0) + 0.02 * x.abs().sum())
+        furthest = max(furthest, float(x.detach().norm()))
+    assert furthest < 2.5 * (10 * truth).norm()
+
+
+@seeds(1)
+def test_flat_batches_are_not_taken_for_one_fixed_function_for_good(seed):
+    x = vector([1.0, -1.0, 0.0])
+    opt = zo.ZOSGD([x], seed=seed)
+    run(opt, lambda: x.abs().sum(), 10)
+    assert opt._runner.state.scales.fixed
+    for weight in [0, 0, 0, 300] * 8:
+        opt.step(lambda weight=weight: x.abs().sum() + weight * (50 - x.sum()).clamp(min=0))
+    assert opt._runner.state.scales.fixed is False
+
+
+@seeds(2)
+@pytest.mark.parametrize("sampling", [{}, {"hessian_samples": 4}], ids=["block", "pairs"])
+def test_the_hessian_of_a_median_is_the_density_there(sampling, seed):
+    torch.manual_seed(seed)
+    theta, inputs = vector([0.0] * 4), torch.randn(1000, 4, dtype=F64)
+    opt = zo.KWNewton([theta], seed=seed, **sampling)
+    for x, y in zip(inputs, torch.randn(1000, dtype=F64)):
+        opt.step(zo.Batched(lambda thetas, x=x, y=y: (y - thetas @ x).abs() / 2))
+    error = opt.hessian().to_dense() / NormalDist().pdf(0) - torch.eye(4)
+    assert error.square().mean() < 0.27**2
