@@ -69,7 +69,7 @@ def is_ready(step: Step, scales: Scales) -> tuple[bool, Scales]:
 
 
 def doubted(step: Step, scales: Scales, earlier: Scales, slope: float) -> Scales:
-    """Two batches on the flat side of a hinge look like one. A sudden slope reopens the question."""
+    """Two batches on the flat side of a hinge look like one; a sudden slope casts doubt."""
     if earlier.fixed and slope > _SUDDEN * earlier.slope:
         return replace(scales, fixed=None, held=step.probe.centre())
     return scales
