@@ -44,3 +44,14 @@ def test_the_hessian_of_a_median_is_the_density_there(sampling, seed):
         opt.step(zo.Batched(lambda thetas, x=x, y=y: (y - thetas @ x).abs() / 2))
     error = opt.hessian().to_dense() / NormalDist().pdf(0) - torch.eye(4)
     assert error.square().mean() < 0.27**2
+
+
+@seeds(2)
+def test_a_short_early_probe_across_a_kink_does_not_rule_the_hessian(seed):
+    torch.manual_seed(seed)
+    theta, inputs = vector([0.0] * 2), torch.randn(300, 2, dtype=F64)
+    opt = zo.KWNewton([theta], seed=seed)
+    for at, (x, y) in enumerate(zip(inputs, torch.randn(300, dtype=F64))):
+        y = x @ theta.detach() + 0.002 * y if at == 3 else y
+        opt.step(zo.Batched(lambda thetas, x=x, y=y: (y - thetas @ x).abs() / 2))
+    assert torch.linalg.matrix_norm(opt.hessian().to_dense(), 2) < 1.5 * NormalDist().pdf(0)

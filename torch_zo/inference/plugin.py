@@ -87,6 +87,11 @@ def sample_pairs(step: Step, sums: Sums, size: float, pairs: int) -> Sample:
     return Sample(replace(sums, entries=entries, counts=counts), sloped)
 
 
+def discounted(sums: Sums, weight: float) -> Sums:
+    """With each Hessian sample so far counting as this share of one."""
+    return replace(sums, entries=weight * sums.entries, counts=weight * sums.counts)
+
+
 def _added(matrix: Tensor, places: Tensor, values: Tensor) -> Tensor:
     return matrix.flatten().index_add(0, places, values).view(matrix.shape)
 

@@ -11,6 +11,8 @@ from .limits import largest_size, rounding_floor
 
 # Chosen: the share that should cross a kink is this over n^(1/5): a tenth after 3,000 steps.
 _FIRST_SHARE = 0.5
+# Derived: that power, which balances the variance against the squared bias.
+_DECAY = 0.2
 # Chosen: the change in the logarithm of the length, for each unit by which that share is missed.
 _PACE = 0.3
 # Guard: the most usual lengths that it spans, should an element have no curvature anywhere.
@@ -23,6 +25,6 @@ def after(step: Step, span: float, usual: float, bends: list[float]) -> float:
     crossed = sum(abs(bend) > floor for bend in bends) / len(bends)
     if crossed and not span:
         return 0.0
-    wanted = _FIRST_SHARE / (step.run.steps + 1) ** 0.2
+    wanted = _FIRST_SHARE / (step.run.steps + 1) ** _DECAY
     span = max(span, usual) * math.exp(_PACE * (wanted - crossed))
     return min(span, _LONGEST * usual, largest_size(step)) if span > usual else 0.0

@@ -56,6 +56,7 @@ class Observations(Opening):
     scaling: random_scaling.Sums | None = omitted()
     gradients: balance.Sums | None = later()
     span: float = omitted(0.0)  # the least size of a Hessian probe, where the loss has kinks
+    widest: float = omitted(0.0)  # the largest such size so far
 
 
 Settings = TypeVar("Settings", bound=InferenceOptions)
@@ -175,6 +176,9 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
     def _sample_hessian(self, step: Step, state: State, sums: plugin.Sums) -> plugin.Sums:
         usual, options = self._hessian_size(step), self.options
         size = max(usual, state.span)
+        if state.span > (earlier := state.widest or usual):
+            # A probe across a kink gives 1/size, so one short early probe would outweigh hundreds.
+            sums, state.widest = plugin.discounted(sums, earlier / state.span), state.span
         if options.hessian_samples:
             sums, bends = plugin.sample_pairs(step, sums, size, options.hessian_samples)
         else:
