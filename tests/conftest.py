@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import nullcontext
 
@@ -5,6 +6,8 @@ import pytest
 import torch
 
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
+# Workers and subprocesses inherit this. Their idle threads would spin on each other's cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_addoption(parser):
@@ -15,6 +18,10 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--device") == "cpu" or config.getoption("--simulate"):
         os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported.
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Full collections would walk every imported library again and again.
 
 
 @pytest.fixture(autouse=True)

@@ -46,8 +46,10 @@ class Case:
 
 
 def bowl(params):
+    small = torch.cat([p.cpu().flatten() for p in params if p.numel() < 99]).double()
     # The large tensor counts little, so that a short run can make progress.
-    return sum(p.cpu().double().square().sum() * (1 if p.numel() < 99 else 1e-6) for p in params)
+    large = (1e-6 * p.cpu().double().square().sum() for p in params if p.numel() >= 99)
+    return sum(large, small @ small)
 
 
 def ridge(*params):
@@ -78,7 +80,11 @@ CASES = [
 ]
 
 
-@pytest.fixture(params=CASES, ids=str)
+# One worker takes the large cases, so that each of numba's kernels is compiled only once.
+_LARGE = pytest.mark.xdist_group("large")
+
+
+@pytest.fixture(params=[pytest.param(c, marks=[_LARGE] * c.large) for c in CASES], ids=str)
 def config(request, device):
     return replace(request.param, device=device)
 

@@ -16,9 +16,14 @@ TURN = torch.linalg.eigh(rotated([1, 2, 3], seed=2))[1]
 
 def stream(opt, x, steps, centre=0.0):
     """A quadratic whose gradient noise has covariance GRAM. Returns the iterates."""
-    iterates = []
+    iterates, half = [], HESSIAN.to(x) / 2
     for push in (torch.randn(steps, 3, dtype=F64) @ ROOT.T).to(x.dtype):
-        opt.step(lambda push=push: (x - centre) @ (HESSIAN.to(x) @ (x - centre) / 2 + push))
+
+        def losses(points, push=push):
+            offsets = points - centre
+            return torch.linalg.vecdot(offsets, torch.addmm(push, offsets, half))
+
+        opt.step(zo.Batched(losses))
         iterates.append(x.detach().clone())
     return torch.stack(iterates)
 
