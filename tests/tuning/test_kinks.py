@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import F64, run, seeds, vector
+from tests.helpers import F64, rotated, run, seeds, vector
 
 
 @seeds(2)
@@ -49,9 +49,19 @@ def test_the_hessian_of_a_median_is_the_density_there(sampling, seed):
 @seeds(2)
 def test_a_short_early_probe_across_a_kink_does_not_rule_the_hessian(seed):
     torch.manual_seed(seed)
-    theta, inputs = vector([0.0] * 2), torch.randn(300, 2, dtype=F64)
+    theta, inputs = vector([0.0] * 2), torch.randn(700, 2, dtype=F64)
     opt = zo.KWNewton([theta], seed=seed)
-    for at, (x, y) in enumerate(zip(inputs, torch.randn(300, dtype=F64))):
+    for at, (x, y) in enumerate(zip(inputs, torch.randn(700, dtype=F64))):
         y = x @ theta.detach() + 0.002 * y if at == 3 else y
         opt.step(zo.Batched(lambda thetas, x=x, y=y: (y - thetas @ x).abs() / 2))
     assert torch.linalg.matrix_norm(opt.hessian().to_dense(), 2) < 1.5 * NormalDist().pdf(0)
+
+
+def test_lengthened_probes_measure_the_diagonal_to_both_sides():
+    """No probe of the burn-in finds a bend. A one-sided difference would then show the cube."""
+    theta = vector([0.0] * 2)
+    opt = zo.KWNewton([theta], lr=0.0, burn_in=20, seed=0)
+    run(opt, lambda: theta.sum(), 20)
+    hessian = rotated([1, 3])
+    opt.step(lambda: theta @ hessian @ theta / 2 + theta.sum() + theta.pow(3).sum())
+    torch.testing.assert_close(opt.hessian().to_dense(), hessian)

@@ -38,10 +38,11 @@ def fresh(space: Space) -> Sums:
     return Sums(*(space.zeros(space.size, space.size) for _ in range(3)))
 
 
-def sample_hessian(step: Step, sums: Sums, size: float, block: int) -> Sample:
+def sample_hessian(step: Step, sums: Sums, size: float, block: int, centred: bool) -> Sample:
     """Add equation 15 on a random principal block, at k(k + 3)/2 queries for k coordinates.
 
     Each coordinate takes a random sign, which cancels the O(h) bias of a one-sided difference.
+    A `centred` diagonal costs the same, and has a seventh of the O(h²) bias that remains.
     """
     space, key = step.dense, step.space.key(noise.SELECTION)
     count, signs = min(block, space.size), {}
@@ -52,13 +53,17 @@ def sample_hessian(step: Step, sums: Sums, size: float, block: int) -> Sample:
     picked, pairs = list(signs), [(i, j) for i in range(count) for j in range(i + 1)]
     rows = [[0.0] * space.size for _ in range(count + len(pairs))]
     for row, members in zip(rows, [*((i,) for i in range(count)), *pairs]):
+        # A diagonal entry's second probe goes twice as far as its first, or else the other way.
+        share = -0.5 if centred and members[:1] == members[1:] else 1.0
         for member in members:
-            row[picked[member]] += signs[picked[member]]
+            row[picked[member]] += share * signs[picked[member]]
     moves: list[Move] = [(row, size) for row in space.origin.new_tensor(rows).unbind()]
     centre, losses = step.probe.around(moves, True)
     entries, bends = {}, []
     for (i, j), both in zip(pairs, losses[count:]):
         a, b, bend = picked[i], picked[j], both - losses[i] - losses[j] + centre
+        if centred and i == j:
+            bend = both + losses[i] - 2 * centre
         value = signs[a] * signs[b] * bend / size**2
         entries[a * space.size + b] = entries[b * space.size + a] = value
         if i == j and both != centre:

@@ -182,7 +182,8 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         if options.hessian_samples:
             sums, bends = plugin.sample_pairs(step, sums, size, options.hessian_samples)
         else:
-            sums, bends = plugin.sample_hessian(step, sums, size, options.hessian_block)
+            block, long = options.hessian_block, bool(state.span)
+            sums, bends = plugin.sample_hessian(step, sums, size, block, centred=long)
         if step.auto_eps and bends:
             state.span = spans.after(step, state.span, usual, bends)
         return sums
