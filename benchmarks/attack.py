@@ -3,6 +3,7 @@
 import argparse
 import statistics
 from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 from support import attack, baselines, digits
@@ -32,9 +33,10 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=1000, help="the budget, in 60 queries")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--tune-on", nargs="+", type=int, default=[3, 7], metavar="DIGIT")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="use all of MNIST, kept in DIR")
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
-    train, test = digits.load()
+    train, test = digits.load(args.data)
     model = digits.classifier(train)
     images = [attack.correctly_classified(model, test, digit)[:_IMAGES] for digit in range(10)]
     problems = [Attack(model, each, digit) for digit, each in enumerate(images)]
