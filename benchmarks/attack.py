@@ -34,6 +34,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--tune-on", nargs="+", type=int, default=[3, 7], metavar="DIGIT")
     parser.add_argument("--data", type=Path, metavar="DIR", help="use all of MNIST, kept in DIR")
+    parser.add_argument("--starts", type=int, help="how many race; by default the budget decides")
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
     train, test = digits.load(args.data)
@@ -47,9 +48,9 @@ def main(argv: list[str] | None = None) -> None:
                 name, problems, [best_white_box(p, min(args.steps, _WHITE_STEPS)) for p in problems]
             )
             continue
-        options, some = {}, [problems[digit] for digit in args.tune_on]
+        options, some = {"starts": args.starts}, [problems[digit] for digit in args.tune_on]
         if name in baselines.SETTINGS:
-            options = baselines.tuned(some, name, args.steps, _TUNING_SEED)
+            options |= baselines.tuned(some, name, args.steps, _TUNING_SEED, args.starts)
         for seed in args.seeds:
             runs = [attack.run(problem, name, args.steps, seed, **options) for problem in problems]
             report(f"{name}, seed {seed}", problems, [outcome.delta for outcome in runs])

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import torch_zo as zo
+from support import race
 from support.digits import Digits, predict
 
 KAPPA = 0.1
@@ -102,35 +103,60 @@ def aids(attack: Attack, name: str, options: dict[str, Any]) -> dict[str, Any]:
     return known
 
 
+class _Oracle:
+    """Answers queries while the budget lasts, and notes the objective on the way."""
+
+    def __init__(self, attack: Attack, budget: int, reserve: int, bar: tqdm) -> None:
+        self.attack, self.limit, self.bar = attack, budget - reserve, bar
+        self.queries, self.gap = 0, budget / _CURVE_POINTS
+        self.curve = [(0, float(attack.objective(torch.zeros(()))))]
+
+    def closure(self, index: int) -> zo.Batched:
+        def losses(deltas: Tensor) -> Tensor:
+            if self.queries + len(deltas) > self.limit:
+                raise _BudgetSpent  # The optimizer drops a step that fails.
+            self.queries += len(deltas)
+            return self.attack.margins(deltas, index)
+
+        return zo.Batched(losses)
+
+    def advance(self, start: race.Start, until: float) -> None:
+        """Pass over the images until so many queries, or all, are spent."""
+        with suppress(_BudgetSpent):
+            while self.queries < until:
+                start.go_round(len(self.attack.images), self.closure)
+                self.bar.update(self.queries - self.bar.n)
+                if self.queries >= self.curve[-1][0] + self.gap:
+                    self.curve.append((self.queries, float(self.attack.objective(start.delta))))
+                    self.bar.set_postfix(objective=f"{self.curve[-1][1]:.3f}", refresh=False)
+
+
+def _start(attack: Attack, name: str, seed: int, options: dict[str, Any]) -> race.Start:
+    delta = torch.zeros(attack.images.shape[1:], requires_grad=True)
+    opt = getattr(zo, name)([delta], seed=seed, **{**aids(attack, name, options), **options})
+    return race.Start(delta, opt, torch.Generator().manual_seed(seed))
+
+
 @torch.no_grad()
-def run(attack: Attack, name: str, steps: int, seed: int, **options: Any) -> Outcome:
-    """Spend 60 queries for each of `steps`. The images take turns in a shuffled order.
+def run(
+    attack: Attack, name: str, steps: int, seed: int, starts: int | None = None, **options: Any
+) -> Outcome:
+    """Spend 60 queries for each of `steps`, on the winner of a race between `starts`.
 
     At the optimum several images sit right on the decision boundary, so noise leaves some of
     them unfooled. The last queries of the budget therefore choose how far to stretch δ.
     """
-    delta = torch.zeros(attack.images.shape[1:], requires_grad=True)
-    opt = getattr(zo, name)([delta], seed=seed, **{**aids(attack, name, options), **options})
-    generator, count = torch.Generator().manual_seed(seed), len(attack.images)
-    queries, budget = 0, steps * QUERIES_PER_STEP
+    count, budget = len(attack.images), steps * QUERIES_PER_STEP
     reserve = (1 + len(STRETCHES)) * count
     reserve *= budget >= 4 * reserve
-    curve = [(0, float(attack.objective(delta)))]
-    with tqdm(total=budget, desc=name, unit="query", leave=False) as bar, suppress(_BudgetSpent):
-        while True:
-            for index in torch.randperm(count, generator=generator).tolist():
-
-                def losses(deltas: Tensor, index: int = index) -> Tensor:
-                    nonlocal queries
-                    if queries + len(deltas) > budget - reserve:
-                        raise _BudgetSpent  # The optimizer drops a step that fails.
-                    queries += len(deltas)
-                    return attack.margins(deltas, index)
-
-                opt.step(zo.Batched(losses))
-                bar.update(queries - bar.n)
-            if queries >= curve[-1][0] + budget / _CURVE_POINTS:
-                curve.append((queries, float(attack.objective(delta))))
-                bar.set_postfix(objective=f"{curve[-1][1]:.3f}", refresh=False)
-    found, queries = attack.stretched(delta) if reserve else delta.clone(), queries + reserve
-    return Outcome(found, queries, [*curve, (queries, float(attack.objective(found)))])
+    starts = starts or race.entrants(budget, count, attack.images[0].numel())
+    with tqdm(total=budget, desc=name, unit="query", leave=False) as bar:
+        oracle, rivals = _Oracle(attack, budget, reserve, bar), []
+        for own_seed, end in race.heats(budget, starts, seed):
+            rivals.append(_start(attack, name, own_seed, options))
+            oracle.advance(rivals[-1], end)
+        winner = min(rivals, key=race.Start.recent_loss)
+        oracle.advance(winner, math.inf)
+    found = attack.stretched(winner.delta) if reserve else winner.delta.clone()
+    queries = oracle.queries + reserve
+    return Outcome(found, queries, [*oracle.curve, (queries, float(attack.objective(found)))])

@@ -20,11 +20,13 @@ SETTINGS: dict[str, dict[str, Any]] = {
 _FACTORS, _TRIES = {"lr": 2.0, "eps": 3.0}, 30
 
 
-def tuned(problems: Sequence[Attack], name: str, steps: int, seed: int) -> dict[str, Any]:
+def tuned(
+    problems: Sequence[Attack], name: str, steps: int, seed: int, starts: int | None = None
+) -> dict[str, Any]:
     """Walk an endless grid from the usual setting, to one that beats all its neighbours."""
 
     def score(options: dict[str, Any]) -> float:
-        ends = (run(problem, name, steps, seed, **options).curve[-1][1] for problem in problems)
+        ends = (run(each, name, steps, seed, starts, **options).curve[-1][1] for each in problems)
         return statistics.geometric_mean(ends)
 
     def setting(place: tuple[int, ...]) -> dict[str, Any]:
