@@ -1,7 +1,7 @@
 """Several short runs, of which the most promising gets the rest of the budget.
 
-An attack settles early on the wrong classes that it aims for, and no later step changes them. So
-the losses of a short heat already show which start will end lowest.
+An attack settles early on the wrong classes that it aims for, and seldom changes them. So the
+losses of a short heat already hint at which start will end lowest.
 """
 
 import math
