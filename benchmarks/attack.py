@@ -36,6 +36,10 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, metavar="DIR", help="use all of MNIST, kept in DIR")
     parser.add_argument("--starts", type=int, help="how many race; by default the budget decides")
     args = parser.parse_args(argv)
+    if args.steps < 1 or (args.starts is not None and args.starts < 1):
+        parser.error("--steps and --starts must be at least 1")
+    if not set(args.tune_on) <= set(range(10)):
+        parser.error("--tune-on takes digits from 0 to 9")
     torch.set_num_threads(1)
     train, test = digits.load(args.data)
     model = digits.classifier(train)

@@ -213,3 +213,10 @@ def test_the_attack_benchmark_reports_each_digit(classifier, capsys):
     attack.main(["--steps", "2", "--methods", "HARP", "white-box"])
     rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[1:]]
     assert [len(row) for row in rows] == [16, 16] and all(float(row[3]) > 0 for row in rows)
+
+
+@pytest.mark.parametrize("flag", ["--starts=-1", "--starts=0", "--steps=0", "--tune-on=10"])
+def test_the_attack_benchmark_names_a_bad_flag(flag, capsys):
+    with pytest.raises(SystemExit):
+        attack.main([flag])
+    assert flag.split("=")[0] in capsys.readouterr().err.splitlines()[-1]
