@@ -31,6 +31,7 @@ SAVED = {
     "HARP-model": (zo.HARP, {}, 16),
     "ZOSGD-watched": (zo.ZOSGD, {}, 4),
     "HARP-hinge": (zo.HARP, {"penalty": torch.linalg.vector_norm, "floor": 0.0}, 3),
+    "HARP-remembering": (zo.HARP, {"penalty": torch.linalg.vector_norm, "floor": 0.0}, 4),
     "AKW-opened": (zo.AKW, {"inference": "random_scaling"}, 3),
     "SPSA2-started": (zo.SPSA2, {"recursion": "paper", "initial_hessian": [1, 2, 3]}, 3),
     "HARP-pooled": (zo.HARP, {}, 20_000),

@@ -17,7 +17,7 @@ KAPPA = 0.1
 QUERIES_PER_STEP = 60
 # Multiples of δ to try at the end: those below 1 if it fools every image, and else those above.
 SHRINKS, STRETCHES = (0.97, 0.94), (1.01, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.35, 1.6)
-# Directions for each image, which makes about 17 queries for one that is not yet fooled.
+# Directions for each image, which makes about 19 queries for one that is not yet fooled.
 SAMPLES = {"HARP": 16, "SteinNewton": 8, "SPSA2": 4, "AKW": 16, "ZOSGD": 16, "ZOAdaMM": 16}
 SECOND_ORDER = ("HARP", "SteinNewton", "SPSA2")
 _MNIST_SIDE, _CURVE_POINTS = 28, 100

@@ -86,6 +86,13 @@ class InformedProber(Prober):
             raise UpdateOverflow
         return gradient
 
+    def aside(self, point: Tensor) -> float:
+        """The closure alone, finite or not, at a point that says nothing of the origin."""
+        inside = self._dense.confine(point) if self.options.probe_inside else point
+        (loss,) = super()._collect([(inside, None)])
+        self.failures += not math.isfinite(loss)
+        return loss
+
     def differences(self, directions: Any, size: float, stencil: Stencil) -> list[float]:
         """The closure's own slopes, without the penalty's."""
         self._steady = True

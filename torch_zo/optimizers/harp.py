@@ -20,8 +20,8 @@ class HARP(SecondOrder):
 
     That is the engine "recursion". "sweeps" goes through orthogonal directions of that shape and
     sizes its own steps, and "pools" keeps one curvature for each tensor of a large model.
-    "hinge" serves a closure with a `floor` beside a `penalty`, such as an attack, and shapes its
-    probes by where gradients have been large.
+    "hinge" serves a closure with a `floor` beside a `penalty`, such as an attack. It shapes its
+    probes by where gradients have been large, and remembers those of batches that recur.
     `opt.engine` tells which runs and `engine=` chooses; docs/reference.md has the rule.
 
     Args:

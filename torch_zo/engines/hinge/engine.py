@@ -81,7 +81,7 @@ def _truncated_step(step: Step, probe: InformedProber, state: HingeState) -> Non
         state.floored_at, move = state.count, known
         rates = step.rates(_gain(step, probe, state, known))
     else:
-        measured, square, along = gradient.estimate(step, state, known)
+        measured, square, along = gradient.estimate(step, probe, state, known)
         if square:
             state.reach += (weight if state.reach else 1.0) * (excess / square**0.5 - state.reach)
         rates = step.rates(_gain(step, probe, state, known))
@@ -128,12 +128,17 @@ def _secure(step: Step, probe: InformedProber) -> float:
 
 
 def _review(state: HingeState) -> None:
-    """When the count doubles, give up on a floor that was neither reached nor much approached."""
+    """When the count doubles, give up on a floor that was neither reached nor much approached.
+
+    Otherwise look again for batches that recur, as fewer of them may be above the floor by now.
+    """
     count = state.count
     if not count & (count - 1):
         unseen = count >= max(_FIRST_COMPARISON, 2 * (state.floored_at or 0), 2 * state.neared_at)
         state.calibrated = unseen and state.excess > _FALLING * state.earlier
-        state.earlier = state.excess
+        state.earlier, state.strangers = state.excess, 0
+        if state.calibrated:
+            state.memory = None
 
 
 def _calibrated_step(step: Step, state: HingeState) -> None:

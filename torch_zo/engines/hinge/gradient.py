@@ -4,6 +4,9 @@ How far an element has moved is the sum of all gradients so far, so it shows whe
 Such shaped probes measure C·g, not g. At the minimum, though, the mean of g is opposite to the
 penalty's gradient. One more probe measures that part exactly, and C scales only the rest, whose
 mean is zero there. So shaping changes the path and the noise, and not the minimum.
+
+The noise grows with the size of what the probes measure. If a gradient is remembered for the
+batch, they measure only its error, so the noise falls as the memory improves.
 """
 
 from typing import NamedTuple
@@ -12,8 +15,10 @@ from torch import Tensor
 
 from ...directions import Gaussian, noise
 from ...measure import stencils
+from ...measure.known import InformedProber
 from ...measure.step import Step
 from ...tuning.calibration import probe_sizes
+from . import memory
 from .state import HingeState
 
 _WHITE = Gaussian()
@@ -29,6 +34,8 @@ _EVEN_STEPS = 10
 _HALF_WHITE = 20
 # Chosen: C along the penalty's gradient. Above 1, as the rest of g is what finds a better basin.
 _BOOST = 1.75
+# Chosen: how far one step's probes move a remembered gradient toward their best fit of it.
+_LEARNING = 0.6
 
 
 class Estimate(NamedTuple):
@@ -39,7 +46,7 @@ class Estimate(NamedTuple):
     along_penalty: float
 
 
-def estimate(step: Step, state: HingeState, known: Tensor) -> Estimate:
+def estimate(step: Step, probe: InformedProber, state: HingeState, known: Tensor) -> Estimate:
     """Probe, given the penalty's gradient."""
     space, forward, (size, widths) = (
         step.dense,
@@ -56,19 +63,50 @@ def estimate(step: Step, state: HingeState, known: Tensor) -> Estimate:
         rows = (1 - white) ** 0.5 * rows + white**0.5 * space.draw(_WHITE, count, noise.SECOND)
     rows, state.probes = rows * spreads, state.probes + count
     probes, scale = space.widen(rows, widths), 1 / step.directions.variance
-    slopes = rows.new_tensor(step.probe.differences(probes, size, forward))
+    slopes = rows.new_tensor(probe.differences(probes, size, forward))
     # Toward a lower penalty the closure tends to rise, and so is not cut off by its floor.
     axis, along = -known / (length or 1.0), 0.0
     if length:
-        (along,) = step.probe.differences(axis.unsqueeze(0), size * min(widths), forward)
+        (along,) = probe.differences(axis.unsqueeze(0), size * min(widths), forward)
         slopes, shaped = slopes - along * (probes @ axis), axis * spreads
         correlated = step.directions.correlated(shaped, space.shapes).lerp(shaped, white)
         scale *= _BOOST / float(shaped @ correlated)
-    if count > 1:  # Curvature and the floor add about the same to every one-sided slope.
-        slopes, count = slopes - slopes.mean(), count - 1
-    gradient = scale / count * slopes @ rows / space.spread(widths) + along * axis
-    square = scale / count * float(slopes @ slopes) + along * along
-    return Estimate(gradient, square, -along * length)
+    slopes, weight = _centred(slopes), scale / max(count - 1, 1)
+    sure, square = along * axis, along * along
+    if (mark := memory.identify(step, probe, state)) is not None:
+        # The floor cuts off a probe's fall, and so must cut off what is predicted of it.
+        lowest = -probe.excess() / size - probes @ sure
+        recalled = _across(memory.recall(state, mark), axis)
+        recalled, slopes = _explained(recalled, probes, slopes, lowest)
+        sure, square = sure + recalled, square + float(recalled @ recalled)
+        error = _across(slopes @ rows / space.spread(widths), axis)
+        memory.keep(state, mark, sure + _LEARNING * _fit(_centred(probes @ error), slopes) * error)
+    gradient = weight * slopes @ rows / space.spread(widths) + sure
+    return Estimate(gradient, weight * float(slopes @ slopes) + square, -along * length)
+
+
+def _explained(
+    recalled: Tensor, probes: Tensor, slopes: Tensor, lowest: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The recalled gradient, faded if the slopes contradict it, and what it leaves of them."""
+    predicted = probes @ recalled
+    doubt = 1 - _fit(_centred(predicted.maximum(lowest)), slopes)
+    trust = 1 - _LEARNING * min(max(doubt, 0.0), 1.0)
+    return trust * recalled, slopes - _centred((trust * predicted).maximum(lowest))
+
+
+def _centred(slopes: Tensor) -> Tensor:
+    """Curvature and the floor add about the same to every one-sided slope."""
+    return slopes - slopes.mean() if len(slopes) > 1 else slopes
+
+
+def _across(vector: Tensor, axis: Tensor) -> Tensor:
+    return vector - (vector @ axis) * axis
+
+
+def _fit(predicted: Tensor, slopes: Tensor) -> float:
+    """The multiple of `predicted` that is nearest to `slopes`."""
+    return float(predicted @ slopes) / (float(predicted @ predicted) or 1.0)
 
 
 def _spreads(step: Step, state: HingeState) -> Tensor | float:

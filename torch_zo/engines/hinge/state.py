@@ -4,7 +4,16 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...state.records import later, omitted
 from ...tuning.calibration import Calibration
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """The closure's gradient on each of some batches, the latest first."""
+
+    marks: tuple[float, ...]  # its value at the start of the run
+    gradients: Tensor
 
 
 @dataclass(eq=False, kw_only=True)
@@ -21,3 +30,5 @@ class HingeState(Calibration):
     earlier: float = 0.0  # ... and that when the count was last a power of two
     reach: float = 0.0  # the recent mean distance to the floor, where the closure was above it
     calibrated: bool = False  # whether the floor proved out of reach, so that calibration took over
+    memory: Memory | None = later()
+    strangers: int = omitted(0)  # batches in a row that it did not hold
