@@ -77,6 +77,7 @@ def classifier(train: Digits) -> nn.Sequential:
     return model.eval().requires_grad_(False)
 
 
+@torch.enable_grad()
 def _fit(model: nn.Module, train: Digits) -> None:
     steps = max(600, len(train.labels) // 32) if len(train.labels) > 1000 else 20
     opt = torch.optim.Adam(model.parameters())
