@@ -105,12 +105,12 @@ def _trace(opt: Any, setup: Setup, steps: range) -> list[Any]:
             seen.append(opt.hessian() @ torch.ones(setup.size))
     for warning in caught:
         text = str(warning.message)
-        # Not every release has these two warnings and their sums, which change no result.
-        if not text.startswith(("Sampling noise", "The run has not")):
+        # Releases differ in these warnings and in what they keep for them, which changes no result.
+        if not text.startswith(("Sampling noise", "The run has not", "Every probe")):
             # In some releases, `summary` points this one at the package.
             seen.append((text, warning.filename == __file__ or text.startswith("The run is too")))
     saved = opt.state_dict()
-    for key in ("watch", "gradients"):
+    for key in ("watch", "gradients", "first_loss", "converged", "flat_queries"):
         saved["state"][0]["shared"].pop(key, None)
     return _exact([*seen, _params(opt), saved])
 

@@ -10,6 +10,11 @@ from ..state.run import Run
 _SKIPS_ALLOWED = 25
 # Chosen: a coarse loss may tie on a few probes by chance, but hardly on this many.
 _FLAT_QUERIES = 16
+# Chosen: a loss has levelled off when it changes by less than this share of its size and of its
+# fall. A coarse loss, such as an error rate, moves by more until it stalls.
+_LEVELLED = 1e-3
+# Chosen: a loss below this share of its fall counts as zero.
+_VANISHED = 1e-6
 # Chosen: a skip cuts calibrated gains by more than a success restores, so repeats become rare.
 _CAUTION_PER_SKIP, _RECOVERY = 4, 2
 # Guard: keeps sizes above zero.
@@ -36,9 +41,28 @@ def skipped(run: Run, blameless: bool) -> Run:
 
 def succeeded(run: Run, probe: Prober) -> None:
     """Count an applied step."""
-    run.flat_queries = run.flat_queries + len(probe.losses) if probe.is_flat(run.loss) else 0
+    if run.first_loss is None:
+        run.first_loss = max(probe.losses)
+    run.converged = _has_converged(run, probe, run.first_loss)
+    stuck = probe.is_flat(run.loss) and not run.converged
+    run.flat_queries = run.flat_queries + len(probe.losses) if stuck else 0
     run.skips_in_a_row, run.caution = 0, min(1.0, _RECOVERY * run.caution)
     run.steps += 1
+
+
+def _has_converged(run: Run, probe: Prober, first_loss: float) -> bool:
+    """Whether the loss fell, then levelled off or reached zero, and has not moved much since.
+
+    On a plateau, or with a closure that has stopped responding, its changes end abruptly instead.
+    """
+    fall, size = first_loss - probe.loss, abs(probe.loss)
+    if size < _VANISHED * fall:
+        return True
+    moved = 0.0 if run.loss is None else abs(probe.sign * run.loss - probe.loss)
+    if moved >= _LEVELLED * fall:
+        return False
+    change = max(probe.losses) - min(probe.losses) or moved
+    return run.converged or 0 < change < _LEVELLED * min(fall, size)
 
 
 def report(before: Run, after: Run, cause: str) -> None:
@@ -63,5 +87,5 @@ def report(before: Run, after: Run, cause: str) -> None:
             "Every probe keeps returning the same loss, so nothing can be learned. Usual causes: "
             "the closure reuses a prediction made outside it; it does not use these parameters; "
             "eps is too small for the dtype or for a quantized or piecewise-constant loss; or "
-            "the loss is already at a flat minimum."
+            "the loss is on a plateau, which may be a flat minimum."
         )

@@ -87,7 +87,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         """
         runner = self._runner_to_step()
         runner.run, runner.state = runner.restarted(runner.run)
-        runner.run.units = None
+        runner.run = replace(runner.run, units=None, first_loss=None, converged=False)
         with torch.no_grad():
             for buffer in self._momentum_buffers():
                 if buffer is not None:

@@ -44,6 +44,8 @@ class Run:
     caution: float = 1.0  # scales calibrated gains down after a skip
     average: Average | None = omitted()
     opposition: tuple[float, ...] = omitted(())  # of the closure's slopes to a penalty's
+    first_loss: float | None = omitted()  # the first step's highest, negated when maximizing
+    converged: bool = omitted(False)  # if so, probes that change nothing are no fault
     # Only runs that calibrate a gain use the rest.
     failed: int = omitted(0)  # queries that had no finite loss
     units: Tensor | None = later()  # of each element of a dense space, if they differ

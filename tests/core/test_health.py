@@ -1,0 +1,71 @@
+"""Equal probes bring a warning where a run is stuck, and none where it has converged."""
+
+import pytest
+import torch
+
+import torch_zo as zo
+from tests.helpers import F64, run, seeds, through_disk, vector
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+GIVEN = {"lr": 0.1, "eps": 1e-3}
+SOLVABLE = {
+    "zero": lambda x: (x - 1).square().sum(),
+    "positive": lambda x: (x - 1).square().sum() + 5,
+    "negative": lambda x: (x - 1).square().sum() - 5,
+    "hinge": lambda x: (5 - x.sum()).clamp(min=0),
+}
+
+
+def start(seed, dtype=torch.float32):
+    return vector(torch.rand(3, generator=torch.Generator().manual_seed(seed)) - 2, dtype)
+
+
+def step_until_flat(opt, closure, most=5000):
+    """Whether it came to 32 queries in a row that no step could tell apart: twice a warning's."""
+    flat = 0
+    while flat < 32 and opt.queries < most:
+        seen = []
+        opt.step(lambda seen=seen: seen.append(closure()) or seen[-1])
+        flat = flat + len(seen) if min(seen) == max(seen) else 0
+    return flat >= 32
+
+
+@seeds(3)
+@pytest.mark.parametrize("name", SOLVABLE)
+@pytest.mark.parametrize("method, options", [(zo.HARP, {}), (zo.ZOSGD, {}), (zo.ZOSGD, GIVEN)])
+def test_a_converged_run_says_nothing(method, options, name, seed):
+    x, loss = start(seed), SOLVABLE[name]
+    step_until_flat(method([x], seed=seed, **options), lambda: loss(x), 600)
+    assert loss(x) - loss(torch.full((3,), 2.0 if name == "hinge" else 1.0)) < 1e-4
+
+
+@seeds(3)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_nor_after_it_resumes_but_it_does_if_the_closure_then_breaks(sign, seed):
+    x = start(seed)
+    opt, resumed = (zo.ZOSGD([x], maximize=sign < 0, seed=seed, **GIVEN) for _ in range(2))
+    assert step_until_flat(opt, lambda: sign * SOLVABLE["positive"](x))
+    resumed.load_state_dict(through_disk(opt.state_dict()))
+    assert step_until_flat(resumed, lambda: sign * SOLVABLE["positive"](x))
+    with pytest.warns(RuntimeWarning, match="same loss"):
+        run(resumed, lambda: sign * 6.0, 10)
+    opt.reset()
+    with pytest.warns(RuntimeWarning, match="same loss"):
+        run(opt, lambda: 0.0, 10)
+
+
+@seeds(3)
+@pytest.mark.parametrize("method, options", [(zo.HARP, {}), (zo.ZOSGD, GIVEN)])
+def test_a_plateau_after_a_long_descent_is_reported(method, options, seed):
+    x = vector(100 * start(seed).detach(), F64)
+    opt = method([x], seed=seed, **options)
+    run(opt, lambda: x.square().sum() + 1, 3)
+    with pytest.warns(RuntimeWarning, match="same loss"):
+        step_until_flat(opt, lambda: 7.0)
+
+
+@seeds(3)
+def test_a_run_that_diverges_until_its_probes_are_lost_in_rounding_is_reported(seed):
+    x = start(seed)
+    with pytest.warns(RuntimeWarning, match="same loss"):
+        step_until_flat(zo.ZOSGD([x], 2.0, 1e-3, seed=seed), lambda: x.square().sum())
