@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from support import digits
 from support.labelled_text import read_rows
 from support.text_model import Rows, batch_at, with_independent_rows
 from torch import Tensor, nn
 from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from torch_zo.attacks import mnist
 
 from .finetuning import DESCRIPTIONS
 
@@ -86,7 +87,7 @@ def questions_task(args: argparse.Namespace, seed: int) -> Task:
 
 def digits_task(args: argparse.Namespace, seed: int) -> Task:
     """Train from scratch, in batches of 128."""
-    (train, test), draw = digits.load(), torch.Generator().manual_seed(seed)
+    (train, test), draw = mnist.load(), torch.Generator().manual_seed(seed)
     if args.task == "mlp":
         layers = [nn.Flatten(), nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU()]
         model = nn.Sequential(*layers, nn.Linear(128, 10))
@@ -102,7 +103,7 @@ def digits_task(args: argparse.Namespace, seed: int) -> Task:
     @torch.no_grad()
     def evaluate() -> tuple[float, float]:
         loss = nn.functional.cross_entropy(model(test.images), test.labels)
-        return float(loss), digits.accuracy(model, test)
+        return float(loss), mnist.accuracy(model, test)
 
     return Task(model, closure, evaluate)
 

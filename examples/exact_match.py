@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import torch_zo as zo
+from torch_zo.commands import usage
 
 
 def mistakes(model: nn.Module, images: Tensor, answers: Tensor) -> Tensor:
@@ -21,11 +22,16 @@ def mistakes(model: nn.Module, images: Tensor, answers: Tensor) -> Tensor:
     return (model(images).argmax(1) != answers).float()
 
 
-def main(argv: list[str] | None = None) -> None:
+def flags() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--forwards", type=int, default=4000)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args(argv)
+    parser.add_argument("--forwards", type=usage.integer(0), default=4000)
+    parser.add_argument("--seed", type=usage.seed, default=0)
+    return parser
+
+
+@usage.extra("examples")
+def main(argv: list[str] | None = None) -> None:
+    args = flags().parse_args(argv)
     torch.manual_seed(args.seed)
     train, test = digits.load()
     model = nn.Sequential(nn.Flatten(), nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10))

@@ -10,16 +10,20 @@ import argparse
 import random
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import torch
 from support.labelled_text import TableError, read_rows
-from support.text_model import Rows, TextClassifier, batch_at, with_independent_rows
 from tqdm import tqdm
 
 import torch_zo as zo
+from torch_zo.commands import usage
+
+with usage.extra("transformers"):
+    from support.text_model import Rows, TextClassifier, batch_at, with_independent_rows
 
 
-def parse(argv: list[str] | None) -> argparse.Namespace:
+def flags() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -37,11 +41,11 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         choices=["LayerHARP", "HARP", "ZOSGD"],
         help="by default the checkpoint's, or LayerHARP",
     )
-    add("--forwards", type=int, default=1500, help="the budget, resumed runs included")
-    add("--batch-size", type=int, default=16)
-    add("--seed", type=int, default=0)
-    add("--out", type=Path, default=Path("outputs/finetune_text"))
-    return parser.parse_args(argv)
+    add("--forwards", type=usage.integer(0), default=1500, help="the budget, resumed runs included")
+    add("--batch-size", type=usage.integer(1), default=16)
+    add("--seed", type=usage.seed, default=0)
+    add("--out", type=usage.output_folder, default="outputs/finetune_text")
+    return parser
 
 
 def load_data(args: argparse.Namespace) -> tuple[Rows, Rows, dict[str, str]]:
@@ -67,10 +71,27 @@ def load_data(args: argparse.Namespace) -> tuple[Rows, Rows, dict[str, str]]:
     return train, validation, {label: given.get(label, label) for label in labels}
 
 
+def read_checkpoint(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any] | None:
+    if not path.exists():
+        return None
+    try:
+        saved = torch.load(path, weights_only=True)
+        if saved.keys() == {"setup", "weights", "optimizer", "step"}:
+            return saved
+    except Exception:  # torch fails in many ways on a damaged file.
+        pass
+    parser.error(
+        f"{path} is damaged, or not a checkpoint of this program. Restore it, move it away to "
+        "start again, or pass another --out."
+    )
+
+
+@usage.extra("transformers")
 def main(argv: list[str] | None = None) -> None:
-    args = parse(argv)
+    parser = flags()
+    args = parser.parse_args(argv)
     path, step = args.out / "checkpoint.pt", 0
-    saved = torch.load(path, weights_only=True) if path.exists() else None
+    saved = read_checkpoint(path, parser)
     args.optimizer = args.optimizer or (saved["setup"][2] if saved else "LayerHARP")
     by_row = args.optimizer == "LayerHARP"
     torch.manual_seed(args.seed)
@@ -90,8 +111,11 @@ def main(argv: list[str] | None = None) -> None:
     if saved:
         if saved["setup"] != setup:
             raise SystemExit(f"{path} is of another run, {saved['setup']}. Pass another --out.")
-        model.load_state_dict(saved["weights"], strict=False)
-        opt.load_state_dict(saved["optimizer"])
+        try:
+            model.load_state_dict(saved["weights"], strict=False)
+            opt.load_state_dict(saved["optimizer"])
+        except (RuntimeError, ValueError) as error:
+            parser.error(f"{path} does not fit {args.model}; pass another --out. {error}")
         step = saved["step"]
         print(f"resuming after {opt.queries} forwards")
 

@@ -1,28 +1,37 @@
 """Drives Qiskit's VQE through SciPy's interface, on an Ising chain with sampling noise.
 
-pip install qiskit-algorithms && python examples/qiskit_vqe.py
+pip install ".[qiskit]" && python examples/qiskit_vqe.py
 """
 
 import argparse
 from functools import partial
 
-import numpy as np
-import scipy.optimize
-from qiskit.circuit.library import real_amplitudes
-from qiskit.primitives import StatevectorEstimator
-from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_algorithms import VQE
+from torch_zo.commands import usage
 
-from torch_zo.integrations.scipy import minimize as harp
+with usage.extra("qiskit"):
+    import numpy as np
+    import scipy.optimize
+    from qiskit.circuit.library import real_amplitudes
+    from qiskit.primitives import StatevectorEstimator
+    from qiskit.quantum_info import SparsePauliOp, Statevector
+    from qiskit_algorithms import VQE
+
+    from torch_zo.integrations.scipy import minimize as harp
+
+
+def flags() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--qubits", type=int, choices=range(2, 11), default=4)
+    parser.add_argument("--queries", type=usage.integer(1), default=1000)
+    parser.add_argument(
+        "--noise", type=usage.non_negative, default=0.05, help="standard error of an energy"
+    )
+    parser.add_argument("--seed", type=usage.integer(0), default=0)
+    return parser
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--qubits", type=int, choices=range(2, 11), default=4)
-    parser.add_argument("--queries", type=int, default=1000)
-    parser.add_argument("--noise", type=float, default=0.05, help="standard error of an energy")
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args(argv)
+    args = flags().parse_args(argv)
     terms = [("ZZ", [k, k + 1], -1.0) for k in range(args.qubits - 1)]
     terms += [("X", [k], -1.0) for k in range(args.qubits)]
     energy = SparsePauliOp.from_sparse_list(terms, args.qubits)

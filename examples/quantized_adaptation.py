@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import torch_zo as zo
+from torch_zo.commands import usage
 
 
 def rounded(values: Tensor, step: Tensor | float) -> Tensor:
@@ -48,11 +49,17 @@ def corrupted(clean: digits.Digits) -> digits.Digits:
     return digits.Digits(0.35 * clean.images + 0.15 + streaks, clean.labels)
 
 
-def main(argv: list[str] | None = None) -> None:
+def flags() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--queries", type=int, default=4000)
-    args = parser.parse_args(argv)
-    torch.manual_seed(0)
+    parser.add_argument("--queries", type=usage.integer(0), default=4000)
+    parser.add_argument("--seed", type=usage.seed, default=0)
+    return parser
+
+
+@usage.extra("examples")
+def main(argv: list[str] | None = None) -> None:
+    args = flags().parse_args(argv)
+    torch.manual_seed(args.seed)
     clean, clean_test = digits.load()
     model = Quantized(digits.classifier(clean), clean.images[:500])
     train, test = corrupted(clean), corrupted(clean_test)

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from support import attack, digits
 from torch import Tensor
 from tqdm import tqdm
 
 import torch_zo as zo
+from torch_zo.attacks import mnist
+from torch_zo.attacks.problem import Problem
 
 from . import common
 
@@ -27,7 +28,7 @@ METHODS: dict[str, common.Method] = {
 }
 
 
-def trace(problem: attack.Attack, method: common.Method, steps: int, seed: int) -> common.Array:
+def trace(problem: Problem, method: common.Method, steps: int, seed: int) -> common.Array:
     """The attack loss and the objective, every few steps."""
     delta, images = torch.zeros(1, 28, 28, requires_grad=True), problem.images
     bounds, generator = (-0.5 - images.amin(0), 0.5 - images.amax(0)), torch.Generator()
@@ -38,12 +39,12 @@ def trace(problem: attack.Attack, method: common.Method, steps: int, seed: int) 
     def losses(deltas: Tensor) -> Tensor:
         drawn = torch.randint(len(images), (len(deltas),), generator=generator)
         penalties = problem.kappa * deltas.square().sum((1, 2, 3))
-        return _SCALE * (penalties + problem.margins(deltas, drawn))
+        return _SCALE * (penalties + problem.losses(deltas, drawn))
 
     for step in tqdm(range(steps + 1), leave=False):
         if step % _EVERY == 0:
             found = delta.detach()
-            curve.append([float(problem.margins(found).mean()), float(problem.objective(found))])
+            curve.append([float(problem.losses(found).mean()), float(problem.objective(found))])
         opt.step(zo.Batched(losses))
     return np.array(curve)
 
@@ -51,9 +52,9 @@ def trace(problem: attack.Attack, method: common.Method, steps: int, seed: int) 
 def main(argv: list[str] | None = None) -> None:
     args = common.parser(__doc__, 3).parse_args(argv)
     steps, replicates = (2, 1) if args.quick else (_STEPS, args.replicates)
-    train, test = digits.load()
-    model = digits.classifier(train)
-    problem = attack.Attack(model, attack.correctly_classified(model, test, 3)[:10], 3)
+    train, test = mnist.load()
+    model = mnist.classifier(train)
+    problem = mnist.problem(model, test, 3).part(slice(10))
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     panels = figure.subplots(1, 2)
     common.header("method", "attack loss", "objective")

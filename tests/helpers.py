@@ -1,5 +1,6 @@
 import io
 import os
+import re
 
 import pytest
 import torch
@@ -88,6 +89,14 @@ CLASSES = [
 def seeds(count):
     """A test's usual seeds. SEEDS=20 in the environment runs that many instead."""
     return pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", count))))
+
+
+def numbers(pattern, text):
+    return [float(number.replace(",", "")) for number in re.findall(pattern, text)]
+
+
+# One worker takes the tests that need numba's kernels, so that each is compiled only once.
+uses_kernels = pytest.mark.xdist_group("kernels")
 
 
 def minimize(*args, **options):

@@ -2,11 +2,16 @@ import doctest
 import importlib
 import pkgutil
 import re
+import socket
+import warnings
 from pathlib import Path
 
 import pytest
+import torch
 
-import torch_zo
+import torch_zo as zo
+from tests.helpers import seeds
+from tests.integrations import test_lightning, test_transformers
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -16,23 +21,58 @@ def code_of(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/reference.md", "docs/inference.md", "docs/layers.md"]
-)
-def test_the_pages_code_runs(page, capsys):
-    names = {}
-    for block in code_of(page):
-        exec(block, names)
-    assert names["opt"].queries > 0 and names["opt"].skipped == 0
-    if page == "README.md":
-        assert names["loss"] < 1e-3
+def run_code(page, seed, **names):
+    """Run the page's snippets in order, with `names` for what they leave to the reader."""
+    torch.manual_seed(seed)
+    with warnings.catch_warnings(action="error"):
+        for block in code_of(page):
+            exec(block, names)
+    return names
 
 
-def test_the_code_on_minimizing_runs(capsys):
-    names = {}
-    for block in code_of("docs/minimize.md"):
-        exec(block, names)
-    assert names["result"].queries == 80 and names["found"].fun < 1e-6
+def stepped(names):
+    return names["opt"].queries > 0 and names["opt"].skipped == 0
+
+
+OUTCOMES = {
+    "README.md": lambda names: stepped(names) and names["loss"] < 1e-3,
+    "docs/attack.md": lambda names: names["result"].fooled.all(),
+    "docs/inference.md": stepped,
+    "docs/layers.md": stepped,
+    "docs/minimize.md": lambda names: names["result"].queries == 80 and names["found"].fun < 1e-6,
+    "docs/reference.md": stepped,
+}
+
+
+def test_every_page_with_code_is_run():
+    pages = {page.relative_to(ROOT).as_posix() for page in PAGES if code_of(page)}
+    assert pages == {*OUTCOMES, "docs/distributed.md", "docs/integrations.md"}
+
+
+@seeds(3)
+@pytest.mark.parametrize("page", OUTCOMES)
+def test_the_pages_code_works_with_no_warning(page, seed):
+    assert OUTCOMES[page](run_code(page, seed))
+
+
+def test_the_code_on_frameworks(tmp_path):
+    model = test_transformers.model()
+    given = test_transformers.trainer(tmp_path, model, zo.ZOSGD(model.parameters()))
+    names = {"args": given.args, "data": given.train_dataset, "MyModule": test_lightning.Plain}
+    names = run_code("docs/integrations.md", 0, zo=zo, model=model, **names)
+    assert stepped(names) and type(names["Tuned"]().configure_optimizers()) is zo.HARP
+
+
+def test_the_code_on_ranks(newcomer, monkeypatch):
+    place = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
+    for name, value in (place | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}).items():
+        monkeypatch.setenv(name, value)
+    before = "import torch, torch_zo as zo; model = torch.nn.Linear(2, 1)"
+    after = "opt.step(lambda: model.bias); print(opt.queries)"
+    done = newcomer.python(
+        "-Werror", "-c", "\n".join([before, *code_of("docs/distributed.md"), after])
+    )
+    assert done.returncode == 0 and int(done.stdout.split()[-1]) > 0, done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -42,6 +82,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_docstring_examples():
-    names = [module.name for module in pkgutil.walk_packages(torch_zo.__path__, "torch_zo.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    names = [module.name for module in pkgutil.walk_packages(zo.__path__, "torch_zo.")]
+    modules = [importlib.import_module(name) for name in names]
+    with warnings.catch_warnings(action="error"):
+        results = [doctest.testmod(module) for module in modules]
     assert sum(r.failed for r in results) == 0 < sum(r.attempted for r in results)

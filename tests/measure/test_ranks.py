@@ -4,9 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.helpers import uses_kernels
 from tests.scripts.ranks import CHECKS
 
 
+@uses_kernels
 def test_two_ranks_on_loopback(tmp_path):
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))

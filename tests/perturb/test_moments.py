@@ -4,7 +4,9 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import F64, run, tensors_in
+from tests.helpers import F64, run, tensors_in, uses_kernels
+
+pytestmark = uses_kernels
 
 
 @pytest.mark.parametrize(

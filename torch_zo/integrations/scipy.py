@@ -5,11 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
 from torch import Tensor
 
-from .. import checks, minimization
+from .. import checks, extras, minimization
+
+with extras.needed("scipy"):
+    import numpy as np
+    from scipy.optimize import Bounds, OptimizeResult
 
 __all__ = ["minimize"]
 

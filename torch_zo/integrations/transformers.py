@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import Trainer
 
+from .. import extras
 from ..core.optimizer import ZerothOrderOptimizer
 from ..core.wrappers import NO_SCALER
 from ..measure.closures import join_rows
@@ -14,6 +14,9 @@ from ..optimizers.harp import HARP
 from ..optimizers.layer_harp import LayerHARP
 from ._replays import copied
 from ._row_losses import RowLosses, counted_mean
+
+with extras.needed("transformers"):
+    from transformers import Trainer
 
 __all__ = ["ZerothOrderTrainer"]
 

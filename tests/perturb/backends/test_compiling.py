@@ -10,6 +10,7 @@ import torch
 from numba.core import caching
 
 import torch_zo as zo
+from tests.helpers import uses_kernels
 from torch_zo.perturb import backends, streamed
 from torch_zo.perturb.backends import compiling, fused, kernel
 
@@ -57,6 +58,7 @@ def test_a_library_that_breaks_as_it_loads_is_reported(monkeypatch):
         assert streamed.fused_module.__wrapped__() is None
 
 
+@uses_kernels
 @pytest.mark.parametrize("jit", ["0", "1"], ids=["compiled", "disabled"])
 def test_a_step_runs_and_leaves_the_start_method_open(jit):
     code = f"""

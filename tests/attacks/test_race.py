@@ -4,10 +4,11 @@ import math
 
 import pytest
 import torch
-from support import attack, race
 from torch import nn
 
 from tests.helpers import seeds
+from torch_zo.attacks import race, search
+from torch_zo.attacks.problem import Problem
 
 
 class Fork(nn.Module):
@@ -23,12 +24,12 @@ class Fork(nn.Module):
 
 
 def fork():
-    return attack.Attack(Fork(), torch.zeros(1, 1, 2, 2), 0, kappa=1.0)
+    return Problem(Fork(), torch.zeros(1, 1, 2, 2), torch.tensor([0]), kappa=1.0)
 
 
 def ending(seed, starts, steps):
     options = {"directions": "gaussian", "samples": 4}
-    return float(attack.run(fork(), "HARP", steps, seed, starts, **options).delta.flatten()[0])
+    return float(search.run(fork(), "HARP", 60 * steps, seed, starts, **options).delta.flatten()[0])
 
 
 def test_one_start_may_take_either_way():
@@ -44,9 +45,8 @@ def test_a_race_finds_the_nearer_one(seed, monkeypatch):
 @pytest.mark.parametrize("starts", [1, 3, 500])
 def test_all_heats_are_charged_to_the_budget(starts):
     problem = fork()
-    outcome = attack.run(problem, "HARP", 10, 0, starts)
-    spent = problem.model.calls - len(outcome.curve)
-    assert 560 < spent <= outcome.queries <= 600
+    outcome = search.run(problem, "HARP", 600, 0, starts)
+    assert 560 < problem.model.calls <= outcome.queries <= 600
 
 
 @pytest.mark.parametrize(

@@ -41,8 +41,9 @@ def describe(image: Tensor) -> str:
 
 def _read(path: Path, size: tuple[int, int] | None) -> Tensor:
     try:
-        with Image.open(path) as file:
-            pixels = _pixels(ImageOps.exif_transpose(file))
+        # Given a name, Pillow maps an uncompressed TIFF into memory, and scrambles a rotated one.
+        with path.open("rb") as file, Image.open(file) as image:
+            pixels = _pixels(ImageOps.exif_transpose(image))
     except Exception as error:  # Pillow's decoders fail in many ways on a damaged file.
         raise SystemExit(
             f"{path} cannot be read as an image ({type(error).__name__}: {error}). Save it again "

@@ -1,14 +1,12 @@
-"""What the attack is compared with: tuned first-order methods, and one that sees gradients."""
+"""The first-order methods that the attack is compared with, and their tuning."""
 
 import itertools
 import statistics
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from support.attack import Attack, run
+from . import search
+from .problem import Problem
 
 # The paper's decay, which did better here than 1/k.
 _DECAY = {"lr_decay": 0.602, "lr_offset": 100}
@@ -21,12 +19,13 @@ _FACTORS, _TRIES = {"lr": 2.0, "eps": 3.0}, 30
 
 
 def tuned(
-    problems: Sequence[Attack], name: str, steps: int, seed: int, starts: int | None = None
+    problems: Sequence[Problem], name: str, budget: int, seed: int, starts: int | None = None
 ) -> dict[str, Any]:
     """Walk an endless grid from the usual setting, to one that beats all its neighbours."""
 
     def score(options: dict[str, Any]) -> float:
-        ends = (run(each, name, steps, seed, starts, **options).curve[-1][1] for each in problems)
+        runs = (search.run(each, name, budget, seed, starts, **options) for each in problems)
+        ends = (float(each.objective(run.delta)) for each, run in zip(problems, runs))
         return statistics.geometric_mean(ends)
 
     def setting(place: tuple[int, ...]) -> dict[str, Any]:
@@ -45,17 +44,3 @@ def tuned(
     tried = (f"{setting(p)['lr']:.3g}, {setting(p)['eps']:.3g}: {s:.2f}" for p, s in scores.items())
     print(f"{name}: tried lr, eps {'; '.join(tried)}; chose {setting(best)}")
     return setting(best)
-
-
-def white_box(attack: Attack, lr: float, steps: int, seed: int) -> Tensor:
-    """Adam on all images at once, from a random start, with a cosine schedule."""
-    generator = torch.Generator().manual_seed(seed)
-    delta = (0.1 * torch.randn(attack.images.shape[1:], generator=generator)).requires_grad_()
-    opt = torch.optim.Adam([delta], lr)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, steps)
-    for _ in range(steps):
-        opt.zero_grad()
-        attack.objective(delta).backward()
-        opt.step()
-        schedule.step()
-    return attack.stretched(delta.detach())

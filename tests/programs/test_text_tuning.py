@@ -1,0 +1,64 @@
+"""The checkpoint of examples/finetune_text.py."""
+
+import finetune_text
+import pytest
+import torch
+from transformers import BertConfig, BertModel, BertTokenizer, GPT2Config, GPT2LMHeadModel
+
+from tests.helpers import numbers
+
+
+def save_task(folder, causal=False, width=8):
+    """A tiny model and a table, as the example's two arguments."""
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "fine", "dull", "film"]
+    BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained(folder / "model")
+    sizes = {"hidden_size": width, "num_hidden_layers": 1, "num_attention_heads": 1}
+    config = BertConfig(vocab_size=10, intermediate_size=8, initializer_range=0.5, **sizes)
+    decoder = GPT2Config(
+        vocab_size=10, initializer_range=0.5, bos_token_id=0, eos_token_id=0, **sizes
+    )
+    (GPT2LMHeadModel(decoder) if causal else BertModel(config)).save_pretrained(folder / "model")
+    (folder / "rows.csv").write_text("sentence,label\n" + "fine film,good\ndull,bad\n" * 20)
+    return [str(folder / name) for name in ("model", "rows.csv")]
+
+
+@pytest.mark.parametrize(
+    "causal, flags",
+    [
+        (False, []),
+        (False, ["--lora"]),
+        (True, []),
+        (False, ["--optimizer", "HARP"]),
+        (False, ["--lora", "--optimizer", "ZOSGD"]),
+    ],
+)
+def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
+    task = save_task(tmp_path, causal)
+
+    def tune(folder, forwards):
+        finetune_text.main([*task, "--out", str(tmp_path / folder), "--forwards", forwards, *flags])
+        return torch.load(tmp_path / folder / "checkpoint.pt")["weights"]
+
+    whole = tune("whole", "400")
+    before, after = numbers(r"loss ([\d.]+),", capsys.readouterr().out)
+    assert after < before
+    tune("parts", "150")
+    flags = [flag for flag in flags if flag == "--lora"]  # The checkpoint names its optimizer.
+    torch.testing.assert_close(tune("parts", "400"), whole, rtol=0, atol=0)
+    flags = [*flags, "--seed", "1"]
+    with pytest.raises(SystemExit, match="another run"):
+        tune("parts", "400")
+
+
+def test_a_checkpoint_that_cannot_be_used_is_named_and_kept(tmp_path, capsys):
+    command, path = [*save_task(tmp_path), "--out", str(tmp_path)], tmp_path / "checkpoint.pt"
+    finetune_text.main([*command, "--forwards", "20"])
+    whole = path.read_bytes()
+    torch.save({"weights": {}}, path)
+    faults = dict.fromkeys([b"", whole[:100], whole[:-100], b"text", path.read_bytes()], "damaged")
+    save_task(tmp_path, width=4)
+    for content, fault in (faults | {whole: "does not fit"}).items():
+        path.write_bytes(content)
+        with pytest.raises(SystemExit, match="^2$"):
+            finetune_text.main(command)
+        assert fault in capsys.readouterr().err and path.read_bytes() == content

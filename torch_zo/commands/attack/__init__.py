@@ -1,0 +1,1 @@
+"""`torch-zo attack`: the attack on MNIST, or on a classifier and images in files."""
