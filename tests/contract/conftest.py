@@ -1,14 +1,18 @@
-"""The table of configurations that every contract test runs over."""
+"""The tables of configurations that the contract tests run over.
 
+A test that takes `case` runs on every engine. A mark from this file widens or narrows that.
+"""
+
+import itertools
 from dataclasses import dataclass, field, replace
 
 import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import CLASSES
+from tests.helpers import uses_kernels
 
-STRUCTURES = ("diagonal", "lowrank", "full")
+PAPER = {"recursion": "paper", "lr": 0.1, "eps": 0.1, "damping": 9.0}
 
 
 @dataclass
@@ -24,7 +28,7 @@ class Case:
             self.method.__name__,
             *(f"{k}={getattr(v, '__name__', v)}" for k, v in self.options.items()),
         ]
-        return "-".join(parts + ["large"] * self.large)
+        return "-".join(parts + ["large"] * self.large + [str(self.dtype).removeprefix("torch.")])
 
     def parameters(self):
         """Awkward on purpose: transposed, channels-last, 0-d and empty."""
@@ -56,42 +60,74 @@ def ridge(*params):
     return 1e-3 * sum(p.square().sum().cpu() for p in params)
 
 
-CASES = [
-    *(Case(method) for method in CLASSES),
-    Case(zo.ZOSGD, {"lr": 0.01, "eps": 0.02, "momentum": 0.5, "weight_decay": 0.01}),
-    Case(zo.ZOSGD, {"samples": 2, "directions": "gaussian"}, large=True),
+# One for each way of writing to the parameters: through a flat vector, streamed, and with moments.
+SPACES = [
+    Case(zo.HARP),
     Case(zo.ZOSGD, {"lr": 0.002, "eps": 0.02, "momentum": 0.5}, large=True),
-    Case(zo.HARP, large=True),
     Case(zo.ZOAdaMM, large=True),
-    Case(zo.HARP, {"engine": "pools", "hessian": "diagonal"}),
-    Case(zo.HARP, {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
-    Case(zo.ZOSGD, {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
+]
+# With those, one for each class of engine, and for each of the sweeps' two methods.
+ENGINES = [
+    *SPACES,
+    *(Case(method) for method in (zo.ZOSGD, zo.ZOAdaMM, zo.SPSA2)),
+    *(Case(method) for method in (zo.GeneralizedNewton, zo.CubicNewton)),
     Case(zo.AKW, {"inference": "plugin"}),
     Case(zo.KWNewton, {"inference": "random_scaling"}),
-    *(Case(m, {"hessian": h}) for m in (zo.HARP, zo.SteinNewton, zo.SPSA2) for h in STRUCTURES[:2]),
-    *(Case(zo.HARP, {"hessian": h, "rank": 2, "directions": "gaussian"}) for h in STRUCTURES),
-    *(
-        Case(
-            zo.SteinNewton,
-            {"hessian": h, "recursion": "paper", "lr": 0.1, "eps": 0.1, "damping": 9.0},
-        )
-        for h in STRUCTURES
-    ),
+    Case(zo.SteinNewton, {"hessian": "lowrank"}),
+    Case(zo.HARP, large=True),
+    Case(zo.HARP, {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
+    Case(zo.HARP, {"hessian": "diagonal", "rank": 2, "directions": "gaussian"}),
+    Case(zo.SteinNewton, {"hessian": "full", **PAPER}),
 ]
+# Options that give one of those engines another state or another estimate.
+VARIANTS = [
+    *(Case(method) for method in (zo.AKW, zo.KWNewton, zo.SteinNewton)),
+    Case(zo.ZOSGD, {"lr": 0.01, "eps": 0.02, "momentum": 0.5, "weight_decay": 0.01}),
+    Case(zo.ZOSGD, {"samples": 2, "directions": "gaussian"}, large=True),
+    Case(zo.ZOSGD, {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
+    Case(zo.HARP, {"engine": "pools", "hessian": "diagonal"}),
+    Case(zo.HARP, {"hessian": "diagonal"}),
+    *(Case(zo.SPSA2, {"hessian": h}) for h in ("diagonal", "lowrank")),
+    *(
+        Case(zo.HARP, {"hessian": h, "rank": 2, "directions": "gaussian"})
+        for h in ("lowrank", "full")
+    ),
+    *(Case(zo.SteinNewton, {"hessian": h, **PAPER}) for h in ("diagonal", "lowrank")),
+]
+DTYPES = torch.float32, torch.bfloat16, torch.float64
 
 
-# One worker takes the large cases, so that each of numba's kernels is compiled only once.
-_LARGE = pytest.mark.xdist_group("large")
+def in_turn(cases):
+    """Each case once, with the dtypes taking turns."""
+    return [replace(case, dtype=dtype) for case, dtype in zip(cases, itertools.cycle(DTYPES))]
 
 
-@pytest.fixture(params=[pytest.param(c, marks=[_LARGE] * c.large) for c in CASES], ids=str)
-def config(request, device):
-    return replace(request.param, device=device)
+def in_every_dtype(cases):
+    return [replace(case, dtype=dtype) for case in cases for dtype in DTYPES]
 
 
-@pytest.fixture(params=[torch.float64, torch.float32, torch.bfloat16], ids=["f64", "f32", "bf16"])
-def case(request, config):
-    return replace(config, dtype=supported(request.param, config.device))
+def as_params(cases):
+    return [pytest.param(case, marks=[uses_kernels] * case.large, id=str(case)) for case in cases]
+
+
+def over(cases):
+    """Runs a test on these, in place of the usual table."""
+    return pytest.mark.parametrize("case", as_params(cases), indirect=True)
+
+
+# Rounding is the spaces' business, so only they take every dtype.
+USUAL = [*in_every_dtype(SPACES), *in_turn(ENGINES[len(SPACES) :])]
+# For what the interface and the spaces do alone, whichever engine runs.
+every_space = over(SPACES)
+# For what depends on all that an engine keeps.
+every_variant = over([*USUAL, *in_turn(VARIANTS)])
+# For guarantees about bits, which an engine's own arithmetic could break in one dtype alone.
+every_dtype = over([*in_every_dtype(ENGINES), *in_turn(VARIANTS)])
+
+
+@pytest.fixture(params=as_params(USUAL))
+def case(request, device):
+    return replace(request.param, device=device, dtype=supported(request.param.dtype, device))
 
 
 def supported(dtype, device):

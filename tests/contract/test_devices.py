@@ -1,5 +1,7 @@
 """Every optimizer on simulated devices: several at once, and MPS with no float64."""
 
+import itertools
+
 import pytest
 import torch
 from torch import nn
@@ -8,7 +10,7 @@ import torch_zo as zo
 from tests.devices import simulated
 from tests.helpers import minimize, run, same_bits, seeds, snapshot, tensors_in, through_disk
 
-from .conftest import CASES, Case
+from .conftest import ENGINES, VARIANTS, Case
 
 PLACEMENTS = {
     "mps": (["mps"], torch.float32),
@@ -29,8 +31,14 @@ def devices():
 
 
 @pytest.mark.filterwarnings("ignore:The run is too short")
-@pytest.mark.parametrize("placement", list(PLACEMENTS)[:3])
-@pytest.mark.parametrize("setup", CASES + MORE, ids=str)
+@pytest.mark.parametrize(
+    "setup, placement",
+    [
+        *itertools.product(ENGINES + VARIANTS + MORE, ["mps"]),
+        *itertools.product(ENGINES + MORE, ["two gpus", "cpu and gpu"]),
+    ],
+    ids=str,
+)
 def test_steps_results_and_checkpoints(setup, placement, devices):
     places, dtype = PLACEMENTS[placement]
     plain = setup.parameters()

@@ -1,4 +1,4 @@
-"""The seven guarantees of docs/reference.md, for every configuration and dtype."""
+"""The seven guarantees of docs/reference.md, for every engine."""
 
 import copy
 import itertools
@@ -10,9 +10,25 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import run, same_bits, same_state, snapshot, spend, tensors_in, through_disk
+from tests.helpers import (
+    CLASSES,
+    run,
+    same_bits,
+    same_state,
+    snapshot,
+    spend,
+    tensors_in,
+    through_disk,
+)
 
-from .conftest import bowl
+from .conftest import ENGINES, SPACES, bowl, every_dtype, every_variant
+
+
+def test_the_table_reaches_every_engine_and_space():
+    engines = [case.start()[1]._runner.engine for case in ENGINES]
+    assert set(map(type, engines)) == {engine for method in CLASSES for engine in method._engines}
+    spaces = [type(engine.space) for engine in engines]
+    assert set(spaces[: len(SPACES)]) == set(spaces)
 
 
 def failing_at(call, closure, outcome):
@@ -28,6 +44,7 @@ def failing_at(call, closure, outcome):
     return wrapped
 
 
+@every_variant
 def test_descends_and_counts_every_query(case):
     params, opt, closure = case.start()
     start, calls = closure(), []
@@ -38,6 +55,7 @@ def test_descends_and_counts_every_query(case):
     assert opt.last_eps[0] > 0 and opt.last_lr[0] >= 0
 
 
+@every_dtype
 def test_probing_changes_no_bit(case):
     params, opt, closure = case.start(lr=0.0)
     before = snapshot(params)
@@ -46,6 +64,7 @@ def test_probing_changes_no_bit(case):
 
 
 @pytest.mark.parametrize("error", [RuntimeError("boom"), KeyboardInterrupt()], ids=["error", "^C"])
+@every_variant
 def test_a_failed_step_leaves_no_trace(case, error):
     params, opt, closure = case.start()
     twin_params, twin, twin_closure = case.start()
@@ -83,30 +102,24 @@ def test_global_generators_are_neither_read_nor_moved(case):
     assert same_bits(*results)
 
 
-@pytest.mark.parametrize("route", ["state_dict", "pickle", "deepcopy"])
-def test_resumes_bit_for_bit(case, route):
+@every_variant
+def test_resumes_bit_for_bit(case):
     params, opt, closure = case.start()
     run(opt, closure, 5)
-    if route == "state_dict":
-        others = [torch.nn.Parameter(p) for p in snapshot(params)]
-        again = ("hessian", "rank", "inference", "penalty")
-        structure = {k: v for k, v in case.options.items() if k in again}
-        resumed = case.method(others, **structure)
-        resumed.load_state_dict(through_disk(opt.state_dict()))
-    else:
-        resumed = pickle.loads(pickle.dumps(opt)) if route == "pickle" else copy.deepcopy(opt)
-        others = resumed.param_groups[0]["params"]
-    # Contiguous copies make the loss itself independent of strides.
-    run(opt, lambda: bowl([p.contiguous() for p in params]), 6)
-    run(resumed, lambda: bowl([p.contiguous() for p in others]), 6)
-    assert same_bits(params, others)
-    assert same_state(opt.state_dict(), resumed.state_dict())
+    again = ("hessian", "rank", "inference", "penalty")
+    structure = {k: v for k, v in case.options.items() if k in again}
+    loaded = case.method([torch.nn.Parameter(p) for p in snapshot(params)], **structure)
+    loaded.load_state_dict(through_disk(opt.state_dict()))
+    for resumed in (opt, loaded, pickle.loads(pickle.dumps(opt)), copy.deepcopy(opt)):
+        own = resumed.param_groups[0]["params"]
+        # Contiguous copies make the loss itself independent of strides.
+        run(resumed, lambda own=own: bowl([p.contiguous() for p in own]), 6)
+        assert same_bits(params, own) and same_state(opt.state_dict(), resumed.state_dict())
 
 
-@pytest.mark.parametrize("bad", [math.nan, math.inf])
-def test_a_non_finite_loss_skips_the_step(case, bad):
+def test_a_non_finite_loss_skips_the_step(case):
     params, opt, closure = case.start()
-    for count in (1, 2):
+    for count, bad in enumerate((math.nan, math.inf), 1):
         before, state = snapshot(params), list(tensors_in(opt.state_dict()["state"]))
         with pytest.warns(RuntimeWarning, match="non-finite"):
             opt.step(failing_at(1, closure, bad))
@@ -115,7 +128,7 @@ def test_a_non_finite_loss_skips_the_step(case, bad):
         run(opt, closure, 2)
     assert all(p.isfinite().all() for p in params)
     with pytest.warns(RuntimeWarning), pytest.raises(FloatingPointError, match="in a row"):
-        run(opt, lambda: bad, 30)
+        run(opt, itertools.cycle((math.nan, math.inf)).__next__, 30)
 
 
 def test_a_closure_that_ignores_the_parameters_is_reported(case):
@@ -126,6 +139,7 @@ def test_a_closure_that_ignores_the_parameters_is_reported(case):
     assert all(p.isfinite().all() for p in params)
 
 
+@every_dtype
 def test_state_is_wide_and_beside_the_parameters(case):
     params, opt, closure = case.start()
     run(opt, closure, 2)

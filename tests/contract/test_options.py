@@ -6,7 +6,7 @@ import torch
 import torch_zo as zo
 from tests.helpers import CLASSES, F64, run, same_bits, same_state, snapshot, spend, vector
 
-from .conftest import bowl
+from .conftest import bowl, every_space
 
 every_method = pytest.mark.parametrize("method", CLASSES)
 
@@ -137,8 +137,9 @@ def calls_backward(params):
         (lambda params: lambda: calls_backward(params), "calls backward"),
     ],
 )
-def test_a_bad_closure_is_named(config, make, message):
-    params, opt, closure = config.start()
+@every_space
+def test_a_bad_closure_is_named(case, make, message):
+    params, opt, closure = case.start()
     opt.step(closure)
     before, state = snapshot(params), opt.state_dict()
     with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
@@ -209,18 +210,18 @@ def test_a_full_hessian_that_cannot_fit_is_refused(method):
         method([torch.zeros(10**6, requires_grad=True)], **options)
 
 
-def test_a_checkpoint_that_does_not_fit_is_refused(config):
-    params, opt, closure = config.start()
+def test_a_checkpoint_that_does_not_fit_is_refused(case):
+    params, opt, closure = case.start()
     run(opt, closure, 2)
     state = opt.state_dict()
-    other = zo.ZOAdaMM if config.method is not zo.ZOAdaMM else zo.ZOSGD
+    other = zo.ZOAdaMM if case.method is not zo.ZOAdaMM else zo.ZOSGD
     newer, damaged = opt.state_dict(), opt.state_dict()
     newer["state"][0]["shared"]["format"] = 99
     del damaged["state"][0]["shared"]["steps"]
     wrong = {
         "not a torch_zo checkpoint": torch.optim.SGD(params).state_dict(),
         f"is of {other.__name__}": other(params).state_dict(),
-        "other shapes": config.optimizer(
+        "other shapes": case.optimizer(
             [torch.ones(2, 1, dtype=F64, requires_grad=True)]
         ).state_dict(),
         "Upgrade": newer,

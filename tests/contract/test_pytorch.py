@@ -10,7 +10,7 @@ from torch.distributed.checkpoint import state_dict as dcp
 import torch_zo as zo
 from tests.helpers import run, same_bits, same_state, snapshot, tensors_in
 
-from .conftest import bowl, supported
+from .conftest import ENGINES, bowl, every_space, over, supported
 
 
 def network(case, *middle):
@@ -22,13 +22,14 @@ def network(case, *middle):
     return model, lambda: model(x).float().square().mean()
 
 
-def test_autocast_sees_every_probe(config):
+@over(ENGINES)
+def test_autocast_sees_every_probe(case):
     results = []
     for cached in (True, False):
         torch.manual_seed(0)
-        model, closure = network(config)
-        opt = config.optimizer(model.parameters())
-        with torch.autocast(config.device.type, torch.bfloat16, cache_enabled=cached):
+        model, closure = network(case)
+        opt = case.optimizer(model.parameters())
+        with torch.autocast(case.device.type, torch.bfloat16, cache_enabled=cached):
             run(opt, closure, 2)
             results.append([*model.parameters(), closure()])
     assert same_bits(*results)
@@ -57,6 +58,7 @@ def test_distributed_checkpoint_helpers_accept_a_fresh_optimizer(case):
     assert same_state(fresh.state_dict()["state"], opt.state_dict()["state"])
 
 
+@every_space
 def test_hooks_fire_once(case):
     _, opt, closure = case.start()
     calls = []
@@ -96,6 +98,7 @@ def test_one_cycle_sets_the_momentum(method):
     assert not torch.equal(*results)
 
 
+@every_space
 def test_a_parameter_listed_twice_moves_once(case):
     params, opt, closure = case.start()
     others = case.parameters()
@@ -113,11 +116,12 @@ def test_strides_do_not_change_the_result(case):
     assert same_bits(params, others)
 
 
-def test_mixed_dtypes_and_frozen_parameters(config):
-    dtypes = [torch.float16, supported(torch.float64, config.device), torch.bfloat16] * 2
-    params = [nn.Parameter(p.detach().to(t)) for p, t in zip(config.parameters(), dtypes)]
+@over(ENGINES)
+def test_mixed_dtypes_and_frozen_parameters(case):
+    dtypes = [torch.float16, supported(torch.float64, case.device), torch.bfloat16] * 2
+    params = [nn.Parameter(p.detach().to(t)) for p, t in zip(case.parameters(), dtypes)]
     params[0].requires_grad_(False)
-    opt, before = config.optimizer(params), snapshot(params)
+    opt, before = case.optimizer(params), snapshot(params)
     run(opt, lambda: bowl(params), 20)
     assert same_bits(params[:1], before[:1]) and bowl(params) < bowl(before)
     params[0].requires_grad_(True), params[1].requires_grad_(False)
@@ -136,6 +140,7 @@ def test_a_group_can_be_added_later(case):
     assert (late != 2.0**-6).any()
 
 
+@every_space
 def test_a_pending_backward_notices_the_step(case):
     params, opt, closure = case.start()
     pending = (params[-1 if case.large else 0] ** 2).sum()
@@ -144,6 +149,7 @@ def test_a_pending_backward_notices_the_step(case):
         pending.backward()
 
 
+@every_space
 def test_batch_norm_statistics_advance_once_a_step(case):
     norm = nn.BatchNorm1d(20000 if case.large else 2)
     model, closure = network(case, norm)
@@ -179,8 +185,9 @@ def test_probes_share_dropout_masks_and_steps_do_not(case):
     assert len(set(seen)) == len(seen)
 
 
-def test_data_loader_workers_and_thread_count(config):
-    params, opt, closure = config.start()
+@every_space
+def test_data_loader_workers_and_thread_count(case):
+    params, opt, closure = case.start()
     torch.set_num_threads(2)
     opt.step(closure)
     start = snapshot(params)
