@@ -1,21 +1,21 @@
 """What a release has promised. Add to the fixtures; never change or remove what they hold.
 
-`python -m tests.test_compatibility` records whatever is not recorded yet.
+`python -m tests.test_compatibility` records whatever is not recorded yet, signatures and flags
+included.
 """
 
-import inspect
-import json
 import pickle
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 
 import torch_zo as zo
+from tests import public_api
 from tests.helpers import CLASSES, F64, run, same_state, snapshot
 from torch_zo.core.migrations import FORMAT
 from torch_zo.directions import noise
-from torch_zo.integrations import lightning, scipy, transformers
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SAVED = {
@@ -43,41 +43,6 @@ def start(name):
     method, options, size = SAVED[name]
     x = torch.linspace(1, 2, size, dtype=F64).requires_grad_()
     return x, method([x], seed=1, **options), lambda: x.cosh().mean()
-
-
-def signatures():
-    """For each public callable, its parameters with their kinds and defaults."""
-    found = {}
-    for module in (zo, zo.directions, lightning, scipy, transformers):
-        for name in module.__all__:
-            thing = getattr(module, name)
-            members = {name: thing}
-            if inspect.isclass(thing) and module is zo:
-                members |= {f"{name}.{k}": v for k, v in inspect.getmembers(thing) if ours(k, v)}
-            for label, member in members.items():
-                found[f"{module.__name__}.{label}"] = parameters(member)
-    return found
-
-
-def ours(name, member):
-    home = getattr(getattr(member, "fget", member), "__module__", "")
-    return not name.startswith("_") and str(home).startswith("torch_zo")
-
-
-def parameters(member):
-    listed = []
-    for p in inspect.signature(member).parameters.values() if callable(member) else ():
-        if p.kind is p.VAR_KEYWORD and hasattr(p.annotation, "__args__"):
-            listed += [f"*, {key}" for key in p.annotation.__args__[0].__annotations__]
-        else:
-            default = p.default.__name__ if p.default in CLASSES else p.default
-            bare = p.replace(annotation=p.empty, default=default)
-            listed.append(f"*, {bare}" if p.kind is p.KEYWORD_ONLY else str(bare))
-    return " | ".join(listed)
-
-
-def test_public_names_and_signatures_are_as_recorded():
-    assert signatures() == json.loads((FIXTURES / "public.json").read_text())
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -148,24 +113,31 @@ def test_the_noise_of_a_seed_is_fixed():
     )
 
 
-if __name__ == "__main__":
-    (FIXTURES / f"format{FORMAT}").mkdir(parents=True, exist_ok=True)
-    (FIXTURES / "public.json").write_text(json.dumps(signatures(), indent=1) + "\n")
-    if not (path := FIXTURES / f"format{FORMAT}" / "LayerHARP.pt").exists():
-        model, opt = layered()
-        run(opt, lambda: fit(model), 4)
+def record(name, opt, pickled=None):
+    """Save a checkpoint, and perhaps a pickle. A file that exists is never written again."""
+    path = FIXTURES / f"format{FORMAT}" / f"{name}.pt"
+    path.parent.mkdir(exist_ok=True)
+    if not path.exists():
         torch.save(opt.state_dict(), path)
-        path.with_suffix(".pickle").write_bytes(pickle.dumps((model, opt)))
-    if not (path := FIXTURES / f"format{FORMAT}" / "HARP-population.pt").exists():
-        _, opt, closure = start("HARP")
-        while not (opt.queries and opt._runner.state.model.evolution):
-            opt.step(closure)
-        torch.save(opt.state_dict(), path)
+    if pickled is not None and not path.with_suffix(".pickle").exists():
+        path.with_suffix(".pickle").write_bytes(pickle.dumps(pickled))
+
+
+def record_all():
+    sys.path.append(str(public_api.EXAMPLES))
+    public_api.record(public_api.current())
+    model, opt = layered()
+    run(opt, lambda: fit(model), 4)
+    record("LayerHARP", opt, (model, opt))
+    _, opt, closure = start("HARP")
+    while not (opt.queries and opt._runner.state.model.evolution):
+        opt.step(closure)
+    record("HARP-population", opt)
     for name in SAVED:
-        path = FIXTURES / f"format{FORMAT}" / f"{name}.pt"
-        if not path.exists():
-            _, opt, closure = start(name)
-            run(opt, closure, 4)
-            torch.save(opt.state_dict(), path)
-            if name in PICKLED:
-                path.with_suffix(".pickle").write_bytes(pickle.dumps(opt))
+        _, opt, closure = start(name)
+        run(opt, closure, 4)
+        record(name, opt, opt if name in PICKLED else None)
+
+
+if __name__ == "__main__":
+    record_all()
