@@ -8,13 +8,12 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 # Runs the program in sys.argv as if the modules in its first argument were not installed.
 _WITHOUT = """
-import os, runpy, sys
+import runpy, sys
 sys.modules.update(dict.fromkeys(sys.argv[1].split(",")))
 sys.argv = sys.argv[2:]
 if sys.argv[0] == "-m":
     runpy.run_module(sys.argv.pop(1), run_name="__main__")
 else:
-    sys.path.insert(0, os.path.dirname(sys.argv[0]))
     runpy.run_path(sys.argv[0], run_name="__main__")
 """
 

@@ -63,16 +63,17 @@ def test_the_code_on_frameworks(tmp_path):
     assert stepped(names) and type(names["Tuned"]().configure_optimizers()) is zo.HARP
 
 
-def test_the_code_on_ranks(newcomer, monkeypatch):
+def test_the_code_on_ranks(monkeypatch):
     place = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
     for name, value in (place | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}).items():
         monkeypatch.setenv(name, value)
-    before = "import torch, torch_zo as zo; model = torch.nn.Linear(2, 1)"
-    after = "opt.step(lambda: model.bias); print(opt.queries)"
-    done = newcomer.python(
-        "-Werror", "-c", "\n".join([before, *code_of("docs/distributed.md"), after])
-    )
-    assert done.returncode == 0 and int(done.stdout.split()[-1]) > 0, done.stderr
+    model = torch.nn.Linear(2, 1)
+    try:
+        names = run_code("docs/distributed.md", 0, torch=torch, zo=zo, model=model)
+        names["opt"].step(lambda: model.bias.square())
+        assert stepped(names)
+    finally:
+        torch.distributed.destroy_process_group()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

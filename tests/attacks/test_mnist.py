@@ -16,6 +16,13 @@ def train(tmp_path, monkeypatch):
     return lambda: (list(mnist.classifier(digits).parameters()), len(fits))
 
 
+def test_the_bundled_digits_are_scaled_and_split(digits):
+    train, test = digits
+    assert (len(train.images), len(test.images)) == (4000, 1000)
+    assert torch.cat([train.labels, test.labels]).bincount().tolist() == [500] * 10
+    assert train.images.aminmax() == (-0.5, 0.5)
+
+
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_it_trains_once_in_any_grad_mode_and_again_if_the_cache_is_damaged(train, mode, tmp_path):
     with mode():

@@ -12,7 +12,6 @@ import torch
 
 from tests.helpers import numbers
 from tests.newcomer import ROOT
-from torch_zo.attacks import mnist
 
 from .test_text_tuning import save_task
 
@@ -26,12 +25,11 @@ SEEDS = int(os.environ.get("SEEDS", 5))
 
 
 @pytest.fixture
-def mostly(newcomer, digits, capsys, monkeypatch):
+def mostly(newcomer, capsys, monkeypatch):
     def judge(succeeded, name, *flags, **options):
         printed, passes = [newcomer.example(name, *flags, **options)], []
         monkeypatch.chdir(newcomer.folder)
         monkeypatch.setenv("XDG_CACHE_HOME", str(newcomer.cache))
-        monkeypatch.setattr(mnist, "_bundled", lambda: digits)
         while True:
             passes.append(succeeded(printed[-1]))
             if max(passes.count(True), passes.count(False)) > SEEDS // 2:

@@ -1,6 +1,7 @@
 """A bad flag gets a usage error, and a missing extra a line that names it."""
 
 import importlib
+import sys
 import tomllib
 
 import pytest
@@ -46,21 +47,36 @@ def test_a_bad_flag_gets_a_usage_error(command, flag, tmp_path, monkeypatch, cap
     assert [path.read_text() for path in tmp_path.iterdir()] == ["kept"]
 
 
-@pytest.mark.parametrize(
-    "program, module, extra",
-    [
-        (["-m", "torch_zo", "attack"], "matplotlib", "attack"),
-        ([ROOT / "examples/quantile_regression.py"], "statsmodels", "examples"),
-        ([ROOT / "examples/finetune_text.py"], "transformers", "transformers"),
-        ([ROOT / "examples/qiskit_vqe.py"], "scipy", "qiskit"),
-    ],
-    ids=lambda each: each if isinstance(each, str) else "",
-)
-def test_a_missing_extra_is_named_at_once(newcomer, program, module, extra):
-    done = newcomer.python(*program, without=[module])
-    assert (done.returncode, done.stdout) == (1, "") and extra in PROJECT["optional-dependencies"]
+def test_the_command_names_its_missing_extra_at_once(newcomer):
+    done = newcomer.python("-m", "torch_zo", "attack", without=["matplotlib"])
+    assert (done.returncode, done.stdout) == (1, "")
     (line,) = done.stderr.splitlines()
-    assert line.startswith(f"{module} is missing") and f"torch_zo[{extra}]" in line
+    assert line.startswith("matplotlib is missing") and "torch_zo[attack]" in line
+
+
+@pytest.mark.parametrize(
+    "file, module, extra",
+    [
+        ("examples/mnist_attack.py", "mlxtend", "attack"),
+        ("examples/exact_match.py", "mlxtend", "examples"),
+        ("examples/quantized_adaptation.py", "mlxtend", "examples"),
+        ("examples/quantile_regression.py", "statsmodels", "examples"),
+        ("examples/finetune_text.py", "transformers", "transformers"),
+        ("examples/qiskit_vqe.py", "qiskit", "qiskit"),
+        ("torch_zo/integrations/scipy.py", "scipy", "scipy"),
+        ("torch_zo/integrations/transformers.py", "transformers", "transformers"),
+    ],
+)
+def test_so_do_the_examples_and_integrations(file, module, extra, monkeypatch):
+    for name in [module, *(name for name in sys.modules if name.startswith(f"{module}."))]:
+        monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.delitem(sys.modules, "support.text_model", raising=False)
+    monkeypatch.setattr(sys, "argv", [file])
+    package = {"__package__": "torch_zo.integrations"} if file.startswith("torch_zo") else {}
+    with pytest.raises(ImportError if package else SystemExit) as caught:
+        exec((ROOT / file).read_text(), {"__name__": "__main__", **package})
+    assert str(caught.value).startswith(f"{module} is missing")
+    assert f"torch_zo[{extra}]" in str(caught.value) and extra in PROJECT["optional-dependencies"]
 
 
 def test_the_optimizers_and_the_attack_need_only_torch_and_tqdm(newcomer, tmp_path):
