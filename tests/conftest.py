@@ -27,6 +27,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000)  # Imports and numba's compiler make millions of lasting objects.
     if config.getoption("--device") == "cpu" or config.getoption("--simulate"):
         os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported.
 

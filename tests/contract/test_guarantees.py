@@ -21,7 +21,7 @@ from tests.helpers import (
     through_disk,
 )
 
-from .conftest import ENGINES, SPACES, bowl, every_dtype, every_variant
+from .conftest import ENGINES, SPACES, VARIANTS, bowl, every_dtype, every_variant, in_turn, over
 
 
 def test_the_table_reaches_every_engine_and_space():
@@ -44,7 +44,7 @@ def failing_at(call, closure, outcome):
     return wrapped
 
 
-@every_variant
+@over(in_turn(ENGINES + VARIANTS))
 def test_descends_and_counts_every_query(case):
     params, opt, closure = case.start()
     start, calls = closure(), []

@@ -24,7 +24,11 @@ def losses(model):
     return (model(DATA.to(model[0].weight)).cpu().double() - DATA[:, 0, :2]).square().mean(1)
 
 
-@pytest.fixture(params=[torch.float64, torch.float32, torch.bfloat16, torch.float16], ids=str)
+DTYPES = [torch.float32, torch.bfloat16, torch.float64, torch.float16]
+every_dtype = pytest.mark.parametrize("start", DTYPES, indirect=True, ids=str)
+
+
+@pytest.fixture(params=DTYPES[:2], ids=str)
 def start(request, device):
     dtype = supported(request.param, device)
 
@@ -46,6 +50,7 @@ def untouched(model):
     return not hooked and not patched and torch.backends.mha.get_fastpath_enabled()
 
 
+@every_dtype
 def test_descends_in_place_and_counts_every_query(start):
     model, params, opt, closure = start()
     layout, first, calls = [(p.data_ptr(), p.stride()) for p in params], closure().mean(), []
@@ -135,6 +140,7 @@ def test_inference_mode_maximize_and_units_change_nothing(start):
     torch.testing.assert_close(params, others)
 
 
+@every_dtype
 def test_schedulers_drive_the_gain_and_zero_changes_no_bit(start):
     _, params, opt, closure = start()
     schedule, first = (

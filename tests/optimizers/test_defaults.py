@@ -36,9 +36,17 @@ def test_a_slope_that_higher_terms_cancel_does_not_end_the_first_search():
 
 @seeds(1)
 @pytest.mark.parametrize("method", CLASSES)
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
-@pytest.mark.parametrize("start", [0.0, 1e-9, 300.0])
-@pytest.mark.parametrize("dtype", [torch.float32, F64])
+@pytest.mark.parametrize(
+    "unit, start, dtype",  # Each pair of values comes up.
+    [
+        (1e-6, 0.0, torch.float32),
+        (1e-6, 1e-9, F64),
+        (1e-6, 300.0, torch.float32),
+        (1e6, 0.0, F64),
+        (1e6, 1e-9, torch.float32),
+        (1e6, 300.0, F64),
+    ],
+)
 def test_any_units_and_any_start(method, unit, start, dtype, seed):
     x = vector(torch.full((6,), start * unit), dtype)
 

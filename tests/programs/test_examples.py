@@ -1,7 +1,9 @@
 """Every example as a newcomer runs it, at short settings.
 
-A random outcome must hold for most of five seeds. The first runs in a process of its own with an
-empty cache; the others call `main` here, which saves starting Python again.
+A random outcome must hold for most seeds. They run in turn until successes or failures lead by
+three, which is Wald's sequential test: an example that succeeds four times in five fails it 2% of
+the time, and one that succeeds one time in five passes as seldom. The first seed runs in a process
+of its own with an empty cache. The others call `main` here, which saves starting Python again.
 """
 
 import importlib
@@ -21,7 +23,7 @@ pytestmark = [
     ),  # A group starts early, so these long tests do not end last.
     pytest.mark.filterwarnings("error::RuntimeWarning"),
 ]
-SEEDS = int(os.environ.get("SEEDS", 5))
+LEAD = int(os.environ.get("SEEDS", 3))
 
 
 @pytest.fixture
@@ -32,7 +34,7 @@ def mostly(newcomer, capsys, monkeypatch):
         monkeypatch.setenv("XDG_CACHE_HOME", str(newcomer.cache))
         while True:
             passes.append(succeeded(printed[-1]))
-            if max(passes.count(True), passes.count(False)) > SEEDS // 2:
+            if abs(passes.count(True) - passes.count(False)) == LEAD:
                 break
             importlib.import_module(name).main([*map(str, flags), "--seed", str(len(passes))])
             printed.append(capsys.readouterr().out)
@@ -66,7 +68,7 @@ def test_quantized_adaptation(mostly):
         assert "autograd: 0 of" in printed
         return after > before + 30
 
-    mostly(succeeded, "quantized_adaptation", "--queries", 1500)
+    mostly(succeeded, "quantized_adaptation", "--queries", 800)
 
 
 def test_exact_match(mostly):

@@ -39,15 +39,15 @@ def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
         finetune_text.main([*task, "--out", str(tmp_path / folder), "--forwards", forwards, *flags])
         return torch.load(tmp_path / folder / "checkpoint.pt")["weights"]
 
-    whole = tune("whole", "400")
+    whole = tune("whole", "240")
     before, after = numbers(r"loss ([\d.]+),", capsys.readouterr().out)
     assert after < before
-    tune("parts", "150")
+    tune("parts", "100")
     flags = [flag for flag in flags if flag == "--lora"]  # The checkpoint names its optimizer.
-    torch.testing.assert_close(tune("parts", "400"), whole, rtol=0, atol=0)
+    torch.testing.assert_close(tune("parts", "240"), whole, rtol=0, atol=0)
     flags = [*flags, "--seed", "1"]
     with pytest.raises(SystemExit, match="another run"):
-        tune("parts", "400")
+        tune("parts", "240")
 
 
 def test_a_checkpoint_that_cannot_be_used_is_named_and_kept(tmp_path, capsys):

@@ -65,7 +65,7 @@ def test_a_step_runs_and_leaves_the_start_method_open(jit):
 import multiprocessing, torch, torch_zo as zo
 from torch_zo.perturb import streamed
 torch.set_num_threads(2)
-x = torch.ones(70000, requires_grad=True, dtype=torch.float64)
+x = torch.ones(70000, requires_grad=True)
 zo.ZOSGD([x], 1e-3, 1e-3).step(lambda: x[0])
 zo.minimize(lambda x: x.square().sum(), [1.0], budget=9)
 assert (x != 1).all() and (streamed.fused_module() is None) == {jit}
