@@ -1,5 +1,7 @@
 """`universal_attack`, on classifiers whose best perturbation is known."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -58,6 +60,25 @@ def test_every_image_scored_counts_against_any_budget(budget):
     result = attack(lambda batch: sizes.append(len(batch)) or logit(batch), budget=budget)
     assert result.queries == sum(sizes) <= budget
     assert result.fooled.tolist() == fooled_by(result).tolist()
+
+
+@seeds(3)
+@pytest.mark.filterwarnings("ignore:.*NaN")
+def test_failed_calls_are_outlived(seed):
+    calls = itertools.count()
+
+    def flaky(batch):
+        return two_logits(batch) * (np.nan if next(calls) % 20 == 19 else 1)
+
+    assert fooled_by(attack(flaky, seed=seed)).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*non-finite")
+def test_a_failed_last_look_is_reported():
+    answers = iter([two_logits(IMAGES)])
+    with pytest.warns(RuntimeWarning, match="NaN for 4 of the attacked images"):
+        result = attack(lambda batch: next(answers, np.nan * two_logits(batch)), budget=9)
+    assert not result.fooled.any()
 
 
 @seeds(3)

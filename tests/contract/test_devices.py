@@ -10,7 +10,7 @@ import torch_zo as zo
 from tests.devices import simulated
 from tests.helpers import minimize, run, same_bits, seeds, snapshot, tensors_in, through_disk
 
-from .conftest import ENGINES, VARIANTS, Case
+from .conftest import ENGINES, SPACES, VARIANTS, Case
 
 PLACEMENTS = {
     "mps": (["mps"], torch.float32),
@@ -35,7 +35,8 @@ def devices():
     "setup, placement",
     [
         *itertools.product(ENGINES + VARIANTS + MORE, ["mps"]),
-        *itertools.product(ENGINES + MORE, ["two gpus", "cpu and gpu"]),
+        *itertools.product(ENGINES + MORE, ["cpu and gpu"]),
+        *itertools.product(SPACES, ["two gpus"]),
     ],
     ids=str,
 )

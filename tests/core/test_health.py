@@ -40,6 +40,16 @@ def test_a_converged_run_says_nothing(method, options, name, seed):
 
 
 @seeds(3)
+def test_beside_a_penalty_a_satisfied_hinge_says_nothing_and_a_constant_is_reported(seed):
+    x = start(seed)
+    opt = zo.HARP([x], penalty=lambda x: 0.01 * x.square().sum(), seed=seed)
+    run(opt, lambda: SOLVABLE["hinge"](x), 20)
+    assert SOLVABLE["hinge"](x) < 0.01
+    with pytest.warns(RuntimeWarning, match="same loss"):
+        run(opt, lambda: 6.0, 10)
+
+
+@seeds(3)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_nor_after_it_resumes_but_it_does_if_the_closure_then_breaks(sign, seed):
     x = start(seed)

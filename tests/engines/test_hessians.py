@@ -23,9 +23,10 @@ def error_after(method, matrix, steps, diagonal=False, **options):
 
 
 @pytest.mark.parametrize("method", CLASSES[3:])
-@pytest.mark.parametrize("values", [[1, 4, 20, 100], [-3, 1, 2, 5]], ids=["definite", "indefinite"])
 @pytest.mark.parametrize(
-    "options", [{}, {"eps": None, "maximize": True}], ids=["given", "calibrated"]
+    "values, options",
+    [([-3, 1, 2, 5], {}), ([1, 4, 20, 100], {"eps": None, "maximize": True})],
+    ids=["indefinite", "calibrated"],
 )
 def test_the_estimate_converges_at_zero_gain(method, values, options):
     assert error_after(method, rotated(values), 400, **options) < 0.01

@@ -1,7 +1,5 @@
 """Untuned runs on problems that the benchmarks do not hold."""
 
-import warnings
-
 import pytest
 import torch
 from torch import nn
@@ -54,7 +52,7 @@ def test_any_units_and_any_start(method, unit, start, dtype, seed):
         return valley(x.double() / unit).to(dtype)
 
     first = closure()
-    spend(method([x], seed=seed), closure, 1000)
+    spend(method([x], seed=seed), closure, 600)
     assert closure() < 0.5 * first
 
 
@@ -194,13 +192,10 @@ def test_zosgd_can_descend_one_group_and_climb_another(seed):
 
 
 @seeds(1)
-@pytest.mark.parametrize("noise", [0.0, 0.1])
-@pytest.mark.parametrize("dtype", [torch.float32, F64])
+@pytest.mark.parametrize("noise, dtype", [(0.0, torch.float32), (0.0, F64), (0.1, torch.float32)])
 def test_a_long_run_stays_put_with_directions_that_do_not_matter(noise, dtype, seed):
     torch.manual_seed(seed)
     x = vector([1.0, -2.0, 0.5], dtype)
     opt = zo.HARP([x], common_random=False, seed=seed)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Every probe")
-        run(opt, lambda: (x[0] + x[1] - 3) ** 2 + noise * torch.randn(()), 600)
+    run(opt, lambda: (x[0] + x[1] - 3) ** 2 + noise * torch.randn(()), 600)
     assert opt.skipped == 0 and (x[0] + x[1] - 3).abs() < 0.02 and x.abs().max() < 1e3

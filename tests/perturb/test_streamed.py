@@ -12,7 +12,7 @@ import torch_zo as zo
 from tests.helpers import probes_of, run, same_bits, snapshot, uses_kernels
 from torch_zo.directions import Gaussian
 from torch_zo.perturb import streamed
-from torch_zo.perturb.backends import fused, torch_ops
+from torch_zo.perturb.backends import fused, intrinsics, torch_ops
 from torch_zo.perturb.backends.passes import Pass, Piece, Shift
 
 pytestmark = uses_kernels
@@ -36,7 +36,8 @@ def weights(dtype, scale=0.02):
 @pytest.mark.parametrize("table", [None, Gaussian().table()], ids=["signs", "gaussian"])
 @pytest.mark.parametrize("start", [0, 70])
 def test_the_backends_agree_bit_for_bit(dtype, table, start):
-    torch.set_num_threads(2)
+    # The parallel loop is the same for every dtype, and slow to compile for each.
+    torch.set_num_threads(2 if dtype == torch.float32 else 1)
     probe, mirror = (Shift([11], [[size]], table) for size in (1e-3, -1e-3))
     update = Shift([11, 12], [[1e-5, -3e-5]], table)
     passes = [
@@ -109,6 +110,7 @@ def test_torch_ops_read_back_only_to_size_the_log(monkeypatch, dtype, restore, p
     assert len(reads) == 3 * per_tensor  # The CPU's search has two levels; other devices' has one.
 
 
+@pytest.mark.skipif(not intrinsics._PACKS_IN_REGISTERS, reason="so are all tests on this CPU")
 def test_the_kernel_is_exact_without_avx512(tmp_path):
     code = """
 import torch, torch_zo as zo

@@ -18,9 +18,7 @@ from tests.newcomer import ROOT
 from .test_text_tuning import save_task
 
 pytestmark = [
-    pytest.mark.xdist_group(
-        "examples"
-    ),  # A group starts early, so these long tests do not end last.
+    pytest.mark.xdist_group("examples"),  # A group starts early, so these do not end last.
     pytest.mark.filterwarnings("error::RuntimeWarning"),
 ]
 LEAD = int(os.environ.get("SEEDS", 3))
@@ -103,6 +101,6 @@ def test_finetune_text(mostly, newcomer, tmp_path):
         out = newcomer.folder / "outputs/finetune_text"
         assert (out / "model/config.json").is_file()
         (out / "checkpoint.pt").unlink()  # The next seed is another run.
-        return after < before
+        return after < before / 2 and numbers(r"accuracy ([\d.]+)%", printed)[-1] == 100
 
-    mostly(succeeded, "finetune_text", *save_task(tmp_path), "--forwards", 200)
+    mostly(succeeded, "finetune_text", *save_task(tmp_path), "--forwards", 600)

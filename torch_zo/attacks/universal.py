@@ -96,8 +96,13 @@ def universal_attack(
     logits = scorer.logits(scorer.outputs((pixels + delta).clamp(0, 1)))
     objective = float(problem.penalty(delta) + attack_losses(logits, labels).mean())
     history += [*((spent + at, value) for at, value in passes), (scorer.queries, objective)]
-    fooled = (logits.argmax(1) != labels) & ~logits.isnan().any(1)
-    return AttackResult(delta, fooled, scorer.queries, history)
+    unscored = logits.isnan().any(1)
+    if unscored.any():
+        checks.warn(
+            f"The classifier returned NaN for {int(unscored.sum())} of the attacked images, so "
+            "they count as not fooled. Score (images + delta).clamp(0, 1) again to settle that."
+        )
+    return AttackResult(delta, (logits.argmax(1) != labels) & ~unscored, scorer.queries, history)
 
 
 def _fed_like(images: Any, dtype: torch.dtype, classifier: Any) -> Callable[[Tensor], Any]:

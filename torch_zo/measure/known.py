@@ -56,7 +56,8 @@ class InformedProber(Prober):
     def is_flat(self, previous: float | None) -> bool:
         if self.penalty is None:
             return super().is_flat(previous) and not self.floored()
-        return len(self._seen) == 1 < len(self.losses) and not self.floored()
+        # A closure that is zero, as a satisfied hinge is, rightly leaves the step to the penalty.
+        return len(self._seen) == 1 < len(self.losses) and any(self._seen) and not self.floored()
 
     def floored(self) -> bool:
         return not self.excess()
