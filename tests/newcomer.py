@@ -36,9 +36,8 @@ class Newcomer:
             timeout=900,
         )
 
-    def example(self, name, *flags, allowed_warning=None):
-        """What the example prints. It must succeed, with no RuntimeWarning but the allowed one."""
-        filters = ["error::RuntimeWarning", *[f"ignore:{allowed_warning}"] * bool(allowed_warning)]
-        done = self.python(*(f"-W{each}" for each in filters), ROOT / f"examples/{name}.py", *flags)
+    def example(self, name, *flags):
+        """What the example prints. It must succeed, with no RuntimeWarning."""
+        done = self.python("-Werror::RuntimeWarning", ROOT / f"examples/{name}.py", *flags)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import metadata
 
 
 @contextmanager
@@ -11,7 +12,9 @@ def needed(extra: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         missing = (error.name or "A package").partition(".")[0]
+        # Unless it is installed, pip would look for this package's name on an index.
+        source = "torch_zo" if any(metadata.distributions(name="torch_zo")) else "."
         raise ModuleNotFoundError(
-            f'{missing} is missing. Install the {extra} extra: pip install "torch_zo[{extra}]"',
+            f'{missing} is missing. Install the {extra} extra: pip install "{source}[{extra}]"',
             name=error.name,
         ) from error

@@ -63,17 +63,16 @@ def test_every_image_scored_counts_against_any_budget(budget):
 
 
 @seeds(3)
-@pytest.mark.filterwarnings("ignore:.*NaN")
 def test_failed_calls_are_outlived(seed):
     calls = itertools.count()
 
     def flaky(batch):
         return two_logits(batch) * (np.nan if next(calls) % 20 == 19 else 1)
 
-    assert fooled_by(attack(flaky, seed=seed)).all()
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        assert fooled_by(attack(flaky, seed=seed)).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*non-finite")
 def test_a_failed_last_look_is_reported():
     answers = iter([two_logits(IMAGES)])
     with pytest.warns(RuntimeWarning, match="NaN for 4 of the attacked images"):

@@ -26,8 +26,8 @@ LEAD = int(os.environ.get("SEEDS", 3))
 
 @pytest.fixture
 def mostly(newcomer, capsys, monkeypatch):
-    def judge(succeeded, name, *flags, **options):
-        printed, passes = [newcomer.example(name, *flags, **options)], []
+    def judge(succeeded, name, *flags):
+        printed, passes = [newcomer.example(name, *flags)], []
         monkeypatch.chdir(newcomer.folder)
         monkeypatch.setenv("XDG_CACHE_HOME", str(newcomer.cache))
         while True:
@@ -77,13 +77,12 @@ def test_exact_match(mostly):
     mostly(succeeded, "exact_match", "--forwards", 1500)
 
 
-@pytest.mark.filterwarnings("ignore:The run is too short")
 def test_quantile_regression(mostly):
     def succeeded(printed):
         ours, theirs = numbers(r"x1 +([\d.]+)", printed)
         return ours == pytest.approx(theirs, abs=0.15)
 
-    mostly(succeeded, "quantile_regression", "--rows", 3000, allowed_warning="The run is too short")
+    mostly(succeeded, "quantile_regression", "--rows", 3000)
 
 
 def test_qiskit_vqe(mostly):

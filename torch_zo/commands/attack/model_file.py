@@ -45,7 +45,8 @@ class ModelFile:
         except Exception as error:  # Both loaders fail in many ways on a foreign or damaged file.
             raise SystemExit(
                 f"{path} is not an exported image classifier ({brief(error)}). {HOW_TO_SAVE}; "
-                "weights alone or a pickled module are not enough."
+                "weights alone or a pickled module are not enough. For another runtime, such as "
+                "ONNX, call torch_zo.attacks.universal_attack from Python."
             ) from error
 
     def __call__(self, pixels: Tensor) -> Tensor:

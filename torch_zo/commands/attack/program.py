@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ...attacks import baselines, mnist, search
-from ...attacks.problem import Problem, attack_losses, predict, scaled_kappa
+from ...attacks.problem import Problem, predict, scaled_kappa
 from .. import usage
 from . import flags
 
@@ -57,8 +57,8 @@ def _own_problem(args: Namespace) -> Problem:
     labels, attacked = predict(scorer, images), slice(args.images or flags.IMAGES)
     for path, label in zip(paths[attacked], labels):
         print(f"{path.relative_to(args.folder)}: class {label}")
-    losses = attack_losses(scorer(images[attacked]), labels[attacked])
-    return Problem(scorer, images, labels, scaled_kappa(losses, images))
+    whole = Problem(scorer, images, labels)
+    return replace(whole, kappa=scaled_kappa(whole.losses(torch.zeros(()), attacked), images))
 
 
 @torch.no_grad()
