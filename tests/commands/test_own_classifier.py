@@ -8,6 +8,7 @@ from torch import nn
 from torch.export import Dim
 from transformers import ViTConfig, ViTForImageClassification
 
+from tests.helpers import seeds
 from torch_zo import commands
 from torch_zo.commands.attack import vetting
 from torch_zo.commands.attack.model_file import ModelFile
@@ -54,19 +55,30 @@ def fools_all(model, delta):
     return (model(IMAGES).argmax(1) != model((IMAGES + delta).clamp(0, 1)).argmax(1)).all()
 
 
-def test_colour_images_are_fooled_within_the_limit(tmp_path, capsys):
+@seeds(3)
+def test_colour_images_are_fooled_within_the_limit(tmp_path, capsys, seed):
     folder = folder_of(tmp_path / "images")
     (folder / "notes.txt").write_text("not an image")
     (folder / "._0.PNG").write_text("a resource fork")
-    delta = attack(export(tmp_path / "net.pt2", network(3), 2, 3, 6, 9), folder, "--linf", "0.25")
+    path = export(tmp_path / "net.pt2", network(3), 2, 3, 6, 9)
+    delta = attack(path, folder, "--linf", "0.25", "--seed", str(seed))
     assert delta.abs().max() <= 0.25 and fools_all(network(3), delta)
     assert "fooled 3 of 3 attacked" in capsys.readouterr().out
 
 
-def test_an_export_from_transformers_is_attacked_without_transformers(tmp_path, newcomer):
+@torch.no_grad()
+def vision_transformer():
+    """Its bias puts all of `IMAGES` in one class, near the boundary, so that a δ exists."""
     sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
-    config = ViTConfig(intermediate_size=8, image_size=(6, 9), patch_size=3, num_labels=4, **sizes)
+    config = ViTConfig(intermediate_size=8, image_size=(6, 9), patch_size=3, num_labels=2, **sizes)
     model = ViTForImageClassification(config).eval()
+    margins = model(IMAGES).logits.diff()
+    model.classifier.bias[0] += margins.max() + margins.std()
+    return model
+
+
+def test_an_export_from_transformers_is_attacked_without_transformers(tmp_path, newcomer):
+    model = vision_transformer()
     keywords = {"interpolate_pos_encoding": False, "pixel_values": IMAGES}
     torch.export.save(torch.export.export(model, (), keywords), path := tmp_path / "vit.pt2")
     with torch.no_grad():

@@ -93,9 +93,10 @@ def check_trainable(p: Tensor) -> None:
         )
     if coarse := _stored_as(p) - {torch.float64, torch.float32, torch.float16, torch.bfloat16}:
         raise ValueError(
-            f"A trainable parameter is stored as {coarse.pop()}, which cannot take small steps. "
-            "Freeze it with requires_grad_(False) and tune adapters or the other parameters, or "
-            "optimize a floating-point copy and round it inside the closure."
+            f"A trainable parameter is stored as {' and '.join(sorted(map(str, coarse)))}, which "
+            "cannot take small steps. Freeze it with requires_grad_(False) and tune adapters or "
+            "the other parameters, or optimize a floating-point copy and round it inside the "
+            "closure."
         )
 
 
