@@ -10,18 +10,7 @@ from tests.scripts.ranks import CHECKS
 
 @uses_kernels
 def test_two_ranks_on_loopback(tmp_path):
-    with socket.socket() as spare:
-        spare.bind(("127.0.0.1", 0))
-        port = spare.getsockname()[1]
-    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
-    command = [
-        sys.executable,
-        *launch,
-        f"--master-port={port}",
-        "-m",
-        "tests.scripts.ranks",
-        tmp_path,
-    ]
+    command = [sys.executable, "-m", "tests.scripts.ranks", tmp_path]
     env = os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "OMP_NUM_THREADS": "1"}
     root = Path(__file__).parents[2]
     done = subprocess.run(command, cwd=root, env=env, capture_output=True, text=True, timeout=400)

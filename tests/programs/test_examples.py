@@ -8,6 +8,7 @@ of its own with an empty cache. The others call `main` here, which saves startin
 
 import importlib
 import os
+import struct
 
 import pytest
 import torch
@@ -46,24 +47,39 @@ def test_every_example_has_a_test():
     assert names and [name for name in names if f"test_{name}" not in globals()] == []
 
 
-def test_mnist_attack(mostly, newcomer):
-    def succeeded(printed):
-        assert numbers(r"classifier: ([\d.]+)%", printed)[0] >= 96
-        assert numbers(r"([\d,]+) queries", printed)[0] <= 6000
-        objective = numbers(r"objective ([\d.]+),", printed)[0]
-        return "fooled 10 of 10 attacked" in printed and objective < 2.5
+def save_as_mnist(folder, digits, count):
+    """The first training and held-out digits, as the IDX files that `--data` reads."""
+    (folder / "MNIST/raw").mkdir(parents=True)
+    for part, (images, labels) in zip(("train", "t10k"), digits):
+        pixels = (255 * (images[:count, 0] + 0.5)).round()
+        for kind, values in (("images", pixels), ("labels", labels[:count])):
+            header = struct.pack(f">{1 + values.ndim}i", 0x800 + values.ndim, *values.shape)
+            path = folder / f"MNIST/raw/{part}-{kind}-idx{values.ndim}-ubyte"
+            path.write_bytes(header + values.byte().numpy().tobytes())
+    return folder
 
-    mostly(succeeded, "mnist_attack", "--steps", 100)
+
+def test_mnist_attack(mostly, newcomer, digits, tmp_path):
+    """On few digits, for a short training. The next test trains in full, and so does .ci/wheel."""
+
+    def succeeded(printed):
+        assert numbers(r"classifier: ([\d.]+)%", printed)[0] >= 85
+        assert numbers(r"([\d,]+) queries", printed)[0] <= 3600
+        objective = numbers(r"objective ([\d.]+),", printed)[0]
+        return "fooled 10 of 10 attacked" in printed and objective < 1.5
+
+    data = save_as_mnist(tmp_path, digits, 1000)
+    mostly(succeeded, "mnist_attack", "--steps", 60, "--data", data)
     out = newcomer.folder / "outputs/mnist_attack"
     assert torch.load(out / "perturbation.pt").shape == (1, 28, 28)
     assert (out / "attack.png").stat().st_size > 10_000
-    assert [path.name for path in newcomer.cache.glob("torch_zo/*")] == ["carlini_wagner_4000.pt"]
+    assert [path.name for path in newcomer.cache.glob("torch_zo/*")] == ["carlini_wagner_1000.pt"]
 
 
 def test_quantized_adaptation(mostly):
     def succeeded(printed):
-        _, before, after = numbers(r"([\d.]+)%", printed)
-        assert "autograd: 0 of" in printed
+        clean, before, after = numbers(r"([\d.]+)%", printed)
+        assert clean >= 96 and "autograd: 0 of" in printed
         return after > before + 30
 
     mostly(succeeded, "quantized_adaptation", "--queries", 800)

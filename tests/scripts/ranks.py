@@ -1,6 +1,7 @@
-"""Run by torchrun from tests/measure/test_ranks.py. Prints a line for each check that passes."""
+"""Starts two ranks for tests/measure/test_ranks.py. Prints a line for each check that passes."""
 
 import math
+import socket
 import sys
 import warnings
 from datetime import timedelta
@@ -11,14 +12,17 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from accelerate import Accelerator
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 
 import torch_zo as zo
 from tests.devices import simulated
 from tests.helpers import CLASSES, F64, run, same_bits, snapshot
+from tests.integrations import test_lightning, test_transformers
 from torch_zo.perturb.backends import chunk_noise
 
 DATA = torch.randn(2, 6, 5, dtype=F64, generator=torch.Generator().manual_seed(0))
@@ -177,8 +181,6 @@ def layers_exchange_factors(rank, group):
 
 
 def frameworks_join_the_group(rank, group):
-    from tests.integrations import test_lightning, test_transformers
-
     net = test_transformers.model()
     test_transformers.trainer(
         sys.argv[1], net, zo.ZOSGD(net.parameters(), seed=rank), ddp_backend="gloo"
@@ -198,10 +200,6 @@ def frameworks_join_the_group(rank, group):
 
 
 def frameworks_refuse_what_would_drift(rank, group):
-    from accelerate import Accelerator
-
-    from tests.integrations import test_lightning, test_transformers
-
     net, divided = test_transformers.model(), partial(zo.ZOSGD, parallel="directions")
     with pytest.raises(ValueError, match="same batch"):
         test_transformers.trainer(
@@ -259,7 +257,8 @@ CHECKS = [
     frameworks_refuse_what_would_drift,
 ]
 
-if __name__ == "__main__":
+
+def run_checks():
     warnings.simplefilter("ignore", UserWarning)
     dist.init_process_group("gloo", timeout=timedelta(seconds=120))
     for check in CHECKS:
@@ -268,3 +267,22 @@ if __name__ == "__main__":
         if not dist.get_rank():
             print(f"\npassed {check.__name__}", flush=True)
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        port = spare.getsockname()[1]
+    # This is torchrun's launcher. It forks here, so that the libraries are imported only once.
+    config = LaunchConfig(
+        min_nodes=1,
+        max_nodes=1,
+        nproc_per_node=2,
+        run_id="ranks",
+        rdzv_backend="static",
+        rdzv_endpoint=f"127.0.0.1:{port}",
+        rdzv_configs={"rank": 0},
+        max_restarts=0,
+        start_method="fork" if sys.platform == "linux" else "spawn",
+    )
+    elastic_launch(config, run_checks)()

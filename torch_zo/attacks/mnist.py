@@ -97,7 +97,7 @@ def _store(model: nn.Module, path: Path) -> None:
 
 
 def _training_steps(count: int) -> int:
-    return max(600, count // 32) if count > 1000 else 20
+    return max(600, count // 32) if count > 1000 else 150
 
 
 def _fit(model: nn.Module, train: Digits) -> None:
