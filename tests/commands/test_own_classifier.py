@@ -47,7 +47,7 @@ def attack(model, folder, *flags):
 
 
 def logits(path, images=IMAGES, kind=None):
-    scorer, centred = vetting.vetted(ModelFile(path), images, kind)
+    scorer, centred, _ = vetting.vetted(ModelFile(path), images, kind)
     return scorer(centred)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ...attacks import baselines, mnist, search
-from ...attacks.problem import Problem, predict, scaled_kappa
+from ...attacks.problem import Problem, scaled_kappa
 from .. import usage
 from . import flags
 
@@ -51,10 +51,10 @@ def _own_problem(args: Namespace) -> Problem:
 
     model = ModelFile(args.model)
     paths, pixels = image_folder.load(args.folder, args.size and tuple(args.size))
-    scorer, images = vetting.vetted(model, pixels, args.scores)
+    scorer, images, labels = vetting.vetted(model, pixels, args.scores)
     if scorer.kind == "probabilities":
         print("reading the model's outputs as probabilities")
-    labels, attacked = predict(scorer, images), slice(args.images or flags.IMAGES)
+    attacked = slice(args.images or flags.IMAGES)
     for path, label in zip(paths[attacked], labels):
         print(f"{path.relative_to(args.folder)}: class {label}")
     whole = Problem(scorer, images, labels)

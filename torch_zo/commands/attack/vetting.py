@@ -15,18 +15,18 @@ _BATCH_TOLERANCE = 0.1
 
 
 @torch.no_grad()
-def vetted(model: ModelFile, pixels: Tensor, kind: str | None) -> tuple[Scorer, Tensor]:
-    """The model, and colour images in [0, 1], as a `Problem` takes them."""
+def vetted(model: ModelFile, pixels: Tensor, kind: str | None) -> tuple[Scorer, Tensor, Tensor]:
+    """The model and colour images in [0, 1] as a `Problem` takes them, and their labels."""
     buffers = {name: buffer.clone() for name, buffer in model.module.named_buffers()}
     pixels = _fitted(model, pixels)
     if cause := _training_sign(model, pixels[:1], buffers):
         raise SystemExit(f"{model.path} {cause} in training mode. {HOW_TO_SAVE}.")
     scorer = Scorer(model, kind)
     try:
-        scorer.identify(pixels)
+        logits = scorer.identify(pixels)
     except AmbiguousScores as error:
         raise SystemExit(f"{error} Pass --scores logits or --scores probabilities.") from None
-    return scorer, pixels - 0.5
+    return scorer, pixels - 0.5, logits.argmax(1)
 
 
 def _fitted(model: ModelFile, pixels: Tensor) -> Tensor:
