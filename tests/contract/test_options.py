@@ -61,9 +61,7 @@ def test_probes_can_be_kept_inside(method):
         assert ((x >= 0) & (x <= 1)).all()
         return (x - torch.tensor([0.4, -1.0, 0.6])).square().sum()
 
-    opt = method([x], bounds=(0, 1), probe_inside=True, seed=0)
-    while opt.queries < 3000 and closure() >= 1.1:
-        spend(opt, closure, opt.queries + 500)
+    spend(method([x], bounds=(0, 1), probe_inside=True, seed=0), closure, 3000)
     assert closure() < 1.1
 
 
