@@ -110,7 +110,7 @@ def _trace(opt: Any, setup: Setup, steps: range) -> list[Any]:
             # In some releases, `summary` points this one at the package.
             seen.append((text, warning.filename == __file__ or text.startswith("The run is too")))
     saved = opt.state_dict()
-    for key in ("watch", "gradients", "first_loss", "converged", "flat_queries"):
+    for key in ("watch", "gradients", "first_loss", "converged", "flat_queries", "algorithm"):
         saved["state"][0]["shared"].pop(key, None)
     return _exact([*seen, _params(opt), saved])
 

@@ -12,7 +12,7 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import F64, minimize, seeds
-from torch_zo.engines.models.evolution import Evolution
+from torch_zo.engines.cmaes.strategy import CMAES
 from torch_zo.minimization import journal
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "format1" / "minimize.pt"
@@ -157,7 +157,7 @@ def test_restarts_leave_a_local_minimum(seed, bounds):
 def test_the_population_learns_the_inverse_hessian(seed):
     curvatures = torch.tensor([1.0, 30.0, 1000.0], dtype=F64)
     ones = torch.ones_like(curvatures)
-    population = Evolution.around(ones, ones, 24, seed)
+    population = CMAES.around(ones, ones, 24, seed)
     for _ in range(50):
         points = population.points()
         population = population.after(points, points.square() @ curvatures)

@@ -26,10 +26,10 @@ def weight(rows=3):
 @pytest.mark.parametrize("method, rows", SETUPS)
 def test_a_parameter_inside_another_is_the_same_as_a_view_of_it(method, rows, view):
     tied, alone = weight(rows), weight(rows)
-    rider = nn.Parameter(view(tied.detach()))
-    listed = [rider, tied] if rider.numel() < tied.numel() else [tied, rider]
-    run(method(listed, seed=0), lambda: tied[:2].square().sum() + rider[:2].sin().sum(), 3)
-    order = [torch.ones(1), alone] if listed[0] is rider else [alone]
+    alias = nn.Parameter(view(tied.detach()))
+    listed = [alias, tied] if alias.numel() < tied.numel() else [tied, alias]
+    run(method(listed, seed=0), lambda: tied[:2].square().sum() + alias[:2].sin().sum(), 3)
+    order = [torch.ones(1), alone] if listed[0] is alias else [alone]
     run(method(order, seed=0), lambda: alone[:2].square().sum() + view(alone)[:2].sin().sum(), 3)
     assert same_bits([tied], [alone]) and not same_bits([tied], [weight(rows)])
 

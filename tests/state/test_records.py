@@ -1,4 +1,4 @@
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import pytest
@@ -15,7 +15,7 @@ class Row(NamedTuple):
 
 @dataclass
 class Part:
-    entries: torch.Tensor = field(metadata=saved_as("values"))
+    entries: torch.Tensor = saved_as("values")
 
 
 @dataclass

@@ -17,14 +17,14 @@ class Arrangement:
         self._signature = _signature(groups)
         self._trainable = [p for p in listed(groups) if p.requires_grad]
         self._addresses = ties.addresses(self._trainable)
-        self._riders = ties.riders(self._trainable)
+        self._aliased = ties.aliased(self._trainable)
 
     def can_step(self, groups: list[Group]) -> bool:
         """Whether all is the same, down to which parameters share memory."""
         if _signature(groups) != self._signature:
             return False
         if (addresses := ties.addresses(self._trainable)) != self._addresses:
-            if ties.riders(self._trainable) != self._riders:
+            if ties.aliased(self._trainable) != self._aliased:
                 return False
             self._addresses = addresses
         return True

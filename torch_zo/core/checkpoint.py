@@ -36,7 +36,7 @@ def read(shared: Plain, runner: Runner) -> None:
     own = keys(runner.run)
     if not describes(shared, runner.shapes):
         counters = {key: shared[key] for key in (own - _PER_SET) & shared.keys()}
-        runner.run = replace(runner.run, **counters)
+        runner.run = from_plain(to_plain(runner.run) | counters, runner.run)
         return
     runner.run = from_plain({k: v for k, v in shared.items() if k in own}, runner.run)
     rest = {k: v for k, v in shared.items() if k not in own | _HEADER}

@@ -6,7 +6,7 @@ from .. import checks
 from ..measure.probing import Prober
 from ..state.run import Run
 
-# Chosen: by now caution has bottomed out, so shorter steps will not help.
+# Chosen: by now backoff has bottomed out, so shorter steps will not help.
 _SKIPS_ALLOWED = 25
 # Chosen: a coarse loss may tie on a few probes by chance, but hardly on this many.
 _FLAT_QUERIES = 16
@@ -16,9 +16,9 @@ _LEVELLED = 1e-3
 # Chosen: a loss below this share of its fall counts as zero.
 _VANISHED = 1e-6
 # Chosen: a skip cuts calibrated gains by more than a success restores, so repeats become rare.
-_CAUTION_PER_SKIP, _RECOVERY = 4, 2
+_BACKOFF_PER_SKIP, _RECOVERY = 4, 2
 # Guard: keeps sizes above zero.
-_LEAST_CAUTION = 1e-12
+_LEAST_BACKOFF = 1e-12
 
 
 def gave_up(run: Run) -> bool:
@@ -35,7 +35,7 @@ def skipped(run: Run, blameless: bool) -> Run:
         run,
         skipped=run.skipped + 1,
         skips_in_a_row=run.skips_in_a_row + 1,
-        caution=run.caution if blameless else max(run.caution / _CAUTION_PER_SKIP, _LEAST_CAUTION),
+        backoff=run.backoff if blameless else max(run.backoff / _BACKOFF_PER_SKIP, _LEAST_BACKOFF),
     )
 
 
@@ -46,7 +46,7 @@ def succeeded(run: Run, probe: Prober) -> None:
     run.converged = _has_converged(run, probe, run.first_loss)
     stuck = probe.is_flat(run.loss) and not run.converged
     run.flat_queries = run.flat_queries + len(probe.losses) if stuck else 0
-    run.skips_in_a_row, run.caution = 0, min(1.0, _RECOVERY * run.caution)
+    run.skips_in_a_row, run.backoff = 0, min(1.0, _RECOVERY * run.backoff)
     run.steps += 1
 
 

@@ -99,6 +99,11 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         return self._runner.engine.name
 
     @property
+    def algorithm(self) -> str | None:
+        """The name of the method that took the latest step; None before the first."""
+        return self._runner.run.algorithm
+
+    @property
     def queries(self) -> int:
         """Losses measured so far, calibration and failed steps included."""
         return int(self._runner.run.queries) + self._runner.unsaved_queries

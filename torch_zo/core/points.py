@@ -12,8 +12,8 @@ from ..perturb.space import Space
 def as_parameters(params: list[Tensor], space: Space, flat: Tensor | None) -> list[Tensor]:
     """Copies of all `params`, the trainable ones taken from `flat` if there is one."""
     values = dict(zip(space.params, _values(space, flat)))
-    riders = any(p.requires_grad and p not in values for p in params)
-    with swapped_in(space, flat) if riders else nullcontext():
+    aliased = any(p.requires_grad and p not in values for p in params)
+    with swapped_in(space, flat) if aliased else nullcontext():
         return [values[p] if p in values else p.detach().clone() for p in params]
 
 

@@ -19,7 +19,7 @@ from ..state.groups import Group
 from ..state.options import Options
 from ..state.records import draft
 from ..state.run import Average, Run
-from . import footing, health, staleness
+from . import health, staleness, undefined
 from .arrangement import Shapes
 
 _NUMERICAL_FAILURES = NonFiniteLoss, UpdateOverflow, OverflowError, torch.linalg.LinAlgError
@@ -80,15 +80,16 @@ class Runner:
         if run.units is not None and isinstance(space, DenseSpace):
             space.rescale(run.units)
         step = Step(probe, run, groups, engine.directions, buffers)
+        run.algorithm = engine.algorithm
         try:
             engine.advance(step, state)
             if probe.tolerant and not engine.lands_safely:
-                footing.secure(step)
+                undefined.check_landing(step)
             _block_and_average(step)
             engine.conclude(step, state)
             health.succeeded(run, probe)
             run.loss = loss = probe.sign * probe.loss
-            watched = step.auto_lr and before.caution == 1 and engine.can_go_stale(state)
+            watched = step.auto_lr and before.backoff == 1 and engine.can_go_stale(state)
             if stale := watched and (step.stale or staleness.note(run, probe)):
                 run, state = self.restarted(run)
         except _NUMERICAL_FAILURES as error:
@@ -98,7 +99,7 @@ class Runner:
             given = error.args if isinstance(error, NonFiniteLoss) else ()
             space.restore()
             state, loss = self.state, probe.sign * (given[0] if given else probe.loss)
-            run = health.skipped(before, not footing.recover(step, before.haven))
+            run = health.skipped(before, not undefined.recover(step, before.last_finite))
         run.failed += probe.failures
         run.queries += self.unsaved_queries + probe.queries
         return run, state, loss, cause, stale
@@ -106,7 +107,9 @@ class Runner:
     def restarted(self, run: Run) -> tuple[Run, Any]:
         """That run with only its counters and units, and the engine's state for a new one."""
         average = run.average and Average.empty(self.engine.space)
-        forgotten = replace(run, levels=(), spreads=(), haven=None, caution=1.0, flat_queries=0)
+        forgotten = replace(
+            run, levels=(), spreads=(), last_finite=None, backoff=1.0, flat_queries=0
+        )
         return replace(forgotten, average=average, opposition=()), self._fresh()
 
     def _fresh(self) -> Any:

@@ -6,7 +6,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..state.records import saved_as
 from .base import Curvature, Metric, PositiveMap, Terms, solve_gram
 
 
@@ -36,7 +35,7 @@ class DiagonalMetric(Metric):
 class Diagonal(Curvature[DiagonalMetric]):
     """H̄ = diag(entries)."""
 
-    entries: Tensor = field(metadata=saved_as("diagonal"))
+    entries: Tensor = field(metadata={"key": "diagonal"})
 
     @classmethod
     def from_diagonal(cls, diagonal: Tensor, rank: int) -> Self:

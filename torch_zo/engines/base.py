@@ -47,7 +47,7 @@ class Setup(Generic[Settings]):
         project: Projection | None,
         model: nn.Module | None,
         penalty: Penalty | None,
-        keep_riders: bool = False,
+        keep_aliased: bool = False,
     ) -> "Setup[Options]":
         """The set-up of these groups as they are now.
 
@@ -58,8 +58,8 @@ class Setup(Generic[Settings]):
             check_loaded(owners)
         for p in owners:
             check_trainable(p)
-        riders = ties.riders([*owners])
-        owners = {p: owners[p] for i, p in enumerate(owners) if keep_riders or i not in riders}
+        aliased = ties.aliased([*owners])
+        owners = {p: owners[p] for i, p in enumerate(owners) if keep_aliased or i not in aliased}
         size = sum(p.numel() for p in owners)
         if not size:
             raise ValueError(
@@ -121,7 +121,8 @@ class Engine(ABC, Generic[Settings, State]):
     changes. All that it remembers is in its `State`, a dataclass.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # as `opt.engine` reports it
+    algorithm: ClassVar[str]  # as `opt.algorithm` does, unless a step names another
     # Whether every update goes to a point whose loss the step has measured.
     lands_safely: ClassVar[bool] = False
 

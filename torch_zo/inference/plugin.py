@@ -30,7 +30,7 @@ class Sample(NamedTuple):
     """The sums after a step, and its second differences along lines where the loss changed."""
 
     sums: Sums
-    bends: list[float]
+    second_differences: list[float]
 
 
 def fresh(space: Space) -> Sums:
@@ -59,19 +59,22 @@ def sample_hessian(step: Step, sums: Sums, size: float, block: int, centred: boo
             row[picked[member]] += share * signs[picked[member]]
     moves: list[Move] = [(row, size) for row in space.origin.new_tensor(rows).unbind()]
     centre, losses = step.probe.around(moves, True)
-    entries, bends = {}, []
+    entries, second_differences = {}, []
     for (i, j), both in zip(pairs, losses[count:]):
-        a, b, bend = picked[i], picked[j], both - losses[i] - losses[j] + centre
+        a, b, second = picked[i], picked[j], both - losses[i] - losses[j] + centre
         if centred and i == j:
-            bend = both + losses[i] - 2 * centre
-        value = signs[a] * signs[b] * bend / size**2
+            second = both + losses[i] - 2 * centre
+        value = signs[a] * signs[b] * second / size**2
         entries[a * space.size + b] = entries[b * space.size + a] = value
         if i == j and both != centre:
-            bends.append(bend)
+            second_differences.append(second)
     places = torch.tensor(list(entries), device=space.device)
     values = space.origin.new_tensor(list(entries.values()))
     counts = _added(sums.counts, places, torch.ones_like(values))
-    return Sample(replace(sums, entries=_added(sums.entries, places, values), counts=counts), bends)
+    return Sample(
+        replace(sums, entries=_added(sums.entries, places, values), counts=counts),
+        second_differences,
+    )
 
 
 def sample_pairs(step: Step, sums: Sums, size: float, pairs: int) -> Sample:
@@ -85,10 +88,15 @@ def sample_pairs(step: Step, sums: Sums, size: float, pairs: int) -> Sample:
     rows = torch.cat([first + second, first, second])
     centre, losses = step.probe.around([(row, size) for row in rows], True)
     both, ones, others = (losses[at * pairs : (at + 1) * pairs] for at in range(3))
-    bends = [uv - u - v + centre for uv, u, v in zip(both, ones, others)]
-    half = first.T * first.new_tensor([b / size**2 for b in bends]) @ second / (2 * space.size)
+    second_differences = [uv - u - v + centre for uv, u, v in zip(both, ones, others)]
+    half = (
+        first.T
+        * first.new_tensor([b / size**2 for b in second_differences])
+        @ second
+        / (2 * space.size)
+    )
     entries, counts = sums.entries + (half + half.T), sums.counts + pairs / space.size
-    sloped = [bend for bend, u, v in zip(bends, ones, others) if u != centre != v]
+    sloped = [second for second, u, v in zip(second_differences, ones, others) if u != centre != v]
     return Sample(replace(sums, entries=entries, counts=counts), sloped)
 
 

@@ -105,7 +105,7 @@ class Prober:
         rows = _rows(directions)
         moves = [(row, offset * size) for row in rows for offset in away]
         centre, losses = self.around(moves, len(away) < len(offsets), spare=True)
-        remaining = iter(self._mended(moves, losses, len(away)) if self.undefined else losses)
+        remaining = iter(self._extrapolated(moves, losses, len(away)) if self.undefined else losses)
         lines = [dict(zip(away, remaining)) for _ in rows]
         if centre is not None:
             for line in lines:
@@ -122,7 +122,7 @@ class Prober:
                     moves.append((row, offset * size))
         centre, losses = self.around(moves, 0 in stencil, spare=True)
         if self.undefined:
-            losses = self._mended(moves, losses, len(moves) // len(rows))
+            losses = self._extrapolated(moves, losses, len(moves) // len(rows))
         remaining = iter(losses)
         for _ in rows:
             total = 0.0
@@ -178,12 +178,12 @@ class Prober:
         self.losses += filter(math.isfinite, losses)
         return [loss if math.isfinite(loss) else math.inf for loss in losses]
 
-    def _mended(self, moves: list[Move], losses: list[float], length: int) -> list[float]:
+    def _extrapolated(self, moves: list[Move], losses: list[float], length: int) -> list[float]:
         """Complete each line of `length` moves from a parabola on its other side.
 
         A line that has no loss on either side is made flat, so that it moves nothing.
         """
-        mended, lost = [], 0
+        completed, lost = [], 0
         for at in range(0, len(moves), length):
             line, row = losses[at : at + length], moves[at][0]
             sizes = [size for _, size in moves[at : at + length]]
@@ -196,10 +196,10 @@ class Prober:
                 else:
                     slope, bend = 2 * (near - centre) - (far - centre) / 2, far - 2 * near + centre
                     line = [centre + (slope + bend / 2 * t / back) * t / back for t in sizes]
-            mended += line
+            completed += line
         if lost == len(moves):
             raise NonFiniteLoss(math.nan)
-        return mended
+        return completed
 
     def _collect(self, moves: list[Move]) -> list[float]:
         self.measuring = True

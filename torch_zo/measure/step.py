@@ -36,7 +36,7 @@ class Step:
         self.space, self.options = probe.space, probe.options
         self.momentum_buffers = momentum_buffers
         self.auto_lr = self.auto_eps = self.stale = False
-        self.first = 0
+        self.first, self.reason = 0, ""
         for group in groups:
             if not (group["lr"] >= 0 and group["eps"] > 0):
                 settle_sign(group)
@@ -53,7 +53,7 @@ class Step:
     def rates(self, calibrated: float, elapsed: float | None = None) -> list[float]:
         """Each group's gain a/(k+1+A)^α. A calibrated gain starts at its full size."""
         run, decay, given = self.run, self.options.lr_decay, 1.0
-        calibrated *= run.caution
+        calibrated *= run.backoff
         if decay:
             start, k = 1 + self.options.lr_offset, run.steps - self.first
             given = (start + k) ** -decay
@@ -73,7 +73,7 @@ class Step:
         """
         run, decay, sizes = self.run, self.options.eps_decay, []
         for group in self.groups:
-            size = float(group["eps"]) * (calibrated * run.caution if group["auto_eps"] else 1.0)
+            size = float(group["eps"]) * (calibrated * run.backoff if group["auto_eps"] else 1.0)
             if decay:
                 size = max(size / (run.steps - self.first + 1) ** decay, min(size, least))
             sizes.append(size)

@@ -18,8 +18,8 @@ from ..optimizers.harp import HARP
 from . import arguments
 from .journal import Journal
 from .ledger import BudgetSpent
+from .loop import Limits, Search
 from .restarts import LARGEST
-from .search import Limits, Search
 from .state import Result
 
 Callback = Callable[[Result], bool | None]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..directions import noise
-from ..engines.models.evolution import Evolution, usual_count
+from ..engines.cmaes.strategy import CMAES, default_population
 from ..tuning.units import hints, pooled
 from .state import State
 
@@ -42,7 +42,7 @@ def run_is_over(state: State, history: list[tuple[int, float]], budget: int) -> 
     return state.noisy or not abs(last - second) < _CONVERGING * abs(second - first)
 
 
-def is_finished(state: State, evolution: Evolution) -> bool:
+def is_finished(state: State, evolution: CMAES) -> bool:
     """Where the optimizer could only creep, the population goes all the way."""
     return evolution.finished(
         _SETTLED if state.converged else torch.finfo(state.x.dtype).eps ** 0.75
@@ -59,7 +59,7 @@ def hosted(points: Tensor) -> Tensor:
     return points.cpu().double()
 
 
-def population(state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: int) -> Evolution:
+def population(state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: int) -> CMAES:
     """Anywhere between bounds; without them, around the start, as widely as points have varied.
 
     After a run that only crept, it starts where that left off. Each restart doubles its count.
@@ -71,5 +71,5 @@ def population(state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: in
     bounded = (high - low).isfinite()
     mean = torch.where(bounded, low + (high - low) * (shares / 2 + 1 / 4), (start + best) / 2)
     mean = mean if state.converged else hosted(state.x).flatten()
-    count = 2 ** (state.restarts + state.converged) * usual_count(len(start))
-    return Evolution.around(mean, _SPREAD * torch.where(bounded, high - low, 2 * sizes), count, key)
+    count = 2 ** (state.restarts + state.converged) * default_population(len(start))
+    return CMAES.around(mean, _SPREAD * torch.where(bounded, high - low, 2 * sizes), count, key)

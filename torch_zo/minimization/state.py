@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..engines.models.evolution import Evolution
+from ..engines.cmaes.strategy import CMAES
 from ..state.records import later
 
 
@@ -51,4 +51,4 @@ class State:
     champion: Tensor  # in noise, the best end of an earlier run ...
     champion_loss: float = math.inf  # ... and its mean loss
     converged: bool = True  # whether that run did, or was left while it crept on
-    evolution: Evolution | None = later()  # while a population looks for another basin
+    evolution: CMAES | None = later()  # while a population looks for another basin

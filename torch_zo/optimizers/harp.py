@@ -3,11 +3,10 @@
 from typing import Unpack
 
 from ..core.second_order import SecondOrder
-from ..engines.hinge.engine import Hinge
-from ..engines.pools import Pools
+from ..engines.per_tensor import PerTensor
 from ..engines.recursions.harp import HARPRecursion
 from ..engines.second_order_options import HARPOptions, Newtonian
-from ..engines.sweeps.engine import Sweeps
+from ..engines.selection import HingeOrSGD, Sweeps
 from ..state.groups import Gain, Params
 
 
@@ -46,7 +45,7 @@ class HARP(SecondOrder):
 
     _method = "HARP"
     _options_type = HARPOptions
-    _engines = (Hinge, Pools, Sweeps, HARPRecursion)
+    _engines = (HingeOrSGD, PerTensor, Sweeps, HARPRecursion)
 
     def __init__(
         self,

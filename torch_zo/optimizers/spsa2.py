@@ -3,7 +3,7 @@
 from typing import Unpack
 
 from ..core.second_order import SecondOrder
-from ..engines.recursions.newton import NewtonRecursion
+from ..engines.recursions.newton import SPSA2Recursion
 from ..engines.second_order_options import Newtonian, SPSA2Options
 from ..state.groups import Gain, Params
 
@@ -24,7 +24,7 @@ class SPSA2(SecondOrder):
 
     _method = "SPSA2"
     _options_type = SPSA2Options
-    _engines = (NewtonRecursion,)
+    _engines = (SPSA2Recursion,)
 
     def __init__(
         self,

@@ -3,10 +3,10 @@
 from typing import Unpack
 
 from ..core.second_order import SecondOrder
-from ..engines.pools import Pools
+from ..engines.per_tensor import PerTensor
 from ..engines.recursions.newton import SteinRecursion
 from ..engines.second_order_options import FormOptions, Newtonian
-from ..engines.sweeps.engine import Sweeps
+from ..engines.selection import Sweeps
 from ..state.groups import Gain, Params
 
 
@@ -32,7 +32,7 @@ class SteinNewton(SecondOrder):
 
     _method = "SteinNewton"
     _options_type = FormOptions
-    _engines = (Pools, Sweeps, SteinRecursion)
+    _engines = (PerTensor, Sweeps, SteinRecursion)
 
     def __init__(
         self,

@@ -75,7 +75,7 @@ class StreamedSpace(Space):
         self.exact, self._workspace = exact, Workspace()
         kernels = partial(_kernels, self.size > SMALL)
         self._weights, self._velocities = Dispatch(kernels), Dispatch(kernels)
-        self._riders, self._kinds = ties.riders(params), [(p.device, p.dtype) for p in params]
+        self._aliased, self._kinds = ties.aliased(params), [(p.device, p.dtype) for p in params]
         self._replayed: tuple[Stream, list[float]] | None = None
         self._writes: list[Write] = []
 
@@ -156,7 +156,7 @@ class StreamedSpace(Space):
     def _locate(self) -> None:
         self._tensors = [shards.local(p) for p in self.params] if self.sharded else self.params
         pieces = map(Piece, range(len(self.params)), self._tensors, self.starts)
-        self._pieces = [piece for piece in pieces if piece.number not in self._riders]
+        self._pieces = [piece for piece in pieces if piece.number not in self._aliased]
 
     def _fetch(self) -> None:
         """Follow parameters that the closure has moved.

@@ -41,7 +41,7 @@ def overlapping(params: Sequence[Tensor]) -> Iterator[tuple[int, int]]:
             reaching.append(span)
 
 
-def riders(params: Sequence[Tensor]) -> set[int]:
+def aliased(params: Sequence[Tensor]) -> set[int]:
     """Those wholly inside another, which move with it. Any other overlap is refused."""
     pairs = list(overlapping(params))
     found = {b for a, b in pairs if _shared(params[a], params[b]) == params[b].numel()}

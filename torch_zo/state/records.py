@@ -3,7 +3,7 @@
 A field holds a plain value, a tensor, another such dataclass, or a tuple of named tuples.
 """
 
-from dataclasses import Field, field, fields, is_dataclass, replace
+from dataclasses import MISSING, Field, field, fields, is_dataclass, replace
 from typing import Any, TypeVar, get_args
 
 import torch
@@ -12,9 +12,9 @@ from torch import Tensor
 Record = TypeVar("Record")
 
 
-def saved_as(key: str) -> dict[str, str]:
-    """The metadata of a field that has another name in checkpoints."""
-    return {"key": key}
+def saved_as(key: str, default: Any = MISSING) -> Any:
+    """A field that has another name in checkpoints."""
+    return field(default=default, metadata={"key": key})
 
 
 def added(default: Any) -> Any:
@@ -27,9 +27,9 @@ def omitted(default: Any = None, **metadata: Any) -> Any:
     return field(default=default, metadata={"omitted": True, **metadata})
 
 
-def later() -> Any:
+def later(**metadata: Any) -> Any:
     """An omitted field that is None in a new run, and gets a tensor or a record on the way."""
-    return omitted(later=True)
+    return omitted(later=True, **metadata)
 
 
 def draft(record: Record) -> Record:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..perturb.space import Space
-from .records import later, omitted
+from .records import later, omitted, saved_as
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,8 @@ class Run:
     skipped: int = 0
     skips_in_a_row: int = 0
     flat_queries: int = 0  # probes in a row that changed nothing
-    caution: float = 1.0  # scales calibrated gains down after a skip
+    backoff: float = saved_as("caution", 1.0)  # scales calibrated gains down after a skip
+    algorithm: str | None = omitted()  # that took the latest step
     average: Average | None = omitted()
     opposition: tuple[float, ...] = omitted(())  # of the closure's slopes to a penalty's
     first_loss: float | None = omitted()  # the first step's highest, negated when maximizing
@@ -49,6 +50,8 @@ class Run:
     # Only runs that calibrate a gain use the rest.
     failed: int = omitted(0)  # queries that had no finite loss
     units: Tensor | None = later()  # of each element of a dense space, if they differ
-    haven: Tensor | None = later()  # the previous iterate, in case this one has no loss
+    last_finite: Tensor | None = later(
+        key="haven"
+    )  # the previous iterate, in case this one has no loss
     levels: tuple[float, ...] = omitted(())  # the losses of recent steps ...
     spreads: tuple[float, ...] = omitted(())  # ... and the logarithms of their probes' ranges

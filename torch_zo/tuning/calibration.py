@@ -7,11 +7,11 @@ from ..measure.probing import CENTRE
 from ..measure.step import Sizes, Step
 from ..perturb.dense import DenseSpace
 from . import kinks
+from .calibration_probes import draw_normal
+from .initial_search import initial_search
 from .limits import TINY_SIZE, largest_size, rounding_floor, smallest_size, typical_size
-from .looks import draw_normal
 from .progress import SHORTEST_MEMORY, Progress
-from .scales import KINKED, NOISE_WEIGHT, PROBE_SHARE, ROUGH, Scales, readable_bend
-from .search import search
+from .scales import KINKED, NOISE_WEIGHT, PROBE_SHARE, ROUGH, Scales, readable_difference
 
 # Chosen: the gap between measurements is the run's length over this, so their cost fades.
 _GAP_DIVISOR = 6
@@ -61,7 +61,7 @@ def track(
     if scales.eps:
         state.scales = _remeasured(step, scales, memory, spreads, how)
     else:
-        state.scales = replace(search(step), due=steps + gap)
+        state.scales = replace(initial_search(step), due=steps + gap)
     return bool(state.scales.eps)
 
 
@@ -82,7 +82,7 @@ def _remeasured(
     step: Step, old: Scales, memory: float, spreads: list[float] | None, how: kinks.Stepping
 ) -> Scales:
     """After five points on one line, at the size in use and at half of it."""
-    size = old.eps * step.run.caution
+    size = old.eps * step.run.backoff
     direction = draw_normal(step, 1)
     if spreads is not None:
         direction = [direction[0]._replace(scales=spreads)]
@@ -91,7 +91,7 @@ def _remeasured(
     slope = abs(line[1] - line[-1]) / (2 * size)
     q = abs(line[1] + line[-1] - 2 * line[0]) / size**2
     half = abs(line[0.5] + line[-0.5] - 2 * line[0]) / 0.5**2 / size**2
-    steady = old.steepest < old.trace and old.looks > _DOUBTS and old.doubts >= 0 and step.auto_lr
+    steady = old.steepest < old.trace and old.count > _DOUBTS and old.doubts >= 0 and step.auto_lr
     if (
         steady
         and not old.stride
@@ -99,7 +99,7 @@ def _remeasured(
     ):
         step.stale = old.doubts >= _DOUBTS
         return replace(old, doubts=old.doubts + 1)
-    weight, least = 1 / min(old.looks + 1, memory), old.least
+    weight, least = 1 / min(old.count + 1, memory), old.least
     if isinstance(step.space, DenseSpace) and all(g["auto_eps"] for g in step.groups):
         least = smallest_size(step, typical_size(step))
     new = replace(
@@ -113,7 +113,7 @@ def _remeasured(
         square=old.square + weight * (q * q - old.square),
         full=old.full + _RECENT_WEIGHT * (q - old.full),
         half=old.half + _RECENT_WEIGHT * (half - old.half),
-        looks=old.looks + 1,
+        count=old.count + 1,
     )
     wanted, flat = max(_wanted_size(step, new, line), _MOST_SHRINKING * old.eps), _is_flat(line)
     if how.samples and (old.stride or kinks.suspected(step, new, line)):
@@ -144,7 +144,7 @@ def _wanted_size(step: Step, scales: Scales, line: dict[float, float]) -> float:
         return scales.eps  # At a kink the Newton step shrinks with the probe, without end.
     if not scales.trace:
         return math.inf
-    floor = readable_bend(step, scales.noise, line[0])
+    floor = readable_difference(step, scales.noise, line[0])
     return max(
         PROBE_SHARE * scales.slope / scales.trace, min(math.sqrt(floor / scales.trace), most)
     )

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 from ..measure.step import Step
-from ..state.records import omitted
+from ..state.records import omitted, saved_as
 from .limits import rounding_floor
 
 # Chosen: a probe this share of the Newton step s/q shows curvature but hardly biases the slope.
@@ -17,15 +17,15 @@ PROBE_SHARE = 0.1
 # Chosen: each new look at the noise weighs this much, so about five count.
 NOISE_WEIGHT = 0.2
 # Chosen: where the loss is nearly linear, a step still spans only some 30 probe lengths.
-LINEAR_BEND = 0.03
+LINEAR_CURVATURE = 0.03
 # Chosen: if this step's slope is far above the recent ones, it spans 100 at most.
-_SUDDEN_BEND = 0.01
+_SUDDEN_CURVATURE = 0.01
 # Chosen: a second difference counts once it is this many times the noise; its own error is √6.
 _ABOVE_NOISE = 8
 # Chosen: halving a probe doubles q at a kink. Acting on one needs more than the midpoint, √2.
 _SURE_KINK = 1.6
 # Chosen: at a kink, a step spans about three probe lengths.
-_KINK_BEND = 3 * PROBE_SHARE
+_KINK_CURVATURE = 3 * PROBE_SHARE
 # Derived: halving a probe multiplies q by 1 if the loss is smooth, 2 at a kink, and 4 where only
 # rounding or noise shows. These are the geometric midpoints.
 KINKED, ROUGH = 1.4, 2.8
@@ -47,7 +47,7 @@ class Scales:
     square: float = 0.0  # mean q²
     full: float = 0.0  # recent mean |q| ...
     half: float = 0.0  # ... and the same at half the size
-    looks: int = 0  # measurements so far
+    count: int = saved_as("looks", 0)  # measurements so far
     due: int = 0  # the step of the next one
     doubts: int = omitted(0)  # q far below the mean so often in a row; −1 if that once passed
     most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
@@ -72,8 +72,10 @@ class Scales:
             return rise / self.stride * (1 / samples + _STEEPEST_SHARE) if rise else math.inf
         trace = self.trace
         if kinks and self.half > _SURE_KINK * self.full and not self.noise:
-            trace = min(trace, _KINK_BEND * self.slope / self.eps) or trace
-        trace = max(trace, LINEAR_BEND * self.slope / self.eps, _SUDDEN_BEND * slope / self.eps)
+            trace = min(trace, _KINK_CURVATURE * self.slope / self.eps) or trace
+        trace = max(
+            trace, LINEAR_CURVATURE * self.slope / self.eps, _SUDDEN_CURVATURE * slope / self.eps
+        )
         return trace / samples + min(self.steepest, trace) if trace else math.inf
 
     @property
@@ -82,6 +84,6 @@ class Scales:
         return math.sqrt(max(self.square - self.trace**2, 0.0) / 2)
 
 
-def readable_bend(step: Step, noise: float, loss: float) -> float:
+def readable_difference(step: Step, noise: float, loss: float) -> float:
     """The smallest second difference that stands clear of noise and rounding."""
     return _ABOVE_NOISE * noise + rounding_floor(step, loss)

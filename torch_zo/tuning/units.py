@@ -54,20 +54,24 @@ def settle(step: Step) -> None:
     widest = widest.where(widest > 0, 1.0)  # No element needs a unit beyond its range.
     signs, levels = space.draw(Rademacher(), 1, CALIBRATION)[0], (shares.log2() / _CLASS).round()
 
-    def bend(members: Tensor, units: Tensor) -> float:
+    def second_difference(members: Tensor, units: Tensor) -> float:
         moves = [(signs * members * units, side * _PROBE * top) for side in (1, -1)]
         return abs(sum(step.probe.attempt(moves)) - 2 * step.probe.centre())
 
     classes = [levels == level for level in levels.unique()]
-    usual = max(filter(math.isfinite, (bend(each, shares) for each in classes)), default=0.0)
+    usual = max(
+        filter(math.isfinite, (second_difference(each, shares) for each in classes)), default=0.0
+    )
     usual += rounding_floor(step, step.probe.centre())
     for members in classes:
         trial, found = shares, 0.0
         while found <= _TOO_STRONG * usual and (trial < widest)[members].any():
             trial = torch.minimum(2**_CLASS * trial, widest)
-            before, found = found, bend(members, trial)
+            before, found = found, second_difference(members, trial)
             fitting = _power_of_two(trial * min(usual / (found or usual or 1.0), 1.0) ** 0.5)
-            if before <= usual:  # The unit at which the class would bend as much as is usual.
+            if (
+                before <= usual
+            ):  # The unit at which the class would second_difference as much as is usual.
                 shares = fitting.maximum(shares).where(members, shares)
         shares = widest.where(members, shares) if found <= _TOO_STRONG * usual else shares
     if shares.min() * space.size > 1:  # The least of n random weights is 1/n of the largest.

@@ -7,7 +7,7 @@ from transformers.pytorch_utils import Conv1D
 
 import torch_zo as zo
 from tests.helpers import F64
-from torch_zo.engines.layers import search, update
+from torch_zo.engines.layers import allocation, update
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -23,7 +23,7 @@ def mean_update(model, closure, steps):
 @pytest.fixture(autouse=True)
 def undamped(monkeypatch):
     monkeypatch.setattr(update, "GAIN", 1e-30)
-    monkeypatch.setattr(search, "_SLOPES_PER_OUTPUT", 1e-30)
+    monkeypatch.setattr(allocation, "_SLOPES_PER_OUTPUT", 1e-30)
 
 
 def assert_near_autograd(model, closure, steps, tolerance, mean=torch.mean):

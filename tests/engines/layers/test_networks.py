@@ -130,7 +130,7 @@ def test_a_language_model_learns_by_token_and_skipping_changes_nothing(task):
             return cross_entropy(model(tokens).logits[:, :-1].mT, labels, reduction="none")
 
         assert_learns(opt, closure, 25, 0.8)
-        assert opt._runner.state.survey.by_token
+        assert opt._runner.state.layout.by_token
         ends.append(snapshot(model.parameters()))
     assert same_bits(*ends) and len(calls[0]) < len(calls[1]) / 4
 

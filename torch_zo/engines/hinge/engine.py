@@ -45,7 +45,7 @@ _SAMPLES = 8
 class Hinge(Engine[FormOptions, HingeState]):
     """Without a floor in reach and a penalty, it takes ZOSGD's calibrated steps."""
 
-    name = "hinge"
+    name = algorithm = "hinge"
 
     def fresh(self) -> HingeState:
         start, slope = (self.space.zeros(self.space.size) for _ in range(2))
@@ -62,9 +62,7 @@ class Hinge(Engine[FormOptions, HingeState]):
         return state.calibrated
 
     def advance(self, step: Step, state: HingeState) -> None:
-        if state.calibrated:
-            _calibrated_step(step, state)
-        elif track(step, state):
+        if track(step, state):
             assert isinstance(step.probe, InformedProber)
             _truncated_step(step, step.probe, state)
 
@@ -89,7 +87,7 @@ def _truncated_step(step: Step, probe: InformedProber, state: HingeState) -> Non
         move = known + (needed / fall if needed < fall else 1.0) * measured
     space.plan(space.origin - space.spread(rates) * move)
     trusted = state.floored_at is not None and state.count - state.floored_at <= _TRUSTED_STEPS
-    if not trusted and _secure(step, probe) <= excess / 2:
+    if not trusted and _backtrack(step, probe) <= excess / 2:
         state.neared_at = state.count
     _review(state)
 
@@ -109,11 +107,11 @@ def _gain(step: Step, probe: InformedProber, state: HingeState, known: Tensor) -
     secant = float(change @ way) / distance**2 if distance else 0.0
     steep = float(known.norm()) / (max(distance, float(origin.norm())) or math.inf)
     width = max(distance, _REACHES * state.reach) or math.inf
-    bend = max(secant, steep, _DEPTH * state.excess / width / width)
-    return _GAIN / (bend * (state.count + _OFFSET)) if bend else 0.0
+    curvature = max(secant, steep, _DEPTH * state.excess / width / width)
+    return _GAIN / (curvature * (state.count + _OFFSET)) if curvature else 0.0
 
 
-def _secure(step: Step, probe: InformedProber) -> float:
+def _backtrack(step: Step, probe: InformedProber) -> float:
     """Shorten the move until the closure or the objective does not rise. The excess at its end."""
     space = step.dense
     for _ in range(_TRIALS):
@@ -141,7 +139,7 @@ def _review(state: HingeState) -> None:
             state.memory = None
 
 
-def _calibrated_step(step: Step, state: HingeState) -> None:
+def sgd_step(step: Step, state: HingeState) -> None:
     count = step.options.samples or min(_SAMPLES, step.space.size)
     if measured := calibrated_slopes(step, state, stencils.SLOPES["central"], count):
         slopes, curvature = measured

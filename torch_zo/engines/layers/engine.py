@@ -18,21 +18,21 @@ from ...perturb.products import ProductSpace
 from ...perturb.space import UpdateOverflow
 from ...state.groups import check_loaded
 from ..base import Engine, Setup
-from . import gains, inputs, outputs, search, sizes, update
+from . import allocation, gains, inputs, outputs, sizes, update
+from .layout import detect_layout
 from .options import LayerOptions
 from .shifts import Shifts
-from .state import Errors, LayersState, Sizes, Survey
-from .survey import survey
+from .state import Errors, LayersState, Layout, Sizes
 
 # Chosen: the directions are worth a look of their own after this many updates.
 _STEPS_TO_FIND = 10
 
 
 class Measurement(NamedTuple):
-    """The gradient of layer i is about the mean over units of errors[i] ⊗ features[i] / scale."""
+    """The gradient of layer i is about the mean over items of errors[i] ⊗ features[i] / scale."""
 
     errors: Errors
-    weight: int  # as in search.Plan
+    weight: int  # as in allocation.Plan
     features: list[Tensor]
     scales: list[float]
     output_sizes: list[float]
@@ -42,7 +42,7 @@ class Measurement(NamedTuple):
 class Layers(Engine[LayerOptions, LayersState]):
     """Writes to the weights only to update them."""
 
-    name = "layers"
+    name = algorithm = "layers"
     space: ProductSpace
 
     def __init__(self, setup: Setup[LayerOptions]) -> None:
@@ -76,18 +76,18 @@ class Layers(Engine[LayerOptions, LayersState]):
     def fresh(self) -> LayersState:
         count, space = len(self.layers), self.space
         return LayersState(
-            Survey((Reading(),) * count, (1.0,) * count),
-            Sizes(),
-            outputs.fresh(space, self._columns[-1].stop),
-            inputs.fresh(space, self.layers),
+            layout=Layout((Reading(),) * count, (1.0,) * count),
+            sizes=Sizes(),
+            outputs=outputs.fresh(space, self._columns[-1].stop),
+            inputs=inputs.fresh(space, self.layers),
         )
 
     def advance(self, step: Step, state: LayersState) -> None:
         probe = step.probe
         assert isinstance(probe, LayerProber)
-        if not state.survey.done:
+        if not state.layout.done:
             given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
-            survey(probe, state, max(given, default=None))
+            detect_layout(probe, state, max(given, default=None))
         measured = self.measure(step, probe, state) if state.sizes.eps else None
         if measured is not None:
             self._learn(step, state, measured)
@@ -95,44 +95,44 @@ class Layers(Engine[LayerOptions, LayersState]):
 
     def measure(self, step: Step, probe: LayerProber, state: LayersState) -> Measurement | None:
         """One clean pass and this step's probes. None if they found no slope."""
-        probe.observe(state.survey.readings, state.survey.by_token)
-        probe.arrange(state.survey.readings, state.survey.by_token)
+        probe.observe(state.layout.readings, state.layout.by_token)
+        probe.arrange(state.layout.readings, state.layout.by_token)
         features, output_sizes = probe.inputs(), sizes.output_sizes(probe)
         size, widths = step.sizes(state.sizes.eps)
         owners = (self.space.owners[numbers[0]] for numbers in self._numbers)
-        scales = [scale * widths[owner] for scale, owner in zip(state.survey.scales, owners)]
+        scales = [scale * widths[owner] for scale, owner in zip(state.layout.scales, owners)]
         shifts, steps = Shifts(probe, scales), step.run.steps
         least, most = sizes.limits(shifts, output_sizes)
         probe.skipping = state.sizes.skipping
-        if steps >= state.sizes.due or not state.sizes.bend:
-            _look(step, shifts, state, size, most)
+        if steps >= state.sizes.due or not state.sizes.trace:
+            _measure_curvature(step, shifts, state, size, most)
         if not state.updates:
             state.outputs = outputs.started(
                 state.outputs, self.space.key(noise.SELECTION), self.layers[-1].width
             )
         if step.auto_lr and not self.options.samples:
-            plan = search.searching(state.outputs, len(probe.base), steps)
+            plan = allocation.searching(state.outputs, len(probe.base), steps)
         else:
-            plan = search.steady(state.outputs, self.options.samples, steps)
+            plan = allocation.steady(state.outputs, self.options.samples, steps)
         errors = outputs.measure(shifts, state.outputs, size, plan, step.auto_lr)
         if not errors.energy.isfinite().all():
             raise UpdateOverflow
         state.sizes = sizes.adjusted(state.sizes, errors, probe.base, least, most)
-        if not (errors.energy.any() and state.sizes.bend):
+        if not (errors.energy.any() and state.sizes.trace):
             return None
         return Measurement(errors, plan.weight, features, scales, output_sizes, probe.patches())
 
     def factors(self, state: LayersState) -> dict[str, tuple[LowRank, LowRank]]:
         """For each layer, the estimates of its output factor and of its input factor."""
-        factor, bend, found = state.outputs, state.sizes.bend, {}
+        factor, trace, found = state.outputs, state.sizes.trace, {}
         basis, shares = outputs.directions(factor, factor.rank), factor.shares[: factor.rank]
         others = factor.sketch.shape[1] - factor.rank
         even = max(1 - float(shares.sum()), 0.0) / others if others else 0.0
         spectra = inputs.spectra(state.inputs, self.layers)
         for layer, columns, scale, a in zip(
-            self.layers, self._columns, state.survey.scales, spectra
+            self.layers, self._columns, state.layout.scales, spectra
         ):
-            unit, zeros = bend / scale**2, self.space.zeros
+            unit, zeros = trace / scale**2, self.space.zeros
             output = LowRank(
                 zeros(layer.width) + unit * even, basis[:, columns], unit * (shares - even)
             )
@@ -153,14 +153,14 @@ class Layers(Engine[LayerOptions, LayersState]):
 
     def _plan(self, step: Step, state: LayersState, measured: Measurement) -> None:
         errors, share = measured.errors, update.steepest_share(state.outputs, step.auto_lr)
-        steepest = state.sizes.bend * share
+        steepest = state.sizes.trace * share
         state.sizes = sizes.with_peak(state.sizes, steepest)
         peak, settling = state.sizes.peak, gains.settling(state.updates, len(errors.known))
         weights = update.weighting(state.outputs, errors, state.updates, steepest / peak, share)
         if not measured.weight:
             weights = weights._replace(trust=None)
         plain = {i: each for i, each in enumerate(self._columns) if measured.patches[i] <= 1}
-        boosts = gains.boosts(errors, plain, state.sizes.known_bend)
+        boosts = gains.boosts(errors, plain, state.sizes.subspace_curvature)
         products, fastest = [], 0.0
         for i, spectrum in enumerate(inputs.spectra(state.inputs, self.layers)):
             features, scale, patches = measured.features[i], measured.scales[i], measured.patches[i]
@@ -181,16 +181,18 @@ class Layers(Engine[LayerOptions, LayersState]):
         state.updates += 1
 
 
-def _look(step: Step, shifts: Shifts, state: LayersState, size: float, most: float) -> None:
+def _measure_curvature(
+    step: Step, shifts: Shifts, state: LayersState, size: float, most: float
+) -> None:
     """Measure the curvature again, and check the shortcut."""
     probe, steps, factor = shifts.probe, step.run.steps, state.outputs
     if steps and probe.skipping:
         probe.skipping = probe.shortcut_is_exact()
-    looked = sizes.looked(shifts, state.sizes, size, most)
+    remeasured = sizes.remeasured(shifts, state.sizes, size, most)
     if step.auto_lr and state.updates >= _STEPS_TO_FIND and factor.rank:
         basis, share = outputs.directions(factor, factor.rank), factor.shares[: factor.rank].sum()
-        looked = sizes.looked_along(shifts, looked, basis, float(share), most)
-    state.sizes = replace(looked, due=sizes.next_look(steps), skipping=probe.skipping)
+        remeasured = sizes.remeasured_in_subspace(shifts, remeasured, basis, float(share), most)
+    state.sizes = replace(remeasured, due=sizes.next_measurement(steps), skipping=probe.skipping)
 
 
 def _layers_of(setup: Setup[LayerOptions]) -> list[Layer]:

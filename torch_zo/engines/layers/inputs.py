@@ -15,8 +15,8 @@ from .state import InputFactors
 _RANK = 32
 # Chosen: steps that the factor averages, so that it can follow the layers before it.
 _MEMORY = 50
-# Chosen: units of a step to decompose with the old factor; the cost grows with their cube.
-_MOST_UNITS = 96
+# Chosen: items of a step to decompose with the old factor; the cost grows with their cube.
+_MOST_ITEMS = 96
 # Chosen: the eigenvalues, at most a quarter of those seen, that hold a mean or a few huge channels
 # rather than what tells rows apart.
 _OUTLIERS, _OUTLIER_DIVISOR = 8, 4
@@ -52,7 +52,7 @@ def learned(
     new, weight = InputFactors(old.roots.clone(), old.traces.clone()), 1 / min(updates + 1, _MEMORY)
     blocks = new.roots.split([layer.features for layer in layers], 1)
     for index, (root, rows) in enumerate(zip(blocks, features)):
-        rows = rows[:: (len(rows) - 1) // _MOST_UNITS + 1]
+        rows = rows[:: (len(rows) - 1) // _MOST_ITEMS + 1]
         new.traces[index] += weight * (rows.square().sum() / len(rows) - new.traces[index])
         if layers[index].groups == 1:  # Whitening would mix the inputs of separate groups.
             stacked = torch.cat([root * (1 - weight) ** 0.5, rows * (weight / len(rows)) ** 0.5])

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...curvature import linalg
 from ...directions import noise
 from ...perturb.space import Space
-from .search import Plan
+from .allocation import Plan
 from .shifts import Shifts
 from .sizes import share_moved
 from .state import Errors, OutputFactor
@@ -32,11 +32,11 @@ _SHARE_MEMORY = 20
 _LEAST_WEIGHT = 0.02
 # Guard: the first step leaves a trace of the random start, which keeps the rows independent.
 _MOST_WEIGHT = 0.999
-# Chosen: units count equally whatever their ‖δ‖, except those below this share of the mean.
+# Chosen: items count equally whatever their ‖δ‖, except those below this share of the mean.
 _SMALL_ERROR = 0.3
-# Chosen: a loss jumps if a probe changes it in under this share of the units. A rise then counts
+# Chosen: a loss jumps if a probe changes it in under this share of the items. A rise then counts
 # less than a fall by this much on either side.
-_JUMPY, _TILT = 0.5, 0.97
+_JUMPY, _ASYMMETRY = 0.5, 0.97
 # Chosen: a mean of so many standard errors is no accident.
 _BEYOND_CHANCE = 4
 
@@ -73,19 +73,19 @@ def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan, untun
     count, samples = plan.directions, plan.samples
     basis, signs = directions(factor, count), shifts.signs(noise.ROTATION)
     # As long as it takes to change the loss as much as a random probe does. A sign for each unit
-    # turns the one-sided bias, and any pull between units, into noise.
+    # turns the one-sided bias, and any pull between items, into noise.
     lengths = [size / max(share, 1 / shifts.size) ** 0.5 for share in factor.shares.tolist()]
     found = [shifts.changes(signs[:, j].outer(basis[j]), lengths[j]) for j in range(count)]
     moved = list(map(share_moved, found))
-    tilt = _TILT if untuned and sum(moved) / count < _JUMPY else 0.0
-    columns = [signs[:, j] * _tilted(found[j], tilt) / lengths[j] for j in range(count)]
+    asymmetry = _ASYMMETRY if untuned and sum(moved) / count < _JUMPY else 0.0
+    columns = [signs[:, j] * _asymmetric(found[j], asymmetry) / lengths[j] for j in range(count)]
     known = torch.stack(columns, 1)
     rest, energy = signs.zero_(), known.new_zeros(len(known))
     for sample in range(samples):
         direction = shifts.related(sample)
-        changes = _tilted(shifts.changes(direction, size), tilt)
+        changes = _asymmetric(shifts.changes(direction, size), asymmetry)
         unexplained = changes / size - (direction @ basis.T * known).sum(1)
-        if untuned and not tilt:
+        if untuned and not asymmetry:
             unexplained = _centred(unexplained)
         rest.addcmul_(direction, unexplained.unsqueeze(1), value=1 / samples)
         energy += unexplained.square() / samples
@@ -95,17 +95,17 @@ def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan, untun
     return Errors(basis, known, rest, energy, samples, sum(moved) / len(moved))
 
 
-def _tilted(changes: Tensor, tilt: float) -> Tensor:
+def _asymmetric(changes: Tensor, asymmetry: float) -> Tensor:
     """With falls counting more than rises, which leaves the mean slope of a smooth loss alone.
 
     Under a loss that jumps, rises only entrench the answers that are right already, until a rare
     answer is beyond the reach of any probe.
     """
-    return changes - tilt * changes.abs() if tilt else changes
+    return changes - asymmetry * changes.abs() if asymmetry else changes
 
 
 def _centred(slopes: Tensor) -> Tensor:
-    """Without a rise that all units share, which is curvature: their probes are independent."""
+    """Without a rise that all items share, which is curvature: their probes are independent."""
     mean = slopes.mean()
     shared = len(slopes) > 2 and mean * len(slopes) ** 0.5 > _BEYOND_CHANCE * slopes.std()
     return slopes - mean if shared else slopes

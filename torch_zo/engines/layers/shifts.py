@@ -11,15 +11,15 @@ from .picking import family
 
 # Chosen: a residual stream carries nearly the same error to one layer of successive blocks. Their
 # cosine is about 0.8 on MiniLM, so probes that agree as much find it several times sooner.
-_KINSHIP = 0.8
+_CORRELATION = 0.8
 # Derived: a long chain of such probes multiplies a common error by (1 + ρ)/(1 − ρ).
-_LONGEST_CHAIN = (1 + _KINSHIP) / (1 - _KINSHIP)
+_LONGEST_CHAIN = (1 + _CORRELATION) / (1 - _CORRELATION)
 # Chosen: and a chain of n layers by about n over this.
 _CHAIN_DIVISOR = 1.5
 
 
 class Shifts:
-    """Measures along rows of `size` numbers, for the units that `probe` has arranged."""
+    """Measures along rows of `size` numbers, for the items that `probe` has arranged."""
 
     def __init__(self, probe: LayerProber, scales: Sequence[float]) -> None:
         self.probe, self.scales = probe, scales
@@ -35,16 +35,16 @@ class Shifts:
     def related(self, sample: int) -> Tensor:
         """The same, with layers of one family correlated."""
         signs, latest = self.signs(sample), dict[tuple[str, int], Tensor]()
-        for part, kin in zip(signs.split(self.widths, 1), self._families):
-            if kin in latest:
-                part.mul_((1 - _KINSHIP**2) ** 0.5).add_(latest[kin], alpha=_KINSHIP)
-            latest[kin] = part
+        for part, group in zip(signs.split(self.widths, 1), self._families):
+            if group in latest:
+                part.mul_((1 - _CORRELATION**2) ** 0.5).add_(latest[group], alpha=_CORRELATION)
+            latest[group] = part
         return signs
 
     def unchain(self, estimate: Tensor) -> Tensor:
         """Scale an estimate from related probes, in place, back to the size of the error."""
-        for part, kin in zip(estimate.split(self.widths, 1), self._families):
-            part /= max(1, min(self._families.count(kin), _LONGEST_CHAIN) / _CHAIN_DIVISOR)
+        for part, group in zip(estimate.split(self.widths, 1), self._families):
+            part /= max(1, min(self._families.count(group), _LONGEST_CHAIN) / _CHAIN_DIVISOR)
         return estimate
 
     def changes(

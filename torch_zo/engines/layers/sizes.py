@@ -18,10 +18,10 @@ from .state import Errors, Sizes
 _PROBE_CHANGE = 0.1
 # Chosen: curvature is measured at this share of it, the scale of a real step, where rounding and
 # kinks matter least.
-_LOOK_CHANGE = 0.5
-# Chosen: where rounding looks like curvature, the unit is still this share of the losses' spread.
+_CURVATURE_CHANGE = 0.5
+# Chosen: where rounding measurements like curvature, the unit is still this share of the losses' spread.
 _LEAST_UNIT = 0.2
-# Chosen: a loss that moves in jumps must jump in this share of the units.
+# Chosen: a loss that moves in jumps must jump in this share of the items.
 _LEAST_MOVED = 0.2
 # Chosen: the first probe and the longest, as shares of the outputs' size.
 _FIRST_SIZE, _LONGEST = 0.05, 2.0
@@ -30,16 +30,16 @@ _ROUNDS, _STRIDE = 6, 8.0
 # Chosen: afterwards a step changes it by at most this, since one batch is a poor guide.
 _ADJUSTMENT = 1.2
 # Chosen: a look is at most this many probes long.
-_LONGEST_LOOK = 4.0
+_LONGEST_CURVATURE_PROBE = 4.0
 # Chosen: bends of opposite sign cancel, as those of a network's inner layers mostly should, but
-# this share of their size stands. A loss with no bend at all gets this share of its slope.
+# this share of their size stands. A loss with no trace at all gets this share of its slope.
 _UNCANCELLED, _STRAIGHT = 0.25, 0.05
-# Chosen: the looks that curvature averages, and the steps that the energy does.
-_BEND_MEMORY, _ENERGY_MEMORY = 8, 10
+# Chosen: the measurements that curvature averages, and the steps that the energy does.
+_TRACE_MEMORY, _ENERGY_MEMORY = 8, 10
 # Chosen: the gain rests on the peak curvature, which halves in 700 steps. A loss that flattens as
 # it is fitted would otherwise raise the gain just when noise matters most.
 _PEAK_KEPT = 0.999
-# Chosen: the gap between looks, each of three queries, is half the run so far, up to this.
+# Chosen: the gap between measurements, each of three queries, is half the run so far, up to this.
 _LONGEST_GAP = 40
 
 
@@ -77,37 +77,46 @@ def first_size(shifts: Shifts, least: float, most: float) -> float:
 
 
 def share_moved(changes: Tensor) -> float:
-    """The share of units whose loss changed at all."""
+    """The share of items whose loss changed at all."""
     return int(changes.count_nonzero()) / changes.numel()
 
 
-def looked(shifts: Shifts, old: Sizes, size: float, most: float) -> Sizes:
+def remeasured(shifts: Shifts, old: Sizes, size: float, most: float) -> Sizes:
     """After measuring both ways along one random direction, if that changed anything."""
-    length = min(_LONGEST_LOOK * size, most)
-    if old.bend and old.energy:
-        length = min(length, _LOOK_CHANGE * _unit(old, shifts.probe.base) / old.energy**0.5)
+    length = min(_LONGEST_CURVATURE_PROBE * size, most)
+    if old.trace and old.energy:
+        length = min(length, _CURVATURE_CHANGE * _unit(old, shifts.probe.base) / old.energy**0.5)
     length = max(length, size)
-    first, bend = _differences(shifts, shifts.signs(noise.SECOND), length)
-    if not bend:
+    first, trace = _differences(shifts, shifts.signs(noise.SECOND), length)
+    if not trace:
         return old
-    bend = old.bend + (bend / length**2 - old.bend) / min(old.looks + 1, _BEND_MEMORY)
-    return replace(old, bend=bend, looks=old.looks + 1, energy=old.energy or (first / length) ** 2)
+    trace = old.trace + (trace / length**2 - old.trace) / min(old.measurements + 1, _TRACE_MEMORY)
+    return replace(
+        old,
+        trace=trace,
+        measurements=old.measurements + 1,
+        energy=old.energy or (first / length) ** 2,
+    )
 
 
-def looked_along(shifts: Shifts, old: Sizes, basis: Tensor, share: float, most: float) -> Sizes:
+def remeasured_in_subspace(
+    shifts: Shifts, old: Sizes, basis: Tensor, share: float, most: float
+) -> Sizes:
     """After the same within the known directions, which hold this `share` of ‖δ‖².
 
     A likelihood curves where its errors lie. A squared error curves evenly, and so far less there.
     """
-    if not old.energy * share * old.bend > 0:
+    if not old.energy * share * old.trace > 0:
         return old
-    length = _LOOK_CHANGE * _unit(old, shifts.probe.base) / (old.energy * share) ** 0.5
-    length = min(length / min(old.known_bend, 1.0), most * (shifts.size / len(basis)) ** 0.5)
+    length = _CURVATURE_CHANGE * _unit(old, shifts.probe.base) / (old.energy * share) ** 0.5
+    length = min(
+        length / min(old.subspace_curvature, 1.0), most * (shifts.size / len(basis)) ** 0.5
+    )
     direction = shifts.signs(noise.SECOND)[:, : len(basis)] @ basis
-    bend, expected = _differences(shifts, direction, length)[1], length**2 * old.bend * share
-    if not (bend and expected):
+    trace, expected = _differences(shifts, direction, length)[1], length**2 * old.trace * share
+    if not (trace and expected):
         return old
-    return replace(old, known_bend=(old.known_bend * (bend / expected)) ** 0.5)
+    return replace(old, subspace_curvature=(old.subspace_curvature * (trace / expected)) ** 0.5)
 
 
 def _differences(shifts: Shifts, direction: Tensor, length: float) -> tuple[float, float]:
@@ -118,7 +127,7 @@ def _differences(shifts: Shifts, direction: Tensor, length: float) -> tuple[floa
     return first, max(float(second.mean()), uncancelled, _STRAIGHT * first)
 
 
-def next_look(steps: int) -> int:
+def next_measurement(steps: int) -> int:
     """The step of the look after this one."""
     return steps + min(1 + steps // 2, _LONGEST_GAP)
 
@@ -134,7 +143,7 @@ def adjusted(old: Sizes, errors: Errors, base: Tensor, least: float, most: float
 
 
 def _unit(sizes: Sizes, base: Tensor) -> float:
-    return max(sizes.energy / sizes.bend if sizes.bend else 0.0, _LEAST_UNIT * _spread(base))
+    return max(sizes.energy / sizes.trace if sizes.trace else 0.0, _LEAST_UNIT * _spread(base))
 
 
 def _spread(losses: Tensor) -> float:

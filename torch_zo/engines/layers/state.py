@@ -6,12 +6,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...measure.layers.calls import Reading
-from ...state.records import omitted
+from ...state.records import omitted, saved_as
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What the first step found out about the network; see survey.py."""
+class Layout:
+    """What the first step found out about the network; see layout.py."""
 
     readings: tuple[Reading, ...]
     scales: tuple[float, ...]  # each layer's unit of output, with a root mean square of 1
@@ -25,12 +25,14 @@ class Sizes:
 
     eps: float = 0.0
     energy: float = 0.0  # recent mean ‖δ‖²
-    bend: float = 0.0  # mean tr H over the outputs
+    trace: float = saved_as("bend", 0.0)  # mean tr H over the outputs
     peak: float = 0.0  # the largest eigenvalue of H, at its highest of late
-    looks: int = 0
+    measurements: int = saved_as("looks", 0)
     due: int = 0  # the step of the next look
     skipping: bool = True  # whether skipping the modules before the layers has always been exact
-    known_bend: float = omitted(1.0)  # tr H over the known directions, against their share of it
+    subspace_curvature: float = omitted(
+        1.0, key="known_bend"
+    )  # tr H over the known directions, against their share of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +53,11 @@ class InputFactors:
     traces: Tensor
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class LayersState:
     """All of the above, and the steps that have changed the weights."""
 
-    survey: Survey
+    layout: Layout = saved_as("survey")
     sizes: Sizes
     outputs: OutputFactor
     inputs: InputFactors
@@ -70,7 +72,7 @@ class Errors(NamedTuple):
     rest: Tensor  # estimated from random probes
     rest_energy: Tensor  # each unit's ‖δ‖² outside the basis
     samples: int
-    moved: float  # the share of units whose loss a probe changed
+    moved: float  # the share of items whose loss a probe changed
 
     @property
     def energy(self) -> Tensor:

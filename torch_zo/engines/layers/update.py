@@ -11,18 +11,18 @@ from torch import Tensor
 
 from ...measure.layers.kinds import Layer
 from ...perturb.products import Product
-from . import search
+from . import allocation
 from .inputs import Spectrum
 from .state import Errors, OutputFactor
 
 # Chosen: the gain a, times the largest curvature and the inputs' bulk trace. The best values for
 # two text tasks and an MLP lay between 4 and 16.
 GAIN = 8.0
-# Chosen: t stops at the steps that hold this many units, since the features keep changing, but
+# Chosen: t stops at the steps that hold this many items, since the features keep changing, but
 # at no fewer than 4 steps, so that one batch never sets a weight alone.
-_REMEMBERED_UNITS, _FEWEST_STEPS = 1024, 4
+_REMEMBERED_ITEMS, _FEWEST_STEPS = 1024, 4
 # Chosen: before the directions are found, together they still hold this share of tr H.
-_LEAST_KNOWN = 0.2
+_LEAST_SUBSPACE_SHARE = 0.2
 
 
 class Weighting(NamedTuple):
@@ -43,18 +43,18 @@ class Direction(NamedTuple):
 def steepest_share(factor: OutputFactor, untuned: bool) -> float:
     """The largest eigenvalue's share of tr H. An untuned step has limits, and so can be bolder."""
     rank = max(factor.rank, 1)
-    return max(float(factor.shares.max()), _LEAST_KNOWN / (rank if untuned else rank**0.5))
+    return max(float(factor.shares.max()), _LEAST_SUBSPACE_SHARE / (rank if untuned else rank**0.5))
 
 
 def weighting(
     factor: OutputFactor, errors: Errors, updates: int, relative: float, steepest: float
 ) -> Weighting:
     """`relative` is the present curvature, of share `steepest`, over the one that sets the gain."""
-    count, (units, size) = len(errors.basis), errors.rest.shape
-    trust = search.trust(units * errors.samples, size)
-    known = factor.shares[:count].clamp(min=_LEAST_KNOWN / count / count**0.5)
+    count, (items, size) = len(errors.basis), errors.rest.shape
+    trust = allocation.trust(items * errors.samples, size)
+    known = factor.shares[:count].clamp(min=_LEAST_SUBSPACE_SHARE / count / count**0.5)
     rest = trust * (1 - factor.shares[:count].sum()).clamp(min=0) / max(errors.samples, 1)
-    steps = min(updates + 1, max(_REMEMBERED_UNITS / units, _FEWEST_STEPS))
+    steps = min(updates + 1, max(_REMEMBERED_ITEMS / items, _FEWEST_STEPS))
     scale = GAIN * steps * relative / steepest
     return Weighting(scale * torch.cat([known, rest.unsqueeze(0)]), trust)
 
@@ -63,14 +63,14 @@ def direction(
     errors: Errors, columns: slice, features: Tensor, spectrum: Spectrum, weights: Weighting
 ) -> Direction:
     """Of the layer whose outputs are these `columns`."""
-    units, count = errors.known.shape
+    items, count = errors.known.shape
     left, right = errors.basis[:, columns], errors.known.T @ features
     if weights.trust is not None:
         left = torch.cat([left, weights.trust * errors.rest[:, columns]])
         right = torch.cat([right, features])
     rest = weights.strengths[count:].expand(len(left) - count)
     right = spectrum.damped(right, torch.cat([weights.strengths[:count], rest]))
-    return Direction(left / units, right, count)
+    return Direction(left / items, right, count)
 
 
 def products(

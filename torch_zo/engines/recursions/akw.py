@@ -17,6 +17,8 @@ _SHARE, _HOLD = 0.2, 5
 class AKWRecursion(KieferWolfowitzRecursion[InferenceOptions, Observations]):
     """Gradient steps with a slowly decaying gain; the estimate is their mean."""
 
+    algorithm = "akw"
+
     def fresh(self) -> Observations:
         return self.emptied(Observations())
 

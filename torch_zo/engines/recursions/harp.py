@@ -12,6 +12,7 @@ from .newton import NewtonRecursion, NewtonState
 class HARPRecursion(NewtonRecursion[HARPOptions]):
     """Probes with covariance Σ⁻¹, and steps along ĝ or along Σ⁻¹ĝ."""
 
+    algorithm = "harp"
     # Chosen: shaped probes put less noise into flat directions, so these need less damping.
     relative_damping = 0.1
 

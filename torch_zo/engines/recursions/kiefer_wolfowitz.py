@@ -15,8 +15,8 @@ from ...perturb.space import UpdateOverflow
 from ...state.groups import Group
 from ...state.records import later, omitted
 from ...state.run import Average, Run
-from ...tuning import spans
-from ...tuning.opening import Opening, is_open, safe_size
+from ...tuning import bandwidth
+from ...tuning.warm_up import WarmUp, is_warm, safe_size
 from ..base import Engine, Setup
 from ..first_order_options import InferenceOptions
 from .first_order import calibrated_slopes
@@ -44,7 +44,7 @@ _USUAL_SLOPES, _HOLD = 3.0, 50
 
 
 @dataclass(eq=False, kw_only=True)
-class Observations(Opening):
+class Observations(WarmUp):
     """Calibration, and sums over the steps since the burn-in ended."""
 
     count: int = 0
@@ -97,9 +97,9 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         return self.options.inference == "plugin"
 
     def advance(self, step: Step, state: State) -> None:
-        if (step.auto_lr or step.auto_eps) and not is_open(step, state):
+        if (step.auto_lr or step.auto_eps) and not is_warm(step, state):
             if state.searches:
-                self._creep(step, state)
+                self._short_step(step, state)
             return
         memory = min(_FIRST_MEMORY + state.count / _STEPS_PER_MEMORY, _LONGEST_MEMORY)
         stencil = self.options.stencil()
@@ -139,7 +139,7 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         steepest = min(state.scales.steepest, state.scales.trace)
         return 2 * step.space.size * steepest / self._samples(step)
 
-    def _creep(self, step: Step, state: State) -> None:
+    def _short_step(self, step: Step, state: State) -> None:
         """A short step, while the scales are in doubt."""
         space, reach = step.dense, safe_size(step, state.scales)
         sizes = step.sizes(reach / step.directions.variance**0.5, state.scales.least)
@@ -180,12 +180,14 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
             # A probe across a kink gives 1/size, so one short early probe would outweigh hundreds.
             sums, state.widest = plugin.discounted(sums, earlier / state.span), state.span
         if options.hessian_samples:
-            sums, bends = plugin.sample_pairs(step, sums, size, options.hessian_samples)
+            sums, second_differences = plugin.sample_pairs(
+                step, sums, size, options.hessian_samples
+            )
         else:
             block, long = options.hessian_block, bool(state.span)
-            sums, bends = plugin.sample_hessian(step, sums, size, block, centred=long)
-        if step.auto_eps and bends:
-            state.span = spans.after(step, state.span, usual, bends)
+            sums, second_differences = plugin.sample_hessian(step, sums, size, block, centred=long)
+        if step.auto_eps and second_differences:
+            state.span = bandwidth.after(step, state.span, usual, second_differences)
         return sums
 
     def _hessian_size(self, step: Step) -> float:

@@ -36,6 +36,8 @@ class KWNewtonState(Observations):
 class KWNewtonRecursion(KieferWolfowitzRecursion[KWNewtonOptions, KWNewtonState]):
     """Newton steps with the gain a/n (22); the estimate is the last iterate."""
 
+    algorithm = "kw_newton"
+
     @property
     def keeps_hessian(self) -> bool:
         return True

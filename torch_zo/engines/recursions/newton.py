@@ -19,10 +19,10 @@ from ...measure.step import Step
 from ...perturb.space import Space
 from ...state.records import later
 from ...tuning.calibration import probe_sizes, track
-from ...tuning.scales import LINEAR_BEND
+from ...tuning.scales import LINEAR_CURVATURE
 from ..base import Engine, Setup
-from ..second_order_options import FormOptions, NewtonOptions, OrderOptions, WarmGains
-from . import running_hessian, swamping, warm_start
+from ..second_order_options import FormOptions, NewtonOptions, OrderOptions, SPSA2Options, WarmGains
+from . import hessian_noise, running_hessian, warm_start
 from .running_hessian import HessianState, isotropic
 
 # Chosen: the papers' ε. It was the best of 1e-6, 1e-3 and 0.1 on Zhu's noisy quartic.
@@ -42,7 +42,7 @@ class NewtonState(HessianState):
     """H̄, and Σ = f(H̄) as of its latest refresh."""
 
     metric: Metric
-    watch: swamping.Watch | None = later()
+    watch: hessian_noise.Watch | None = later()
 
 
 class NewtonRecursion(Engine[Settings, NewtonState]):
@@ -89,7 +89,7 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
 
     def concern(self, before: NewtonState, after: NewtonState) -> str:
         was, now = (bool(state.watch and state.watch.swamped) for state in (before, after))
-        return swamping.WARNING if now and not was else ""
+        return hessian_noise.WARNING if now and not was else ""
 
     def metric(self, step: Step, state: NewtonState) -> Metric:
         """Σ; a multiple of I during the warm start."""
@@ -108,7 +108,7 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
         if self.options.recursion == "paper":
             weight = running_hessian.sample_weight(self.options, updates)
             new, signs = state.hessian, self._signs
-            state.watch = swamping.watched(step, state.watch, old, new, signs, weight, updates)
+            state.watch = hessian_noise.watched(step, state.watch, old, new, signs, weight, updates)
         if updates % self._refresh_interval(state) == 0:
             state.metric = state.hessian.metric(self._positive_map(state.hessian, updates))
         newest = self.newest_hessian if self.options.recursion == "paper" else not updates
@@ -122,8 +122,8 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
             size = state.scales.eps / length
             if space.constrained:
                 direction = (space.origin - space.confine(space.origin - size * direction)) / size
-            slope, bend = _parabola(step, state, direction, size)
-            gain = state.progress.share * max(slope, 0.0) / bend if bend else 0.0
+            slope, curvature = _parabola(step, state, direction, size)
+            gain = state.progress.share * max(slope, 0.0) / curvature if curvature else 0.0
             gain = min(gain, size) if state.scales.levelled else gain
             promise = max(step.rates(gain)) * slope
             state.progress = state.progress.after(step.probe.loss, promise, 1.0)
@@ -148,8 +148,16 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
         return positive_map(name, damping / (updates + 1) ** self.options.damping_decay)
 
 
+class SPSA2Recursion(NewtonRecursion[SPSA2Options]):
+    """Spall's 2SPSA: the same recursion, on two directions."""
+
+    algorithm = "spsa2"
+
+
 class SteinRecursion(NewtonRecursion[FormOptions]):
     """Like its sweeps, it gathers a short diagonal from shards."""
+
+    algorithm = "stein_newton"
 
     def make_space(self, setup: Setup[FormOptions]) -> Space:
         return setup.dense(gather=setup.options.short_diagonal(setup.size))
@@ -158,6 +166,7 @@ class SteinRecursion(NewtonRecursion[FormOptions]):
 class GeneralizedRecursion(NewtonRecursion[OrderOptions]):
     """Pachal et al. update the Hessian before they step."""
 
+    algorithm = "generalized_newton"
     newest_hessian = True
 
 
@@ -171,6 +180,6 @@ def _parabola(
     """The slope along `direction`, and a curvature that is safe to divide it by."""
     lines = step.probe.lines(direction.unsqueeze(0), size, (0, 1, -1))
     (slope,) = stencils.apply(stencils.SLOPES["central"], lines, size)
-    (bend,) = stencils.apply(stencils.CURVATURES["central"], lines, size**2)
+    (curvature,) = stencils.apply(stencils.CURVATURES["central"], lines, size**2)
     expected = _TRUST_IN_ESTIMATE * abs(float(direction @ state.hessian.times(direction)))
-    return slope, max(abs(bend), expected, LINEAR_BEND * abs(slope) / size)
+    return slope, max(abs(curvature), expected, LINEAR_CURVATURE * abs(slope) / size)

@@ -54,17 +54,17 @@ def design(setup: Setup[NewtonOptions], slope_count: int, curvature_count: int) 
     """The probes that the options ask for."""
     options = setup.options
     setup.directions.require_white("A Hessian estimate")
-    slope, bend = options.stencils(setup.directions)
+    slope, second = options.stencils(setup.directions)
     adaptive = options.recursion == "adaptive"
-    return Design(slope, bend, slope_count, curvature_count, options.second_ratio, adaptive)
+    return Design(slope, second, slope_count, curvature_count, options.second_ratio, adaptive)
 
 
 def is_exact(design: Design) -> bool:
     """Whether the probes measure ΔᵀHΔ̃ with no offset, giving zero on any linear loss."""
-    bend = design.curvature
-    if bend is None:
+    second = design.curvature
+    if second is None:
         return True
-    return abs(sum(bend.values())) + abs(sum(k * w for k, w in bend.items())) < _ZERO_SUM
+    return abs(sum(second.values())) + abs(sum(k * w for k, w in second.items())) < _ZERO_SUM
 
 
 def learn(

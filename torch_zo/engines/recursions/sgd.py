@@ -21,7 +21,7 @@ class SGDState(Calibration):
 class SGDRecursion(Engine[SGDOptions, SGDState]):
     """θ ← θ − a·ĝ, streamed if the model is large."""
 
-    name = "recursion"
+    name, algorithm = "recursion", "zosgd"
 
     def make_space(self, setup: Setup[SGDOptions]) -> Space:
         large = setup.size > SMALL or setup.sharded

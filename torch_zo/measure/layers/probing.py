@@ -14,9 +14,9 @@ from ...directions import noise
 from ..closures import NEEDS_ROWS, as_row_losses
 from ..probing import NonFiniteLoss, Prober
 from .calls import Call, Reading, typical_size
+from .items import Items, by_rows, is_reduced
 from .kinds import Layer
 from .shortcut import Shortcut
-from .units import Units, by_rows, is_reduced
 from .watching import OutsideUses, Padding, unfused
 
 # The outputs of skipped modules may take this share of the model's bytes, and at least 4 MiB.
@@ -46,13 +46,13 @@ class Network:
 class LayerProber(Prober):
     """Call `observe`, then `arrange`, then any of the others.
 
-    What they take and return covers the units of all ranks, so that all decide alike.
+    What they take and return covers the items of all ranks, so that all decide alike.
     """
 
     network: Network
     calls: list[list[Call]]  # of each layer, in the clean pass
     clean: Tensor  # this rank's losses in that pass, as a matrix of rows
-    units: Units
+    items: Items
     base: Tensor  # each unit's loss in that pass
     skipping = False
 
@@ -84,20 +84,20 @@ class LayerProber(Prober):
         return outside.names
 
     def arrange(self, readings: Sequence[Reading], by_token: bool) -> None:
-        """Settle what the units are."""
+        """Settle what the items are."""
 
         def own_losses() -> Tensor:
-            self.units = Units(self.calls, readings, self.clean, by_token)
-            return self.units.losses(self.clean)
+            self.items = Items(self.calls, readings, self.clean, by_token)
+            return self.items.losses(self.clean)
 
         self.base = self._gather(own_losses)
-        self._start = self.ranks.start(self.units.count) if self.ranks else 0
+        self._start = self.ranks.start(self.items.count) if self.ranks else 0
 
     def inputs(self) -> list[Tensor]:
         """Each layer's features, one row a unit. The calls give up their own."""
         like, found = self.space.zeros(0), []
         for index, layer in enumerate(self.network.layers):
-            found.append(self._gather(partial(self.units.inputs, index, layer, like)))
+            found.append(self._gather(partial(self.items.inputs, index, layer, like)))
             for call in self.calls[index]:
                 call.inputs = call.pooled = None
         return found
@@ -113,7 +113,7 @@ class LayerProber(Prober):
 
         An `end` of 0 or 1 moves only each row's first or last token.
         """
-        units, numbers = self.units, dict.fromkeys(shifts, 0)
+        items, numbers = self.items, dict.fromkeys(shifts, 0)
 
         def shift(index: int, module: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
             number, calls = numbers[index], self.calls[index]
@@ -123,11 +123,11 @@ class LayerProber(Prober):
                 or output.numel() != calls[number].count * shifts[index].shape[1]
             ):
                 raise ValueError(_UNSTEADY.format(f"layer {self.network.layers[index].name!r} saw"))
-            grid = units.grid(index, number, shifts[index][self._start :][: units.count])
+            grid = items.grid(index, number, shifts[index][self._start :][: items.count])
             if end is not None:
                 grid = grid * calls[number].ends(len(grid), grid.device)[end].unsqueeze(-1)
             wide = torch.promote_types(output.dtype, torch.float32)
-            return calls[number].shifted(output, grid.to(wide), units.readings[index])
+            return calls[number].shifted(output, grid.to(wide), items.readings[index])
 
         def run() -> Tensor:
             with ExitStack() as stack:
@@ -137,7 +137,7 @@ class LayerProber(Prober):
                 losses = self._losses(stack)
             if losses.numel() != self.clean.numel():
                 raise ValueError(_UNSTEADY.format("the closure returned"))
-            return units.losses(losses.reshape(self.clean.shape))
+            return items.losses(losses.reshape(self.clean.shape))
 
         changes = self._gather(run) - self.base
         self._checked(self.centre() + float(changes.mean()))

@@ -1,0 +1,176 @@
+"""The first step's questions: where rows and tokens lie, and whether rows are independent.
+
+Shapes cannot answer them, as when a batch has as many rows as tokens, so probes do.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from ... import checks
+from ...directions import noise
+from ...measure.layers import items
+from ...measure.layers.calls import Reading
+from ...measure.layers.probing import LayerProber
+from . import sizes
+from .shifts import Shifts, root_mean_square
+from .state import LayersState, Layout
+
+# Chosen: rows are independent if moving half of them changes the others by under this share.
+_INDEPENDENT = 0.02
+# Chosen: from this share on, a row's loss says next to nothing about its own probe.
+_HOPELESS = 0.8
+# Chosen: a token's loss is its own if its neighbours' probes change it by under this share.
+_OWN_TOKEN = 0.5
+# Chosen: the test needs this many items that respond, or chance could decide it.
+_FEWEST_MOVED = 4
+# Chosen: up to this many layers get three queries each to locate their error; more share three.
+_LOCATED_ALONE = 6
+# Chosen: an end token's share counts from here; below, it is chance or a short row.
+_LEAST_FOCUS = 0.25
+# Chosen: a layout that the batch was too small or too flat to settle is tried on this many steps.
+_ATTEMPTS = 8
+
+
+def detect_layout(probe: LayerProber, state: LayersState, given: float | None) -> None:
+    """Fill in `state.layout`, and the first probe size unless it is `given`."""
+    outside, measured = probe.observe(None), sizes.output_sizes(probe)
+    _report_unseen(probe, outside)
+    typical = root_mean_square(torch.tensor([size for size in measured if size])) or 1.0
+    shifts = Shifts(probe, [size / typical or 1.0 for size in measured])
+    choices = _possible_readings(probe)
+    readings = [each[0] for each in choices]
+    probe.arrange(readings, False)
+    probe.skipping = probe.shortcut_is_exact()
+    size = given or sizes.first_size(shifts, *sizes.limits(shifts, measured))
+    state.sizes = replace(state.sizes, eps=size, skipping=probe.skipping)
+    state.layout = Layout(tuple(readings), tuple(shifts.scales))
+    if not size:
+        return
+    settled = _settle_rows(shifts, size, choices, readings)
+    by_token = _has_own_tokens(shifts, size, readings)
+    if not by_token:
+        readings = _focused(shifts, size, readings)
+    done = settled or (state.updates >= _ATTEMPTS and all(len(each) == 1 for each in choices))
+    state.layout = Layout(tuple(readings), tuple(shifts.scales), by_token, done)
+
+
+def _report_unseen(probe: LayerProber, outside: set[str]) -> None:
+    layers = probe.network.layers
+    counts = probe.total([float(len(calls)) for calls in probe.calls])
+    if not any(counts):
+        raise ValueError(
+            f"The closure called none of the probed layers, such as {layers[0].name!r}. It must "
+            "run the model anew; if it only uses the weights, use HARP."
+        )
+    if idle := [layer.name for layer, count in zip(layers, counts) if not count]:
+        checks.warn(f"The closure did not call {idle}, which stay as they are until it does.")
+    if used := sorted(outside - set(idle)):
+        checks.warn(
+            f"The parameters of {used} are also used outside their layers' calls, as by a penalty "
+            "or a tie. LayerHARP cannot see that part of the loss; leave them out with layers=, or "
+            "use HARP."
+        )
+
+
+def _possible_readings(probe: LayerProber) -> list[list[Reading]]:
+    """For each layer, those that its shapes allow on every rank; the usual one if none do."""
+    both, rows = (Reading(False), Reading(True)), len(probe.clean)
+    misfits = [items.places(calls, each, rows) is None for calls in probe.calls for each in both]
+    # With one position a row there is nothing to choose.
+    plain = [
+        all(c.layer.convolves or c.shape in ((rows,), ()) for c in each) for each in probe.calls
+    ]
+    totals = probe.total([*map(float, misfits), *(float(not each) for each in plain)])
+    choices = []
+    for index, doubt in enumerate(totals[len(misfits) :]):
+        fitting = [each for k, each in enumerate(both) if not totals[2 * index + k]]
+        choices.append(fitting if doubt and fitting else [both[0]])
+    return choices
+
+
+def _leak(shifts: Shifts, size: float, only: Sequence[int] | None = None) -> float:
+    """How much the other items change when every second one is moved; NaN if that cannot show."""
+    direction = shifts.signs(noise.CALIBRATION)
+    direction[1::2] = 0
+    changes = shifts.changes(direction, size, only)
+    own, others = root_mean_square(changes[::2]), root_mean_square(changes[1::2])
+    if len(changes) < 2 or not (own or others):
+        return math.nan
+    if others and int(changes.count_nonzero()) < _FEWEST_MOVED:
+        return max(min(others / own if own else 1.0, _OWN_TOKEN), _INDEPENDENT)
+    return others / own if own else math.inf
+
+
+def _settle_rows(
+    shifts: Shifts, size: float, choices: list[list[Reading]], readings: list[Reading]
+) -> bool:
+    """Change `readings` to those that keep rows apart. False if this batch cannot tell."""
+    probe, leak = shifts.probe, _leak(shifts, size)
+    if leak < _INDEPENDENT:
+        return True
+    for index in [i for i, each in enumerate(choices) if len(each) > 1]:
+        leaks = []
+        for reading in choices[index]:
+            readings[index] = reading
+            probe.arrange(readings, False)
+            leaks.append(_leak(shifts, size, [index]))
+        usual, other = (math.inf if math.isnan(each) else each for each in leaks)
+        readings[index] = choices[index][other < usual]
+    probe.arrange(readings, False)
+    leak = _leak(shifts, size)
+    if leak >= _INDEPENDENT:
+        _report_coupling(shifts, leak)
+    return not math.isnan(leak)
+
+
+def _report_coupling(shifts: Shifts, leak: float) -> None:
+    if shifts.changes(shifts.signs(noise.CALIBRATION), 0.0).any():
+        checks.warn(
+            "The losses differ between two calls with no probe, which adds noise to every slope. "
+            "Draw the batch outside the closure, and random numbers from torch's global generator."
+        )
+    elif leak < _HOPELESS:
+        checks.warn(
+            f"Rows are coupled: probing some changes the others by {leak:.0%} as much. LayerHARP "
+            "follows only each row's effect on its own loss, which usually still descends. If "
+            "BatchNorm is the cause, eval() mode removes it."
+        )
+    else:
+        raise ValueError(
+            "Probing some rows changes the other rows' losses as much as their own, so LayerHARP "
+            "cannot tell their slopes apart. Return the losses in the order of the rows. For "
+            "BatchNorm, use eval() mode or a larger batch; for a loss that compares rows, HARP."
+        )
+
+
+def _has_own_tokens(shifts: Shifts, size: float, readings: list[Reading]) -> bool:
+    """Whether each token's loss answers mainly to its own position, in the last layer."""
+    probe = shifts.probe
+    probe.arrange(readings, True)
+    found = False
+    if not any(probe.total([float(probe.items.tokens is None)])):
+        found = _leak(shifts, size, [len(readings) - 1]) < _OWN_TOKEN
+    probe.arrange(readings, False)
+    return found
+
+
+def _focused(shifts: Shifts, size: float, readings: list[Reading]) -> list[Reading]:
+    """With the shares of a row's error on its first and its last token, by regression."""
+    probe, direction = shifts.probe, shifts.signs(noise.CALIBRATION)
+    long = [
+        any(not call.layer.convolves and call.count > place.rows for call, place in zip(*each))
+        for each in zip(probe.calls, probe.items.places)
+    ]
+    indices = [index for index, count in enumerate(probe.total([*map(float, long)])) if count]
+    found = list(readings)
+    for part in [[i] for i in indices] if len(indices) <= _LOCATED_ALONE else [indices]:
+        whole, *ends = (shifts.changes(direction, size, part, end) for end in (None, 0, 1))
+        shares = [float((end @ whole / (whole @ whole)).nan_to_num(0.0)) for end in ends]
+        first, last = (share if share >= _LEAST_FOCUS else 0.0 for share in shares)
+        total = max(first + last, 1.0)
+        for index in part:
+            found[index] = readings[index]._replace(first=first / total, last=last / total)
+    return found

@@ -1,1 +1,0 @@
-"""What sweeps do on a small, fixed function: keep the samples in a quadratic model."""

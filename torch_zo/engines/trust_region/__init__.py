@@ -1,0 +1,1 @@
+"""What sweeps do on a small, fixed function: keep the samples in a quadratic state."""

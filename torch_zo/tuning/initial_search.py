@@ -1,0 +1,80 @@
+"""The first measurement of a problem's scales: a search over probe sizes."""
+
+from dataclasses import replace
+
+from ..measure.step import Step
+from . import units
+from .calibration_probes import MOST_TRIALS, SIZE_FACTOR, Calibrator, Trial
+from .saturation import below_saturation
+from .scales import PROBE_SHARE, Scales
+
+# Chosen: second over first differences in this range are near enough to stop searching.
+_TOO_STRAIGHT, _TOO_CURVED = 0.3 * PROBE_SHARE, 5 * PROBE_SHARE
+# Chosen: the most that a size grows in one round, and its growth while no curvature shows.
+_MOST_GROWTH, _BLIND_GROWTH = 10.0, 5.0
+# Chosen: a shorter or longer trial must cut the ratio to this share; less could be chance.
+_IMPROVEMENT = 0.7
+# Chosen: probes may grow to twice what the search found, or this share of the weights.
+_LARGEST_SHARE = 0.25
+# Chosen: second differences this many times the first ones mean that there is no slope.
+_STATIONARY = 1e4
+
+
+def initial_search(step: Step) -> Scales:
+    """Find a size at which curvature shows above noise but is small beside the slope.
+
+    Slopes lead away from neither a saddle nor a plateau. There it plans a move to the lowest probe.
+    """
+    step.probe.presuming = False  # Its probes grow until they meet something.
+    units.settle(step)
+    calibrator = Calibrator(step)
+    first = calibrator.at(calibrator.first_size)
+    if calibrator.noise and (scales := below_saturation(calibrator, first)):
+        return scales
+    best = (
+        _longer(calibrator, first)
+        if first.ratio < _TOO_STRAIGHT
+        else _straighter(calibrator, first)
+    )
+    if best.ratio > _STATIONARY and calibrator.move(first):
+        return Scales()
+    if not first.scales.eps and best.lowest[0] < calibrator.loss and calibrator.move(best):
+        return Scales()
+    if (
+        not calibrator.noise
+        and best.ratio > _TOO_CURVED
+        and (scales := below_saturation(calibrator, first))
+    ):
+        return scales
+    return replace(best.scales, most=max(2 * best.scales.eps, _LARGEST_SHARE * calibrator.typical))
+
+
+def _longer(calibrator: Calibrator, first: Trial) -> Trial:
+    """Grow the size until curvature shows. If it never does, the first size serves."""
+    size, best = calibrator.first_size, first
+    for _ in range(MOST_TRIALS):
+        most = calibrator.most if best.scales.eps else calibrator.widest
+        if best.ratio >= _TOO_STRAIGHT or size >= most:
+            return best
+        growth = min(_MOST_GROWTH, PROBE_SHARE / best.ratio) if best.ratio else _BLIND_GROWTH
+        size = min(most, size * growth)
+        if not (trial := calibrator.wider(size)):
+            return best
+        best = trial
+    return best if best.ratio or not first.scales.eps else first
+
+
+def _straighter(calibrator: Calibrator, best: Trial) -> Trial:
+    """Too curved, or too rough: smooth losses improve at smaller sizes, rough at larger."""
+    for factor in (1 / SIZE_FACTOR, SIZE_FACTOR):
+        for _ in range(MOST_TRIALS):
+            size = best.scales.eps * factor
+            if best.ratio < _TOO_CURVED or not calibrator.least <= size <= calibrator.most:
+                break
+            trial = calibrator.at(size)
+            # While higher terms swamp q, they may also cancel a slope, and so hide the gain.
+            flatter = factor < 1 and trial.scales.trace < _IMPROVEMENT * best.scales.trace
+            if not trial.ratio or not (flatter or trial.ratio < _IMPROVEMENT * best.ratio):
+                break
+            best = trial
+    return best
