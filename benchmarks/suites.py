@@ -54,10 +54,8 @@ def _hidden_bounds(name: str) -> Problem:
     """The bounds are not given, and the loss is NaN outside them."""
     problem = _cutest(name)
     assert problem.bounds is not None
-    low, high = problem.bounds
-    low, high = np.where(low < high, low, -np.inf), np.where(low < high, high, np.inf)
-    assert problem.bounds is not None
-    given = problem.bounds
+    given, free = problem.bounds, np.less(*problem.bounds)
+    low, high = np.where(free, given[0], -np.inf), np.where(free, given[1], np.inf)
 
     def loss(x: Array, _: Array) -> float:
         inside = ((low <= x) & (x <= high)).all()
@@ -79,6 +77,24 @@ def _bbob(function: int, size: int, per_element: int) -> Problem:
     return Problem(lambda x, _: float(bare(x)), start, per_element * size, bare.best_value())
 
 
+def _rounded_bbob(function: int) -> Problem:
+    """The parameters are rounded before use, as quantized ones are."""
+    problem = _bbob(function, 5, 300)
+    return replace(problem, loss=lambda x, _: problem.loss(np.round(32 * x) / 32, None))
+
+
+def _saturating_bbob(function: int) -> Problem:
+    """Squashed into [0, 1) and noisy, as a success rate is."""
+    problem = _bbob(function, 5, 300)
+    first = problem.loss(problem.start, None) - problem.least
+
+    def loss(x: Array, rows: Array) -> float:
+        excess = (problem.loss(x, None) - problem.least) / first
+        return 1 - 1 / (1 + excess) + (0 if rows is None else 0.03 * np.random.normal())
+
+    return replace(problem, loss=loss, least=0.0, rows=1, batch=1)
+
+
 def _noisy_bbob(function: int, size: int) -> Problem:
     from cma import bbobbenchmarks
 
@@ -93,7 +109,7 @@ def _noisy_bbob(function: int, size: int) -> Problem:
 
 def _regression(data: str, kind: str, batch: int) -> Problem:
     """A linear fit to one of statsmodels' data sets, with standardized columns."""
-    from scipy.optimize import minimize
+    from scipy.optimize import linprog, minimize
     from statsmodels import datasets
 
     table = getattr(datasets, data).load_pandas()
@@ -103,15 +119,22 @@ def _regression(data: str, kind: str, batch: int) -> Problem:
 
     def loss(x: Array, rows: Array) -> float:
         rows = slice(None) if rows is None else rows
-        return float(_ROW_LOSSES[kind](design[rows] @ x - target[rows]).mean())
+        residuals = design[rows] @ x - target[rows]
+        return float(abs(residuals).max() if kind == "max" else _ROW_LOSSES[kind](residuals).mean())
 
     least = minimize(loss, np.linalg.lstsq(design, target)[0], (None,)).fun
+    if kind == "max":  # BFGS stops on a ridge, and this is a linear program.
+        sides = np.column_stack([np.vstack([design, -design]), -np.ones(2 * len(target))])
+        least = linprog(
+            np.eye(len(sides.T))[-1], sides, [*target, *-target], bounds=(None, None)
+        ).fun
     return Problem(loss, np.ones(design.shape[1]), 2000, least, len(target), batch)
 
 
 def suites(nist_folder: Path) -> dict[str, Suite]:
     """Where a problem has a `batch`, `loss(x, None)` is its true loss."""
     names, sets = cutest.NAMES, ("anes96", "fair", "randhie", "statecrime", "scotland")
+    more = "ccard", "committee", "cpunish", "longley", "spector", "stackloss", "heart"
     bounded = [name for name in names if cutest.load(name).bounds is not None]
     fits = [(data, kind) for data in sets for kind in _ROW_LOSSES]
     return {
@@ -123,6 +146,9 @@ def suites(nist_folder: Path) -> dict[str, Suite]:
         "noisy bbob": {f"f{f}": partial(_noisy_bbob, f, 5) for f in range(101, 131)},
         "bbob 40": {f"f{f}": partial(_bbob, f, 40, 150) for f in range(1, 25)},
         "fits": {f"{d}, {k}": partial(_regression, d, k, 0) for d, k in fits},
+        "minimax fits": {data: partial(_regression, data, "max", 0) for data in sets + more},
+        "rounded bbob": {f"f{f}": partial(_rounded_bbob, f) for f in range(1, 25)},
+        "saturating bbob": {f"f{f}": partial(_saturating_bbob, f) for f in range(1, 25)},
         "batches": {
             f"{d}, {k}, {b}": partial(_regression, d, k, b) for d, k in fits for b in (1, 8)
         },

@@ -28,7 +28,7 @@ def pass_over(opt, parts, normals, heights, passes):
 
 def remembered(opt):
     held = opt._runner.state.memory
-    return dict(zip(held.marks, held.gradients))
+    return dict(zip(held.keys, held.gradients))
 
 
 def beyond_reach(x):

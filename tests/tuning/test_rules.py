@@ -2,13 +2,13 @@
 
 import pytest
 
-from torch_zo.tuning.line_search import line_search
+from torch_zo.tuning.line_search import interpolate
 from torch_zo.tuning.progress import Progress
 
 
 @pytest.mark.parametrize("lowest", [0.003, 0.4, 1.7, 30.0])
 def test_the_line_search_finds_a_parabolas_vertex(lowest):
-    length, loss = line_search(lambda t: (t - lowest) ** 2, lowest**2, -2 * lowest, 1.0, 0.01)
+    length, loss = interpolate(lambda t: (t - lowest) ** 2, lowest**2, -2 * lowest, 1.0, 0.01)
     assert length == pytest.approx(lowest, rel=0.01) and loss == (length - lowest) ** 2
 
 

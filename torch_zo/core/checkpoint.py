@@ -16,7 +16,7 @@ from .runner import Runner
 
 _HEADER = {"format", "method", "options", "shapes"}
 # The fields of `Run` that describe one set of trainable parameters.
-_PER_SET = {"lr", "eps", "average", "units", "haven", "levels", "spreads"}
+_PER_SET = {"lr", "eps", "average", "units", "last_finite", "levels", "spreads", "curvatures"}
 
 
 def write(runner: Runner) -> Plain:

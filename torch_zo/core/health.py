@@ -6,7 +6,8 @@ from .. import checks
 from ..measure.probing import Prober
 from ..state.run import Run
 
-# Chosen: by now backoff has bottomed out, so shorter steps will not help.
+# Chosen: after this many skips in a row the backoff is at its minimum, so shorter steps will not
+# help.
 _SKIPS_ALLOWED = 25
 # Chosen: a coarse loss may tie on a few probes by chance, but hardly on this many.
 _FLAT_QUERIES = 16
@@ -15,7 +16,8 @@ _FLAT_QUERIES = 16
 _LEVELLED = 1e-3
 # Chosen: a loss below this share of its fall counts as zero.
 _VANISHED = 1e-6
-# Chosen: a skip cuts calibrated gains by more than a success restores, so repeats become rare.
+# Chosen: a skipped step divides calibrated gains by 4, and a successful one doubles them again, so
+# skips become rare.
 _BACKOFF_PER_SKIP, _RECOVERY = 4, 2
 # Guard: keeps sizes above zero.
 _LEAST_BACKOFF = 1e-12

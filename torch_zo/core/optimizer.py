@@ -281,7 +281,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         untied = shared is not None and checkpoint.describes(shared, shapes(groups))
         given = self._project, self._model, self._penalty
         setup = Setup.of(self._method, options, groups, *given, untied)
-        engine = selection.pick(self._engines, setup)(setup)
+        engine = selection.build(self._engines, setup)
         runner = Runner(self._method, engine, shapes(groups, engine.space))
         if shared is not None:
             checkpoint.read(shared, runner)

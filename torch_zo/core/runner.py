@@ -2,12 +2,13 @@
 
 import traceback
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import ambient, checks
+from ..engines import selection
 from ..engines.base import Engine
 from ..measure.closures import Closure
 from ..measure.probing import NonFiniteLoss, Prober
@@ -19,10 +20,26 @@ from ..state.groups import Group
 from ..state.options import Options
 from ..state.records import draft
 from ..state.run import Average, Run
-from . import health, staleness, undefined
+from ..tuning import diagnosis
+from . import health, undefined
 from .arrangement import Shapes
 
 _NUMERICAL_FAILURES = NonFiniteLoss, UpdateOverflow, OverflowError, torch.linalg.LinAlgError
+_AVERAGE_LOST = (
+    "The loss changed abruptly, so calibration and the average have started again. Call "
+    "opt.reset() when you change the objective, or give lr to keep them regardless."
+)
+
+
+class Attempt(NamedTuple):
+    """What committing a step would bring."""
+
+    run: Run
+    state: Any
+    loss: float
+    cause: str  # what was not finite, if the step is skipped
+    stale: bool  # whether the objective jumped, so that the state starts again
+    reason: str  # why this algorithm took the step
 
 
 class Runner:
@@ -45,7 +62,7 @@ class Runner:
         with torch.set_grad_enabled(False):
             try:
                 ambient.set_autocast(probe.autocasts, False)
-                run, state, loss, cause, stale = self._attempt(probe, groups, buffers)
+                run, state, loss, cause, stale, reason = self._attempt(probe, groups, buffers)
                 dtype = probe.dtype if probe.dtype == space.dtype else space.result_dtype
                 result = torch.scalar_tensor(loss, dtype=dtype, device=space.device)
                 space.stage()
@@ -61,26 +78,27 @@ class Runner:
                     raise
             finally:
                 ambient.set_autocast(probe.autocasts, True)
+        if run.algorithm != before.algorithm:
+            selection.log_hand_over(
+                self.method, before.algorithm, run.algorithm, before.queries, reason
+            )
         if cause or run.flat_queries or probe.failures:
             health.report(before, run, cause)
         if concern := self.engine.concern(earlier, state):
             checks.warn(concern)
         if stale and run.average is not None:
-            staleness.report()
+            checks.warn(_AVERAGE_LOST)
         return result
 
-    def _attempt(
-        self, probe: Prober, groups: list[Group], buffers: Buffers
-    ) -> tuple[Run, Any, float, str, bool]:
-        """Measure and plan. Returns the run and the state that a commit would bring, the loss,
-        what was not finite if the step is skipped, and whether calibration had gone stale."""
+    def _attempt(self, probe: Prober, groups: list[Group], buffers: Buffers) -> Attempt:
+        """Measure and plan, on drafts of the run and the state."""
         engine, before, space = self.engine, self.run, probe.space
         run, state, cause, stale = draft(before), draft(self.state), "", False
         space.begin(run.seed, run.steps + run.skipped, [g["bounds"] for g in groups])
         if run.units is not None and isinstance(space, DenseSpace):
             space.rescale(run.units)
         step = Step(probe, run, groups, engine.directions, buffers)
-        run.algorithm = engine.algorithm
+        run.algorithm, step.reason = engine.algorithm, engine.reason
         try:
             engine.advance(step, state)
             if probe.tolerant and not engine.lands_safely:
@@ -90,7 +108,7 @@ class Runner:
             health.succeeded(run, probe)
             run.loss = loss = probe.sign * probe.loss
             watched = step.auto_lr and before.backoff == 1 and engine.can_go_stale(state)
-            if stale := watched and (step.stale or staleness.note(run, probe)):
+            if stale := watched and diagnosis.has_jumped(step):
                 run, state = self.restarted(run)
         except _NUMERICAL_FAILURES as error:
             if probe.measuring:  # The closure's own error.
@@ -102,13 +120,13 @@ class Runner:
             run = health.skipped(before, not undefined.recover(step, before.last_finite))
         run.failed += probe.failures
         run.queries += self.unsaved_queries + probe.queries
-        return run, state, loss, cause, stale
+        return Attempt(run, state, loss, cause, stale, step.reason)
 
     def restarted(self, run: Run) -> tuple[Run, Any]:
         """That run with only its counters and units, and the engine's state for a new one."""
         average = run.average and Average.empty(self.engine.space)
         forgotten = replace(
-            run, levels=(), spreads=(), last_finite=None, backoff=1.0, flat_queries=0
+            run, levels=(), spreads=(), curvatures=(), last_finite=None, backoff=1.0, flat_queries=0
         )
         return replace(forgotten, average=average, opposition=()), self._fresh()
 

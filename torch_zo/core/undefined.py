@@ -8,24 +8,18 @@ from ..measure.probing import VITAL_RETRIES
 from ..measure.step import Step
 from ..perturb.dense import DenseSpace
 from ..perturb.space import SMALL
-
-# Chosen: a move that ends where there is no loss is tried this often, each time half as long.
-_TRIALS = 4
+from ..tuning.line_search import backtrack
 
 
 def check_landing(step: Step) -> None:
-    """Remember where the run stands, and check where it lands if a probe met such a region."""
+    """Keep the origin as the last finite iterate, and test the update if a probe had no loss."""
     space = step.space
     if not isinstance(space, DenseSpace) or space.size > SMALL:
         return
     step.run.last_finite = space.origin.clone()
     if step.probe.undefined:
-        for _ in range(_TRIALS):
-            target = space.planned().clone()
-            if step.probe.point(space.plan(target)) < math.inf:
-                return
-            space.plan(space.origin.lerp(target, 0.5))
-        space.cancel()
+        space.plan(space.planned().clone())  # A probe would overwrite the planned point.
+        backtrack(step, lambda point, loss: loss < math.inf)
 
 
 def recover(step: Step, last_finite: Tensor | None) -> bool:

@@ -51,7 +51,7 @@ class Setup(Generic[Settings]):
     ) -> "Setup[Options]":
         """The set-up of these groups as they are now.
 
-        A parameter that lies inside another rides along with it, and does not count by itself.
+        An aliased parameter, which lies in another's memory, moves with that one and is left out.
         """
         owners = {p: i for i, g in enumerate(groups) for p in g["params"] if p.requires_grad}
         if model is None:  # A bare skeleton of a model can still show which layers are picked.
@@ -122,7 +122,8 @@ class Engine(ABC, Generic[Settings, State]):
     """
 
     name: ClassVar[str]  # as `opt.engine` reports it
-    algorithm: ClassVar[str]  # as `opt.algorithm` does, unless a step names another
+    algorithm: ClassVar[str]  # as `opt.algorithm` does, unless a step hands over to another
+    reason = ""  # why it was picked
     # Whether every update goes to a point whose loss the step has measured.
     lands_safely: ClassVar[bool] = False
 

@@ -1,7 +1,14 @@
-"""The engine named "blocks": diagonal HARP for large models, with one curvature for each tensor.
+"""Zeroth-order SGD with a per-tensor preconditioner: diagonal HARP for large models.
 
-Directions move all tensors at once, each scaled by its pooled curvature. Where the loss allows,
-they are one-sided and share the loss at the origin, so that each costs a single query.
+Zhu, "Hessian-Aided Random Perturbation (HARP) Using Noisy Zeroth-Order Queries", with Σ constant
+within each tensor, since no run is long enough to measure single entries. Tensor i has variance
+σᵢ², which follows the inverse of its mean curvature. From m random directions vⱼ, with slopes sⱼ
+along σ·vⱼ,
+
+    θ ← θ − a · σ · Σⱼ sⱼvⱼ / m    with a calibrated gain a, or
+    θ ← θ − a / σ · Σⱼ sⱼvⱼ / m    with a given one (the paper's equation 2).
+
+Every other step measures one tensor's curvature, by a second difference along that tensor alone.
 """
 
 import math
@@ -23,34 +30,36 @@ from .base import Engine, Setup
 from .second_order_options import FormOptions
 
 _SIGNS = Rademacher()
-# Chosen: directions a step. With eight, the shared loss and the survey add a quarter in queries.
+# Chosen: directions a step. The centre and the curvature probes then add a quarter to the queries.
 _SAMPLES = 8
-# Chosen: a one-sided slope is off by size · q/2, which only adds noise. That is worth half the
-# queries until size · q is this many times the slope.
+# Chosen: a one-sided slope costs half the queries, and is off by size · q/2, which only adds noise.
+# It is used while size · q is under this many times the slope.
 _ONE_SIDED_UP_TO = 1.2
-# Chosen: steps between surveys, each of which costs two queries.
+# Chosen: steps between measurements of one tensor, which cost two queries each.
 _MEASURE_EVERY = 2
-# Chosen: one tensor alone must move further to show, but at most this many times as far.
+# Chosen: a probe of one tensor must be longer to change the loss, by at most this factor.
 _LONGEST_PROBE = 10.0
-# Chosen: a second is clear above twice the noise plus a tenth of the rounding floor. That is laxer
-# than calibration, since visits are averaged.
+# Chosen: a second difference is significant above twice the noise plus a tenth of the rounding
+# floor. That is less than calibration asks, since visits are averaged.
 _ABOVE_NOISE, _ABOVE_ROUNDING = 2, 0.1
-# Chosen: visits that a tensor's curvature averages, so that it can follow the run.
+# Chosen: the visits in a tensor's running mean of curvature.
 _MEMORY = 8
-# Chosen: a probe lost in noise comes back this much longer, but only on the first visits.
+# Chosen: on its first four visits, an insignificant probe is tripled for the next.
 _LENGTHENING, _LENGTHENED_VISITS = 3, 4
-# Chosen: a second this many times its floor needs no longer probe than the usual one.
+# Chosen: after a second difference this many times its floor, the probe returns to the usual size.
 _AMPLE = 30
-# Chosen: one visit can be off by a factor e³ ≈ 20, so only differences beyond that count at first.
+# Chosen: log-curvatures are soft-thresholded by this over √visits, since one visit can be off by a
+# factor e³ ≈ 20.
 _DOUBT = 3
-# Chosen: a variance at most doubles at a survey, and stays below 4 to the power of its clear visits.
+# Chosen: a variance at most doubles in one update, and stays below 4 to the power of its
+# significant visits.
 _MOST_GROWTH, _GROWTH_PER_VISIT = 2, 4.0
 # Guard: keeps that power finite.
 _LARGEST_POWER = 20
 
 
 class Block(NamedTuple):
-    """One tensor. Its part of a direction has variance `variance`."""
+    """One tensor's block of the Hessian. Its part of a direction has this `variance`."""
 
     variance: float = 1.0
     trace: float = 0.0  # mean |q| along this tensor alone, which estimates tr H of its block
@@ -67,7 +76,7 @@ class PerTensorState(Calibration):
 
 
 class PerTensor(Engine[FormOptions, PerTensorState]):
-    """Steps along a few shaped directions, with a look at one tensor's curvature now and then."""
+    """Streams its directions, so it needs no copy of the weights."""
 
     name, algorithm = "pools", "per_tensor"
 
@@ -118,13 +127,13 @@ def _rates(step: Step, state: PerTensorState, count: int, square: float) -> list
     if not step.auto_lr:
         return step.rates(0.0)
     rates = step.rates(1 / state.scales.curvature(state.progress.share * count, square**0.5))
-    promise = square * max(rate for rate, group in zip(rates, step.groups) if group["auto_lr"])
-    state.progress = state.progress.after(step.probe.loss, promise)
+    predicted = square * max(rate for rate, group in zip(rates, step.groups) if group["auto_lr"])
+    state.progress = state.progress.after(step.probe.loss, predicted)
     return rates
 
 
 def _measure_one(step: Step, state: PerTensorState, size: float, widths: list[float]) -> None:
-    """Measure the least visited tensor, the largest first."""
+    """Measure the curvature of the tensor with the fewest visits, the largest first."""
     space, blocks, backoff = step.space, state.blocks, step.run.backoff
     filled = (i for i, count in enumerate(space.sizes) if count)
     index = min(filled, key=lambda i: (blocks[i].visits, -space.sizes[i]))
@@ -154,7 +163,7 @@ def _mean_curvature(blocks: tuple[Block, ...], sizes: list[int]) -> float:
 
 
 def _update_variances(state: PerTensorState, sizes: list[int]) -> None:
-    """Move each variance toward the inverse of its tensor's curvature, relative to the mean."""
+    """Move each variance toward the mean curvature divided by its tensor's."""
     usual, blocks, added = _mean_curvature(state.blocks, sizes), [], 0.0
     for block, size in zip(state.blocks, sizes):
         if block.clear and usual:

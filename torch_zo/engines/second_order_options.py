@@ -139,8 +139,10 @@ class NewtonOptions(Options):
 
     def structure(self, size: int) -> str:
         """`hessian`, with "auto" resolved."""
-        if self.hessian == "auto" and self.engine == "pools":
+        if self.hessian == "auto" and self.engine in ("pools", "per_tensor"):
             return "diagonal"
+        if self.hessian == "auto" and self.engine in ("trust_region", "cmaes"):
+            return "full"
         return curvature.choose(self.hessian, size)
 
     def distribution(self, size: int) -> Directions:

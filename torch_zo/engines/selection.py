@@ -1,35 +1,69 @@
-"""The one place that picks an engine. docs/reference.md has the rule as a table."""
+"""Every choice of algorithm: at construction, and each hand-over during a run.
 
+    hinge ──(the floor is out of reach)──▶ zosgd
+
+    cmaes ◀──(converged, or slow)──▶ trust_region ◀──(noise, or a changing closure)──▶ quasi_newton
+
+docs/reference.md has the same rules as tables.
+"""
+
+import logging
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 
 from .. import checks
 from ..curvature.full import Full
+from ..measure import stencils
 from ..measure.step import Step
-from ..state.records import draft
-from . import random_search
+from ..state.records import draft, later, omitted
+from ..tuning.diagnosis import FIRST_WAIT, LONGEST_WAIT
+from ..tuning.limits import rounding_floor
 from .base import Engine, Setup
 from .cmaes import engine as cmaes
-from .hinge.engine import Hinge, sgd_step
+from .cmaes.strategy import CMAES
+from .hinge.engine import Hinge
 from .hinge.state import HingeState
-from .quasi_newton.diagnosis import LONGEST_WAIT
 from .quasi_newton.engine import QuasiNewton
-from .quasi_newton.state import UNSETTLED_AT_FIRST, QuasiNewtonState
+from .quasi_newton.state import QuasiNewtonState
+from .recursions.sgd import sgd_step
+from .sampler import Sampler
 from .second_order_options import FormOptions
 from .trust_region import engine as trust_region
-from .trust_region.samples import Sampler, fitted_count
-from .trust_region.state import TrustRegionState
+from .trust_region.samples import fitted_count
+from .trust_region.state import Region
 
-# Chosen: beyond this many elements a fit costs more than most losses, and gains little.
-LARGEST = 32
-# Chosen: the fewest queries in a step, so that measuring the origin again is a small part of it.
-_SHORTEST_STEP = 16
-# Chosen: in noise the trust region gives up after this many fits' worth of queries without gain.
-_PATIENCE = 3
-# Chosen: a closure that held for this many steps has changed just once, and is soon trusted again.
+# Chosen: above this many elements, a surrogate costs more to fit than most losses do to measure.
+_LARGEST_REGION = 32
+# Chosen: in noise, the trust region hands over after this many fits' worth of queries without a
+# significant decrease. Quasi-Newton steps can average without end, and a fit cannot.
+_NOISY_PATIENCE = 3
+# Chosen: a closure that stayed the same for this many steps has probably changed just once.
 _LASTING = 8
+# Chosen: CMA-ES gets 30(d + 1) queries to find a lower point, after the trust region has had five
+# times as many. Each turn is twice as long as the last, so long runs are seldom interrupted.
+_CMAES_TURN, _REGION_TURNS, _TURN_GROWTH = 30, 5, 2
+# Chosen: a trust region that was asked for warns when so many steps in a row had to restart it.
+_RESTARTS_IN_A_ROW = 5
+# Chosen: the hinge method may hand over from this step on, when each half of the run has enough.
+_FIRST_COMPARISON = 64
+# Derived: if the floor is in reach, the mean excess halves when the run doubles. If not, it stays.
+_FALLING = 0.75
+# Chosen: the directions in each of ZOSGD's steps after that hand-over.
+_SGD_SAMPLES = 8
+
+_logger = logging.getLogger("torch_zo")
+
+
+def log_hand_over(who: str, old: str | None, new: str | None, queries: int, reason: str) -> None:
+    """Report a change of algorithm, or the first choice."""
+    change = f"starts with {new}" if old is None else f"hands over from {old} to {new}"
+    _logger.info("%s %s after %d queries: %s.", who, change, queries, reason)
+
+
+# At construction
 
 
 class Rule(NamedTuple):
@@ -37,17 +71,57 @@ class Rule(NamedTuple):
 
     obstacles: Callable[[Setup[Any]], list[str]]  # the keywords given that it cannot honour
     suits: Callable[[Setup[Any]], bool]  # whether "auto" takes it if there are none
+    reason: str = ""  # the same in words
 
 
-def _against_pools(setup: Setup[FormOptions]) -> list[str]:
+def build(offered: Sequence[type[Engine[Any, Any]]], setup: Setup[Any]) -> Engine[Any, Any]:
+    """The engine that the options name, or for "auto" the first on offer that suits."""
+    names = {name: kind for kind in offered for name in (kind.name, *_SYNONYMS.get(kind.name, ()))}
+    name = checks.choice(f"{setup.method}'s engine", setup.options.engine, ("auto", *names))
+    if name == "auto":
+        suitable = [kind.name for kind in offered if RULES[kind.name].suits(setup)]
+        name = next(each for each in suitable if not RULES[each].obstacles(setup))
+        reason = RULES[name].reason
+        if name != suitable[0]:
+            reason = _cannot_honour(suitable[0], RULES[suitable[0]].obstacles(setup))
+    elif obstacles := RULES[names[name].name].obstacles(setup):
+        raise ValueError(
+            f"{_cannot_honour(name, obstacles)}. Drop "
+            f"{'that' if len(obstacles) == 1 else 'those'}, or pass engine='recursion'."
+        )
+    else:
+        reason = f"engine={name!r} was given"
+    engine = names[name](setup)
+    engine.reason = reason
+    return engine
+
+
+def _cannot_honour(engine: str, obstacles: list[str]) -> str:
+    return f"engine={engine!r} cannot honour {' and '.join(obstacles)} as given"
+
+
+def _against_per_tensor(setup: Setup[FormOptions]) -> list[str]:
     matrix = ["hessian"] if setup.options.structure(setup.size) != "diagonal" else []
     return matrix + setup.options.about_the_recursion() + setup.needs_flat
 
 
-def _against_sweeps(setup: Setup[FormOptions]) -> list[str]:
+def _against_quasi_newton(setup: Setup[FormOptions]) -> list[str]:
     gain = [] if all(group["auto_lr"] for group in setup.groups) else ["lr"]
     directions = ["directions"] if setup.options.directions else []
     return gain + directions + setup.options.about_the_recursion()
+
+
+def _against_sampling(setup: Setup[FormOptions]) -> list[str]:
+    """The trust region and CMA-ES choose their own points, and keep a d × d matrix."""
+    options = setup.options
+    given = {
+        "eps": not all(group["auto_eps"] for group in setup.groups),
+        "eps_decay": options.eps_decay,
+        "samples": options.samples,
+        "project": setup.project is not None,
+        "hessian": options.structure(setup.size) != "full",
+    }
+    return _against_quasi_newton(setup) + [name for name, value in given.items() if value]
 
 
 def _against_hinge(setup: Setup[FormOptions]) -> list[str]:
@@ -66,116 +140,221 @@ def _long_diagonal(setup: Setup[FormOptions]) -> bool:
 
 
 RULES = {
-    "hinge": Rule(_against_hinge, _hinged),
-    "pools": Rule(_against_pools, _long_diagonal),
-    "sweeps": Rule(_against_sweeps, lambda setup: not _long_diagonal(setup)),
-    "layers": Rule(lambda setup: [], lambda setup: True),
-    "recursion": Rule(lambda setup: [], lambda setup: True),
+    "hinge": Rule(_against_hinge, _hinged, "a floor and a penalty were given"),
+    "pools": Rule(_against_per_tensor, _long_diagonal, "there are too many elements to probe each"),
+    "sweeps": Rule(_against_quasi_newton, lambda setup: not _long_diagonal(setup)),
+    "layers": Rule(lambda setup: [], lambda setup: True, "it is the only method"),
+    "recursion": Rule(lambda setup: [], lambda setup: True, "it is the only method"),
+    # These run only if they are named. "sweeps" switches between them.
+    "trust_region": Rule(_against_sampling, lambda setup: False),
+    "cmaes": Rule(_against_sampling, lambda setup: False),
+    "quasi_newton": Rule(_against_quasi_newton, lambda setup: False),
 }
+_SYNONYMS = {"pools": ("per_tensor",)}
 
 
-def pick(offered: Sequence[type[Engine[Any, Any]]], setup: Setup[Any]) -> type[Engine[Any, Any]]:
-    """The engine that the options name, or for "auto" the first on offer that suits."""
-    engines = {engine.name: engine for engine in offered}
-    name = checks.choice(f"{setup.method}'s engine", setup.options.engine, ("auto", *engines))
-    if name == "auto":
-        name = next(n for n in engines if RULES[n].suits(setup) and not RULES[n].obstacles(setup))
-    elif obstacles := RULES[name].obstacles(setup):
-        raise ValueError(
-            f"engine={name!r} cannot honour {' and '.join(obstacles)} as given. Drop "
-            f"{'that' if len(obstacles) == 1 else 'those'}, or pass engine='recursion'."
-        )
-    return engines[name]
+# During a run
 
 
-class HingeOrSGD(Hinge):
-    """The hinge method while its floor is in reach, and ZOSGD otherwise."""
+@dataclass(eq=False)
+class SweepsState(QuasiNewtonState):
+    """The quasi-Newton state lies idle while there is a region, and that while CMA-ES runs."""
 
-    def advance(self, step: Step, state: HingeState) -> None:
-        if state.calibrated:
-            step.run.algorithm = "zosgd"
-            sgd_step(step, state)
-        else:
-            super().advance(step, state)
+    region: Region | None = later()
+    strategy: CMAES | None = later()
+    leads: bool = omitted(False)  # whether CMA-ES has found a lower point in this turn
+    turn: int = omitted(0)  # queries since the trust region or CMA-ES took over
+    turns: int = omitted(0)  # that CMA-ES has had
+    restarts: int = omitted(0)  # steps in a row that restarted a trust region asked for by name
 
 
 class Sweeps(QuasiNewton):
-    """A trust region on a small, fixed function, and quasi-Newton steps otherwise."""
+    """The trust region on a small, fixed function, in turns with CMA-ES; else quasi-Newton."""
 
     name = "sweeps"
 
-    def can_go_stale(self, state: QuasiNewtonState) -> bool:
-        return state.model is None
+    def __init__(self, setup: Setup[FormOptions]) -> None:
+        super().__init__(setup)
+        self._ruled_out = ""
+        if setup.size > _LARGEST_REGION:
+            self._ruled_out = f"the trust region takes at most {_LARGEST_REGION} elements"
+        elif obstacles := _against_sampling(setup):
+            self._ruled_out = _cannot_honour("trust_region", obstacles)
+        elif self.space.dtype != torch.float64:
+            self._ruled_out = "the trust region needs float64, which this device lacks"
 
-    def advance(self, step: Step, state: QuasiNewtonState) -> None:
-        if not (step.probe.settled() or self._by_trust_region(step, state)):
-            step.run.algorithm = "quasi_newton"
-            super().advance(step, state)
+    def fresh(self) -> SweepsState:
+        return SweepsState(**vars(super().fresh()))
 
-    def _by_trust_region(self, step: Step, state: QuasiNewtonState) -> bool:
-        sweep, suitable = state.sweep, type(state.hessian) is Full and _suits_trust_region(step)
-        step.run.algorithm = "trust_region"
-        if state.model is not None:
-            region = draft(state.model)
-            patience = _PATIENCE * fitted_count(len(region.centre))
-            if region.noise.absolute and region.lingered > patience:
-                self.forget(state)
-                return False
-            if not (suitable and _advance_region(step, region)):
-                self.forget(state)
-                wait = step.run.steps if region.age < _LASTING else 0
-                state.sweep.unsettled = min(UNSETTLED_AT_FIRST + 1 + wait, LONGEST_WAIT)
-                return False
-        elif suitable and not (sweep.radius and (sweep.unsettled or sweep.noise)):
-            region = trust_region.begin(step)
-        else:
-            return False
-        state.model, matrix = region, trust_region.hessian(step, region)
-        state.hessian = state.hessian if matrix is None else Full(matrix)
-        return True
+    def can_go_stale(self, state: Any) -> bool:
+        return state.region is None
 
-
-def _suits_trust_region(step: Step) -> bool:
-    options, space = step.options, step.dense
-    return (
-        space.size <= LARGEST
-        and space.dtype == torch.float64
-        and space.project is None
-        and not (options.lr_decay or options.eps_decay or options.samples)
-        and all(group["auto_eps"] and group["lr"] == group["eps"] == 1 for group in step.groups)
-    )
-
-
-def _advance_region(step: Step, state: TrustRegionState) -> bool:
-    sampler = Sampler(step)
-    if not trust_region.unchanged(sampler, state):
-        return False
-    state.age += 1
-    if sampler.size:
-        _spend(sampler, state, max(2 * sampler.size + 2, _SHORTEST_STEP))
-        cmaes.watch(sampler, state, step.probe.queries)
-    trust_region.finish(sampler, state)
-    return True
-
-
-def _spend(sampler: Sampler, state: TrustRegionState, count: int) -> None:
-    """About `count` queries: on CMA-ES if it runs, then on random search or the trust region."""
-    probe, run = sampler.step.probe, sampler.step.run
-    while state.evolution is not None:
-        run.algorithm = "cmaes"
-        cmaes.generation(sampler, state)
-        if state.leads and state.evolution is None:
-            trust_region.restart(sampler, state)
-        if probe.queries >= count:
+    def advance(self, step: Step, state: Any) -> None:
+        if step.probe.settled():  # Nothing is left to lower, so the algorithm stays.
+            step.run.algorithm, step.reason = self._current(state), "the closure is at its floor"
             return
-        if not (state.leads or state.resting):
-            break
-    if state.resting:
-        run.algorithm = "random_search"
-        state.resting -= 1
-        if random_search.search(sampler, state, count) or not state.resting:
-            trust_region.restart(sampler, state)
-    for _ in range(2 * count):
-        if probe.queries >= count or state.resting:
-            break
-        trust_region.iterate(sampler, state)
+        if state.region is not None:
+            state.region, sampler = draft(state.region), Sampler(step)
+            if not self._leaves_region(sampler, state):
+                self._take_turn(sampler, state)
+                return
+        else:
+            cycle = state.cycle
+            noisy_or_changing = cycle.radius and (cycle.unsettled or cycle.noise)
+            if not (self._ruled_out or noisy_or_changing):
+                step.reason = (
+                    "the closure has stayed the same" if cycle.radius else "there are few elements"
+                )
+                self._begin_region(Sampler(step), state)
+                return
+            step.reason = self._ruled_out or "the closure is noisy or changing"
+        super().advance(step, state)
+
+    def _current(self, state: SweepsState) -> str:
+        if state.strategy is not None:
+            return "cmaes"
+        if state.region is None and (self._ruled_out or state.cycle.radius):
+            return "quasi_newton"
+        return "trust_region"
+
+    def _leaves_region(self, sampler: Sampler, state: SweepsState) -> bool:
+        """If the trust region cannot go on, forget it and prepare the quasi-Newton method."""
+        step, region = sampler.step, state.region
+        assert region is not None
+        if region.noise and region.stalled > _NOISY_PATIENCE * fitted_count(sampler.size):
+            step.reason = "noise hides any further progress from the surrogate"
+            self.restart(state)
+        elif change := self._ruled_out or trust_region.what_changed(sampler, region):
+            step.reason = change
+            self.restart(state)
+            # A closure that changes again and again must not get a new region each time.
+            wait = step.run.steps if region.age < _LASTING else 0
+            state.cycle.unsettled = min(FIRST_WAIT + 1 + wait, LONGEST_WAIT)
+        return state.region is None
+
+    def _take_turn(self, sampler: Sampler, state: SweepsState) -> None:
+        """A step of the trust region or of CMA-ES. Both move the region's centre."""
+        step, region, strategy = sampler.step, state.region, state.strategy
+        assert region is not None
+        length = _CMAES_TURN * (sampler.size + 1) * _TURN_GROWTH**state.turns
+        if strategy is None:
+            slow = state.turn >= _REGION_TURNS * length
+            if sampler.size and not region.noise and (region.converged or slow):
+                step.reason = "the trust region " + (
+                    "has converged" if region.converged else "is slow"
+                )
+                # A wide start can find another minimum, but one at the region's own scale is
+                # quicker to overtake a region that creeps. So they alternate.
+                narrow = state.turns % 2 and not region.converged
+                deviations = (
+                    region.shape.norm(dim=1) if narrow else cmaes.deviations(sampler, region.sizes)
+                )
+                state.strategy, state.turn = cmaes.begin(sampler, region.centre, deviations), 0
+        elif ending := _why_cmaes_ends(sampler, state, length):
+            step.reason = ending
+            region.converged |= state.leads  # Its samples lie elsewhere, so it must start again.
+            state.strategy, state.leads, state.turn, state.turns = None, False, 0, state.turns + 1
+        if state.strategy is None:
+            trust_region.advance(sampler, region)
+            self._end_region_step(sampler, state)
+        else:
+            _cmaes_step(sampler, state)
+        state.turn += step.probe.queries
+
+    def _begin_region(self, sampler: Sampler, state: SweepsState) -> None:
+        state.region = trust_region.begin(sampler)
+        self._end_region_step(sampler, state)
+
+    def _end_region_step(self, sampler: Sampler, state: SweepsState) -> None:
+        assert state.region is not None
+        sampler.step.run.algorithm = "trust_region"
+        trust_region.move(sampler, state.region, state.region.shape.norm(dim=1))
+        if (matrix := trust_region.hessian(sampler, state.region)) is not None:
+            state.hessian = Full(matrix)
+
+
+def _why_cmaes_ends(sampler: Sampler, state: SweepsState, length: int) -> str:
+    """It goes on to convergence if it finds a lower point within its turn's `length`."""
+    assert state.region is not None and state.strategy is not None
+    if state.region.noise:
+        return "the closure has become noisy"
+    if cmaes.is_finished(sampler, state.strategy):
+        return "CMA-ES has converged or stagnated"
+    return "CMA-ES found no lower point" if not state.leads and state.turn >= length else ""
+
+
+def _cmaes_step(sampler: Sampler, state: SweepsState) -> None:
+    step, region, strategy = sampler.step, state.region, state.strategy
+    assert region is not None and strategy is not None
+    step.run.algorithm, count = "cmaes", trust_region.queries_per_step(sampler)
+    while step.probe.queries < count and not cmaes.is_finished(sampler, strategy):
+        strategy, points, losses = cmaes.generation(sampler, strategy)
+        margin = 0.0 if state.leads else rounding_floor(step, region.loss)
+        state.leads |= region.move_to_best(points, losses, margin)
+    state.strategy = strategy
+    trust_region.move(sampler, region, strategy.deviations())
+
+
+class OnlyTrustRegion(Sweeps):
+    """The engine "trust_region". It starts again wherever "sweeps" would hand over."""
+
+    name = algorithm = "trust_region"
+
+    def __init__(self, setup: Setup[FormOptions]) -> None:
+        super().__init__(setup)
+        if self.space.dtype != torch.float64:
+            raise ValueError(
+                "engine='trust_region' needs float64, which this device lacks. Move the parameters "
+                "to the CPU, or drop engine."
+            )
+
+    def advance(self, step: Step, state: Any) -> None:
+        if step.probe.settled():
+            return
+        sampler, region = Sampler(step), state.region and draft(state.region)
+        if region is None or trust_region.what_changed(sampler, region):
+            state.restarts += 1
+            self._begin_region(sampler, state)
+        else:
+            state.region, state.restarts = region, 0
+            trust_region.advance(sampler, region)
+            self._end_region_step(sampler, state)
+
+    def concern(self, before: Any, after: Any) -> str:
+        if before.restarts < _RESTARTS_IN_A_ROW <= after.restarts:
+            return (
+                "engine='trust_region' needs one fixed function, but the closure or the parameters "
+                "change between steps, so it keeps starting again. On minibatches, drop engine."
+            )
+        return ""
+
+
+class HingeOrSGD(Hinge):
+    """The hinge method, or ZOSGD if there is no penalty, or no floor in reach."""
+
+    def advance(self, step: Step, state: HingeState) -> None:
+        count = state.count
+        if state.handed_over:
+            step.run.algorithm, step.reason = "zosgd", self._why_sgd(state)
+            samples, zeros = min(_SGD_SAMPLES, step.space.size), [0.0] * len(step.groups)
+            central = stencils.SLOPES["central"]
+            sgd_step(step, state, central, self.options.samples or samples, zeros, zeros)
+            return
+        super().advance(step, state)
+        if state.count > count and state.count.bit_count() == 1:
+            _review_floor(state)
+
+    def _why_sgd(self, state: HingeState) -> str:
+        if state.count:
+            return "the floor is out of reach"
+        correlated = "" if self.directions.white else "blurred directions give no Hessian, and "
+        return f"{correlated}the hinge method needs both a floor and a penalty"
+
+
+def _review_floor(state: HingeState) -> None:
+    """Each time the run doubles: hand over if its later half came no nearer to the floor."""
+    unseen = state.count >= max(_FIRST_COMPARISON, 2 * (state.floored_at or 0), 2 * state.neared_at)
+    state.handed_over = unseen and state.excess > _FALLING * state.earlier
+    state.earlier = state.excess
+    if state.handed_over:
+        state.memory = None

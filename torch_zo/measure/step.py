@@ -19,7 +19,7 @@ class Step:
     """`run` is a draft, kept only if the step succeeds.
 
     `auto_lr` and `auto_eps` tell whether any group left that gain to the optimizer.
-    An engine sets `stale` if it finds that its state no longer fits the closure.
+    `reason` says why `run.algorithm` takes the step, for the log.
     The gain sequences count their k from step number `first`.
     `momentum_buffers()` gives each trainable parameter's buffer, or None.
     """
@@ -35,7 +35,7 @@ class Step:
         self.probe, self.run, self.groups, self.directions = probe, run, groups, directions
         self.space, self.options = probe.space, probe.options
         self.momentum_buffers = momentum_buffers
-        self.auto_lr = self.auto_eps = self.stale = False
+        self.auto_lr = self.auto_eps = False
         self.first, self.reason = 0, ""
         for group in groups:
             if not (group["lr"] >= 0 and group["eps"] > 0):

@@ -88,12 +88,12 @@ def minimize(
         )
     if options.get("bounds") is not None:
         options["bounds"] = arguments.bounds_of(options["bounds"], x)
-        if options.get("engine") != "pools":
+        if options.get("engine") not in ("pools", "per_tensor"):
             options.setdefault("probe_inside", True)
         elif "probe_inside" not in options:
             checks.warn(
-                "engine='pools' calls the function outside the bounds. Drop it, or pass "
-                "probe_inside=False to allow that."
+                f"engine={options['engine']!r} calls the function outside the bounds. Drop it, or "
+                "pass probe_inside=False to allow that."
             )
     opt = optimizer([x.requires_grad_()], **{"common_random": False, **options})
     search = Search(fn, opt, limits, executor)
@@ -135,6 +135,7 @@ def _run(search: Search, callback: Callback | None, bar: Any) -> Result:
         result.reason = "target"
     result.x, result.queries = x.clone(), state.queries
     result.loss = sign * loss if math.isfinite(loss) else math.nan
+    result.algorithms = list(state.algorithms)
     result.history = [*search.history, (result.queries, result.loss)]
     return result
 
@@ -155,6 +156,7 @@ def _loop(search: Search, result: Result, callback: Callback | None, bar: Any) -
             return "failed"
         search.settle()
         result.x, (result.queries, result.loss) = state.x.clone(), search.history[-1]
+        result.algorithms = list(state.algorithms)
         bar.set_postfix(loss=f"{result.loss:.6g}", refresh=False)
         bar.update(result.queries - bar.n)
         if callback is not None and callback(result):

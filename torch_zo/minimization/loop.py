@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.optimizer import ZerothOrderOptimizer
+from ..engines.selection import log_hand_over
 from ..measure.closures import Batched
 from ..perturb.dense import DenseSpace
 from ..state.records import draft, from_plain, move, to_plain
@@ -72,17 +73,17 @@ class Search:
             state.repeated_at = state.queries
         if limits.target is not None and self._meets(self.sign * limits.target):
             return "target"
-        if state.evolution is None and state.restarts < limits.restarts:
+        if state.strategy is None and state.restarts < limits.restarts:
             if restarts.run_is_over(state, self.history, limits.budget):
                 self._leave_basin()
-        elif state.evolution is None and state.queries - state.settled_at >= limits.patience:
+        elif state.strategy is None and state.queries - state.settled_at >= limits.patience:
             return "stalled"
         return ""
 
     def step(self) -> None:
-        """One of the optimizer, or one generation of a population."""
+        """One of the optimizer, or one generation of CMA-ES."""
         state = self.state
-        if state.evolution is not None:
+        if searching := state.strategy is not None:
             self._generation()
         else:
             closure = (
@@ -92,6 +93,9 @@ class Search:
             state.x, rounding = self.x.detach().clone(), 4 * torch.finfo(self.x.dtype).eps
             if not math.isclose(state.loss, state.settled_loss, rel_tol=rounding):
                 state.settled_at, state.settled_loss = state.queries, state.loss
+        algorithm = "cmaes" if searching else self.opt.algorithm
+        if algorithm is not None and algorithm not in state.algorithms:
+            state.algorithms += (algorithm,)
         self.history.append((state.queries, self.sign * state.loss))
 
     def settle(self) -> None:
@@ -132,9 +136,9 @@ class Search:
         """Go on from what `saved` returned."""
         self.opt.load_state_dict(saved["optimizer"])
         self.state = self.ledger.state = from_plain(saved["state"], self.state)
-        evolution, self.state.evolution = self.state.evolution, None
+        strategy, self.state.strategy = self.state.strategy, None
         move(self.state, self.x.device)
-        self.state.evolution = evolution
+        self.state.strategy = strategy
         DenseSpace.assign([self.x], [self.state.x])
         self.history[:] = saved["history"]
         self.ledger.recorded = [(x.to(self.x.device), *rest) for x, *rest in saved["calls"]]
@@ -186,28 +190,32 @@ class Search:
         if state.noisy and (loss := self._mean(state.x, _REPEATS)) < state.champion_loss:
             state.champion, state.champion_loss = state.x, loss
         seed, state.converged = self.opt._runner.run.seed, restarts.has_converged(state)
-        state.evolution = restarts.population(state, self.start, self.box, seed)
+        state.strategy = restarts.distribution(state, self.start, self.box, seed)
         state.restarts += 1
+        reason = "the run has converged" if state.converged else "the run is slow"
+        log_hand_over("minimize", self.opt.algorithm, "cmaes", state.queries, reason)
 
     def _generation(self) -> None:
-        """When the population has finished, the optimizer starts from what it found."""
+        """When CMA-ES has finished, the optimizer starts from what it found."""
         state, budget = self.state, self.limits.budget
-        assert state.evolution is not None
-        left = budget - state.queries - state.evolution.count
+        assert state.strategy is not None
+        left = budget - state.queries - state.strategy.count
         if not (closing := left < restarts.polish(state, budget)):
-            points = torch.stack([self._confined(point) for point in state.evolution.points()])
-            losses = self.sign * state.evolution.mean.new_tensor(
+            points = torch.stack([self._confined(point) for point in state.strategy.points()])
+            losses = self.sign * state.strategy.mean.new_tensor(
                 self.ledger.measure(points.unbind(), budget)
             )
             losses = losses.where(losses.isfinite(), math.inf)
-            state.evolution = state.evolution.after(
+            state.strategy = state.strategy.after(
                 restarts.hosted(points).reshape(len(points), -1), losses
             )
             state.x, state.loss = points[int(losses.argmin())], float(losses.min())
-        if closing or restarts.is_finished(state, state.evolution):
-            found = state.evolution.mean if state.noisy else state.evolution.best
-            lost = state.evolution.best_loss == math.inf or (closing and not state.noisy)
-            state.x, state.evolution = state.best if lost else self._confined(found), None
+        if closing or restarts.is_finished(state, state.strategy):
+            found = state.strategy.mean if state.noisy else state.strategy.best
+            lost = state.strategy.best_loss == math.inf or (closing and not state.noisy)
+            state.x, state.strategy = state.best if lost else self._confined(found), None
             state.begun_at = state.settled_at = state.queries
             DenseSpace.assign([self.x], [state.x])
             self.opt.reset()
+            reason = "the budget is nearly spent" if closing else "CMA-ES has found a basin"
+            log_hand_over("minimize", "cmaes", self.opt._method, state.queries, reason)

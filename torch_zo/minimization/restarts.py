@@ -1,4 +1,7 @@
-"""When to leave a basin, and where a population starts its search for another."""
+"""When to leave a local minimum, and where CMA-ES starts its search for a lower one.
+
+Each restart doubles its population, as in IPOP-CMA-ES.
+"""
 
 from bisect import bisect_left
 
@@ -6,27 +9,28 @@ import torch
 from torch import Tensor
 
 from ..directions import noise
-from ..engines.cmaes.strategy import CMAES, default_population
-from ..tuning.units import hints, pooled
+from ..engines.cmaes.parameters import default_population
+from ..engines.cmaes.strategy import CMAES, CONVERGED_POWER
+from ..tuning.units import evened, likely_scales
 from .state import State
 
-# Chosen: a population decomposes its covariance for every generation.
+# Chosen: the most elements, since CMA-ES decomposes its covariance in every generation.
 LARGEST = 1024
-# Chosen: a run has found its basin's floor after this many queries for each element without change.
+# Chosen: a run has converged after this many queries for each element without a change of loss.
 _PATIENCE = 18
 # Chosen: after this share of the budget a run is left, unless its last third gained less than this
 # share of what its second did, so that it will soon converge.
 _LONGEST_RUN, _CONVERGING = 0.4, 0.2
 # Chosen: the optimizer gets this many queries for each element at the end, or this share if less.
 _POLISH, _POLISH_SHARE = 30, 0.1
-# Chosen: its standard deviation, as a share of the range or of twice the size.
+# Chosen: the first standard deviation of CMA-ES, as a share of the range or of twice the size.
 _SPREAD = 0.35
-# Chosen: it has found its basin once it has shrunk to this share of that.
+# Chosen: CMA-ES has located a basin once that has shrunk to this share.
 _SETTLED = 0.01
 
 
 def has_converged(state: State) -> bool:
-    """Whether the optimizer has found its basin's floor."""
+    """Whether the optimizer has reached a local minimum."""
     return state.queries - state.settled_at >= _PATIENCE * (state.x.numel() + 2)
 
 
@@ -42,30 +46,30 @@ def run_is_over(state: State, history: list[tuple[int, float]], budget: int) -> 
     return state.noisy or not abs(last - second) < _CONVERGING * abs(second - first)
 
 
-def is_finished(state: State, evolution: CMAES) -> bool:
-    """Where the optimizer could only creep, the population goes all the way."""
-    return evolution.finished(
-        _SETTLED if state.converged else torch.finfo(state.x.dtype).eps ** 0.75
+def is_finished(state: State, strategy: CMAES) -> bool:
+    """CMA-ES only locates a basin, unless the optimizer was too slow to finish one."""
+    return strategy.finished(
+        _SETTLED if state.converged else torch.finfo(state.x.dtype).eps ** CONVERGED_POWER
     )
 
 
 def polish(state: State, budget: int) -> int:
-    """The queries that a population must leave."""
+    """The queries that CMA-ES must leave for the optimizer."""
     return int(min(_POLISH * (state.x.numel() + 1), _POLISH_SHARE * budget))
 
 
 def hosted(points: Tensor) -> Tensor:
-    """Populations are float64, which not every device has, so they live on the CPU."""
+    """CMA-ES works in float64, which not every device has, so it runs on the CPU."""
     return points.cpu().double()
 
 
-def population(state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: int) -> CMAES:
-    """Anywhere between bounds; without them, around the start, as widely as points have varied.
+def distribution(state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: int) -> CMAES:
+    """Anywhere between the bounds; without them, around the start, as widely as points have varied.
 
-    After a run that only crept, it starts where that left off. Each restart doubles its count.
+    After a run that was too slow, it starts where that one stopped.
     """
     start, best, low, high = (hosted(each).flatten() for each in (start, state.best, *box))
-    sizes = pooled(hints(torch.stack([start, best, best - start]).abs().amax(0), low, high))
+    sizes = evened(likely_scales(torch.stack([start, best, best - start]).abs().amax(0), low, high))
     key = noise.fold(noise.fold(seed, 1), state.restarts)
     shares = start.new_tensor([noise.uniform(noise.fold(key, -2 - i)) for i in range(len(start))])
     bounded = (high - low).isfinite()

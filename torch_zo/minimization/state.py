@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..engines.cmaes.strategy import CMAES
-from ..state.records import later
+from ..state.records import later, omitted
 
 
 @dataclass
@@ -20,6 +20,7 @@ class Result:
         queries: Calls of the function so far.
         history: (queries, loss) after each step.
         reason: "target", "stalled", "budget", "callback", "interrupted" or "failed".
+        algorithms: Those that took a step, as `opt.algorithm` names them, in order of first use.
     """
 
     x: Tensor
@@ -27,6 +28,7 @@ class Result:
     queries: int = 0
     history: list[tuple[int, float]] = field(default_factory=list, repr=False)
     reason: str = ""
+    algorithms: list[str] = field(default_factory=list)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -45,10 +47,11 @@ class State:
     repeated_at: int = 0  # the queries when either was last measured again
     settled_at: int = 0  # the queries when a step's loss last changed ...
     settled_loss: float = math.inf  # ... and that loss
+    algorithms: tuple[str, ...] = omitted(())  # that have taken a step
     # For restarts:
     restarts: int = 0
     begun_at: int = 0  # the queries when the optimizer last started
     champion: Tensor  # in noise, the best end of an earlier run ...
     champion_loss: float = math.inf  # ... and its mean loss
-    converged: bool = True  # whether that run did, or was left while it crept on
-    evolution: CMAES | None = later()  # while a population looks for another basin
+    converged: bool = True  # whether that run did, or was left for being slow
+    strategy: CMAES | None = later(key="evolution")  # while CMA-ES looks for another basin

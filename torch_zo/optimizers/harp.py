@@ -3,10 +3,12 @@
 from typing import Unpack
 
 from ..core.second_order import SecondOrder
+from ..engines.cmaes.engine import CMAESEngine
 from ..engines.per_tensor import PerTensor
+from ..engines.quasi_newton.engine import QuasiNewton
 from ..engines.recursions.harp import HARPRecursion
 from ..engines.second_order_options import HARPOptions, Newtonian
-from ..engines.selection import HingeOrSGD, Sweeps
+from ..engines.selection import HingeOrSGD, OnlyTrustRegion, Sweeps
 from ..state.groups import Gain, Params
 
 
@@ -45,7 +47,15 @@ class HARP(SecondOrder):
 
     _method = "HARP"
     _options_type = HARPOptions
-    _engines = (HingeOrSGD, PerTensor, Sweeps, HARPRecursion)
+    _engines = (
+        HingeOrSGD,
+        PerTensor,
+        Sweeps,
+        HARPRecursion,
+        OnlyTrustRegion,
+        QuasiNewton,
+        CMAESEngine,
+    )
 
     def __init__(
         self,

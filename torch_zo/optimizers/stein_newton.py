@@ -3,10 +3,12 @@
 from typing import Unpack
 
 from ..core.second_order import SecondOrder
+from ..engines.cmaes.engine import CMAESEngine
 from ..engines.per_tensor import PerTensor
+from ..engines.quasi_newton.engine import QuasiNewton
 from ..engines.recursions.newton import SteinRecursion
 from ..engines.second_order_options import FormOptions, Newtonian
-from ..engines.selection import Sweeps
+from ..engines.selection import OnlyTrustRegion, Sweeps
 from ..state.groups import Gain, Params
 
 
@@ -32,7 +34,7 @@ class SteinNewton(SecondOrder):
 
     _method = "SteinNewton"
     _options_type = FormOptions
-    _engines = (PerTensor, Sweeps, SteinRecursion)
+    _engines = (PerTensor, Sweeps, SteinRecursion, OnlyTrustRegion, QuasiNewton, CMAESEngine)
 
     def __init__(
         self,

@@ -54,4 +54,5 @@ class Run:
         key="haven"
     )  # the previous iterate, in case this one has no loss
     levels: tuple[float, ...] = omitted(())  # the losses of recent steps ...
-    spreads: tuple[float, ...] = omitted(())  # ... and the logarithms of their probes' ranges
+    spreads: tuple[float, ...] = omitted(())  # ... the logarithms of their probes' ranges ...
+    curvatures: tuple[float, ...] = omitted(())  # ... and those of calibration's recent curvatures

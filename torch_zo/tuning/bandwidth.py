@@ -15,7 +15,7 @@ _FIRST_SHARE = 0.5
 _DECAY = 0.2
 # Chosen: the change in the logarithm of the length, for each unit by which that share is missed.
 _PACE = 0.3
-# Guard: the most usual lengths that it spans, should an element have no curvature anywhere.
+# Guard: the most usual lengths that a probe spans, should an element have no curvature.
 _LONGEST = 30
 
 

@@ -8,10 +8,11 @@ from ..measure.step import Sizes, Step
 from ..perturb.dense import DenseSpace
 from . import kinks
 from .calibration_probes import draw_normal
+from .diagnosis import JUMP, record_curvature, updated_noise
 from .initial_search import initial_search
 from .limits import TINY_SIZE, largest_size, rounding_floor, smallest_size, typical_size
 from .progress import SHORTEST_MEMORY, Progress
-from .scales import KINKED, NOISE_WEIGHT, PROBE_SHARE, ROUGH, Scales, readable_difference
+from .scales import KINKED, PROBE_SHARE, ROUGH, Scales, readable_difference
 
 # Chosen: the gap between measurements is the run's length over this, so their cost fades.
 _GAP_DIVISOR = 6
@@ -23,9 +24,6 @@ _SLOPE_WEIGHT = 0.2
 _RECENT_WEIGHT = 0.4
 # Chosen: how far one measurement, which is of one direction, may move eps.
 _MOST_SHRINKING, _MOST_GROWTH = 0.5, 1.5
-# Chosen: a q this many times below the mean is doubted and measured again, and after this many
-# doubts the closure has changed. That takes a q which has been steady for as long.
-_SURPRISE, _DOUBTS = 100, 10
 # Chosen: steps between updates of the floor of a given eps, which needs a pass over the weights.
 _FLOOR_EVERY = 64
 
@@ -87,25 +85,23 @@ def _remeasured(
     if spreads is not None:
         direction = [direction[0]._replace(scales=spreads)]
     (line,) = step.probe.lines(direction, size, (0, 1, -1, 0.5, -0.5))
-    noise = _remeasured_noise(step, old.noise) if old.noise else old.noise
+    noise = old.noise
+    if noise:
+        noise = updated_noise(step, noise, [step.probe.centre(), *step.probe.at([CENTRE])])
     slope = abs(line[1] - line[-1]) / (2 * size)
     q = abs(line[1] + line[-1] - 2 * line[0]) / size**2
     half = abs(line[0.5] + line[-0.5] - 2 * line[0]) / 0.5**2 / size**2
-    steady = old.steepest < old.trace and old.count > _DOUBTS and old.doubts >= 0 and step.auto_lr
-    if (
-        steady
-        and not old.stride
-        and rounding_floor(step, line[0]) / size**2 < q < old.trace / _SURPRISE
-    ):
-        step.stale = old.doubts >= _DOUBTS
-        return replace(old, doubts=old.doubts + 1)
+    gap = how.steps
+    if step.auto_lr and not old.stride and q > rounding_floor(step, line[0]) / size**2:
+        record_curvature(step, q)
+        # A sharp fall in a steady curvature may be a jump, so it is measured again at once.
+        gap = 1 if q < old.trace / JUMP and old.steepest < old.trace else gap
     weight, least = 1 / min(old.count + 1, memory), old.least
     if isinstance(step.space, DenseSpace) and all(g["auto_eps"] for g in step.groups):
         least = smallest_size(step, typical_size(step))
     new = replace(
         old,
-        due=step.run.steps + how.steps,
-        doubts=-1 if old.doubts else 0,
+        due=step.run.steps + gap,
         least=least,
         noise=noise,
         slope=old.slope + max(weight, _SLOPE_WEIGHT) * (slope - old.slope),
@@ -123,11 +119,6 @@ def _remeasured(
     growth = 1.0 if step.probe.undefined else _MOST_GROWTH
     wanted = min(wanted, growth * old.eps, largest_size(step, flat))
     return replace(new, eps=max(wanted, least, TINY_SIZE))
-
-
-def _remeasured_noise(step: Step, noise: float) -> float:
-    gap = step.probe.centre() - step.probe.at([CENTRE])[0]  # Its variance is twice the noise's.
-    return math.sqrt((1 - NOISE_WEIGHT) * noise**2 + NOISE_WEIGHT / 2 * gap**2)
 
 
 def _is_flat(line: dict[float, float]) -> bool:

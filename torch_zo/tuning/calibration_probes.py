@@ -1,7 +1,7 @@
-"""What the first search sees of a loss, at one probe size after another."""
+"""Calibration probes: differences along a few directions, at one size after another."""
 
 import math
-from statistics import fmean, pstdev
+from statistics import fmean
 from typing import Any, NamedTuple
 
 from ..directions import Gaussian
@@ -9,6 +9,7 @@ from ..directions.noise import CALIBRATION
 from ..measure.probing import CENTRE, NonFiniteLoss
 from ..measure.step import Step
 from ..perturb.space import Descent
+from .diagnosis import first_repeats, updated_noise
 from .limits import first_size, largest_size, smallest_size, typical_size
 from .scales import Scales, readable_difference
 
@@ -17,13 +18,15 @@ _GAUSSIAN = Gaussian()
 _MORE_REPEATS = 6
 # Chosen: directions at each size. One alone may meet no curvature.
 _DIRECTIONS = 3
-# Chosen: q² starts at this multiple of (mean q)², so the steepest eigenvalue at half the trace.
+# Chosen: the mean of q² starts at this multiple of (mean q)², which puts the largest eigenvalue at
+# half the trace.
 _FIRST_SQUARE = 1.5
-# Chosen: q at half the size starts between a smooth loss's and a kink's, so eps holds at first.
+# Chosen: q at half the size starts at this multiple of q, between a smooth loss's and a kink's, so
+# that eps holds at first.
 _FIRST_HALF = 1.5
 # Chosen: sizes to try each way, which covers eight to fourteen orders of magnitude.
 MOST_TRIALS = 14
-# Chosen: the factor between sizes on a loss that calibrator too curved.
+# Chosen: the factor between the sizes tried on a loss that is too curved.
 SIZE_FACTOR = 4.0
 
 
@@ -34,6 +37,8 @@ def draw_normal(step: Step, count: int) -> Any:
 
 
 class Trial(NamedTuple):
+    """What the probes of one size show."""
+
     ratio: float  # second over first differences; zero if unreadable
     change: float  # the root mean square by which the probes' losses differ, beyond noise
     lowest: tuple[float, int, int]  # that probe's loss, direction and side
@@ -41,13 +46,11 @@ class Trial(NamedTuple):
 
 
 class Calibrator:
-    """Calibrator along the same few directions at several sizes."""
+    """Probes the same few directions at several sizes."""
 
     def __init__(self, step: Step) -> None:
-        repeats = step.probe.at([CENTRE, CENTRE])
-        if repeats[0] != repeats[1]:
-            repeats += step.probe.at([CENTRE] * _MORE_REPEATS)
-        self.step, self.noise, typical = step, pstdev(repeats), typical_size(step)
+        repeats = first_repeats(step, CENTRE, _MORE_REPEATS)
+        self.step, self.noise, typical = step, updated_noise(step, 0.0, repeats), typical_size(step)
         self.typical, self.loss = typical, fmean(repeats)
         self.floor = readable_difference(step, self.noise, repeats[0])
         given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]

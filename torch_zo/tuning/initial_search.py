@@ -8,11 +8,11 @@ from .calibration_probes import MOST_TRIALS, SIZE_FACTOR, Calibrator, Trial
 from .saturation import below_saturation
 from .scales import PROBE_SHARE, Scales
 
-# Chosen: second over first differences in this range are near enough to stop searching.
+# Chosen: the search stops once second over first differences lie in this range.
 _TOO_STRAIGHT, _TOO_CURVED = 0.3 * PROBE_SHARE, 5 * PROBE_SHARE
 # Chosen: the most that a size grows in one round, and its growth while no curvature shows.
 _MOST_GROWTH, _BLIND_GROWTH = 10.0, 5.0
-# Chosen: a shorter or longer trial must cut the ratio to this share; less could be chance.
+# Chosen: another size counts as better if it cuts that ratio to this share. Less could be chance.
 _IMPROVEMENT = 0.7
 # Chosen: probes may grow to twice what the search found, or this share of the weights.
 _LARGEST_SHARE = 0.25
@@ -40,12 +40,6 @@ def initial_search(step: Step) -> Scales:
         return Scales()
     if not first.scales.eps and best.lowest[0] < calibrator.loss and calibrator.move(best):
         return Scales()
-    if (
-        not calibrator.noise
-        and best.ratio > _TOO_CURVED
-        and (scales := below_saturation(calibrator, first))
-    ):
-        return scales
     return replace(best.scales, most=max(2 * best.scales.eps, _LARGEST_SHARE * calibrator.typical))
 
 
@@ -72,7 +66,7 @@ def _straighter(calibrator: Calibrator, best: Trial) -> Trial:
             if best.ratio < _TOO_CURVED or not calibrator.least <= size <= calibrator.most:
                 break
             trial = calibrator.at(size)
-            # While higher terms swamp q, they may also cancel a slope, and so hide the gain.
+            # Higher terms may cancel a slope, and so spoil the ratio. A falling q is progress too.
             flatter = factor < 1 and trial.scales.trace < _IMPROVEMENT * best.scales.trace
             if not trial.ratio or not (flatter or trial.ratio < _IMPROVEMENT * best.ratio):
                 break

@@ -1,6 +1,7 @@
-"""Measures curvature at the length of a step, for a loss whose kinks make it depend on length.
+"""Gains for a loss with kinks, whose curvature depends on the length at which it is measured.
 
-A short probe sees either no kink or an endless curvature, so a gain from it is reckless or nil.
+A short probe sees either no curvature or a huge one, so a gain from it is far too large or too
+small. Here curvature is measured at the `stride`, which is about the length of a step.
 """
 
 import math
@@ -8,35 +9,36 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..measure.step import Step
+from .diagnosis import has_changed
 from .limits import TINY_SIZE, largest_size, rounding_floor, typical_size
-from .progress import LARGEST_SHARE, Progress
+from .progress import Progress
 from .scales import KINKED, Scales
 
-# Chosen: q at two sizes differs for certain once it does by this many times its rounding floor.
+# Chosen: q differs between two probe sizes if it does by this many times its rounding floor.
 _ABOVE_ROUNDING = 4
-# Chosen: a loss with no readable q is linear if its slope is this many times more readable.
+# Chosen: a loss is piecewise linear if its second difference is below the rounding floor, while its
+# first difference is this many times above it.
 _LINEAR = 1e3
-# Chosen: the weight of a new rise. Few directions cross the same kinks.
-_RISE_WEIGHT = 0.3
+# Chosen: the weight of a new measurement at the stride. Few directions cross the same kinks.
+_WEIGHT = 0.3
 # Chosen: the stride shrinks by at most a factor e in this many directions for each element. On a
-# ridge every stride looks too long, and one that shrank freely would stop there.
+# ridge every stride seems too long, and one that shrank freely would stop there.
 _PACE = 15
-# Chosen: it does not grow while progress justifies less than this share of a step.
+# Chosen: the stride does not grow while progress justifies less than this share of a step.
 _LOW_SHARE = 0.4
-# Chosen: a probe is at least this share of it, and so smooths the kinks that a step will cross.
+# Chosen: a probe is at least this share of the stride, so that it smooths the kinks in a step.
 LEAST_PROBE = 0.2
 # Chosen: on changing batches, the share of a step stays below one over this.
-_WARINESS = 5
-# Chosen: halving a probe multiplies q by 2 at most on a convex loss, and by more on a rough one.
-_ROUGHISH = 2.1
-# Chosen: a slope this many times the recent ones may be that of another batch.
+_SHARE_DIVISOR = 5
+# Chosen: a slope this many times the recent ones prompts a new test for changing batches.
 _SUDDEN = 5
-# Chosen: one this many times as steep comes from beyond a kink that no measurement has seen.
-_STRANGE = 30
-# Chosen: on changing batches, all steps together add about this much noise to an element: a share
-# of the parameters' size, or of the stride while they are near zero.
-_SHARE_OF_EXTENT, _SHARE_OF_STRIDE = 0.4, 0.1
-# Chosen: their mean square covers about the last quarter of the run.
+# Chosen: before any kink has shown, a slope this many times the recent ones is an outlier.
+_OUTLYING = 30
+# Chosen: the distance D of AdaGrad's gain: a share of the parameters' largest size, or of the
+# stride while they are near zero.
+_SHARE_OF_EXTENT, _SHARE_OF_STRIDE = 0.6, 0.1
+# Chosen: its sum of squares is k times a mean over about the last quarter of the k steps, so that
+# steep first steps do not slow the whole run.
 _FORGETTING = 4
 
 
@@ -49,7 +51,7 @@ class Stepping(NamedTuple):
 
 
 def suspected(step: Step, scales: Scales, line: dict[float, float]) -> bool:
-    """Whether this line, at a size and at half of it, is far from any parabola, or has no bend."""
+    """Whether the five losses of this line fit no parabola, or lie on a straight line."""
     full, half = (abs(line[k] + line[-k] - 2 * line[0]) / k**2 for k in (1, 0.5))
     floor = rounding_floor(step, line[0])
     uneven = max(full, half) > KINKED * min(full, half) + _ABOVE_ROUNDING * floor
@@ -61,58 +63,59 @@ def is_ready(step: Step, scales: Scales) -> tuple[bool, Scales]:
     if not scales.stride or scales.fixed is not None:
         return True, scales
     loss = step.probe.centre()
-    if scales.held is None:
-        return False, replace(scales, held=loss)
+    if scales.expected is None:
+        return False, replace(scales, expected=loss)
     return True, replace(
-        scales, held=None, fixed=abs(loss - scales.held) <= rounding_floor(step, loss)
+        scales, expected=None, fixed=not has_changed(step, [loss], scales.expected)
     )
 
 
-def doubted(step: Step, scales: Scales, earlier: Scales, slope: float) -> Scales:
-    """Two batches on the flat side of a hinge look like one; a sudden slope casts doubt."""
+def retested(step: Step, scales: Scales, earlier: Scales, slope: float) -> Scales:
+    """Repeat that test after a sudden slope: two batches on a hinge's flat side pass for one."""
     if earlier.fixed and slope > _SUDDEN * earlier.slope:
-        return replace(scales, fixed=None, held=step.probe.centre())
+        return replace(scales, fixed=None, expected=step.probe.centre())
     return scales
 
 
-def restraint(scales: Scales, square: float, samples: int) -> tuple[Scales, float]:
-    """The least curvature for a step on slopes of this mean square.
+def least_curvature(scales: Scales, square: float, samples: int) -> tuple[Scales, float]:
+    """The inverse of the largest safe gain, for slopes with this mean square.
 
-    Where few batches have a slope, a quiet spell looks like steady progress, and raises the gain
-    just before the next one. So step k stays within extent/√k, and before kinks have shown, a step
-    on a strange slope within a probe.
+    If few batches have a slope, those between them seem to show steady progress, which raises the
+    gain just before a steep one. So on changing batches the gain is at most AdaGrad's, D/√(Σĝ²).
+    Before any kink has shown, a step on an outlying slope is at most one probe long.
     """
     if not scales.stride:
-        strange = square > _STRANGE**2 * scales.slope * scales.slope > 0
-        return scales, math.sqrt(square / samples) / scales.eps if strange else 0.0
+        outlying = square > _OUTLYING**2 * scales.slope * scales.slope > 0
+        return scales, math.sqrt(square / samples) / scales.eps if outlying else 0.0
     if scales.fixed:
         return scales, 0.0
-    walked = scales.walked + 1
-    jolt = scales.jolt + min(1.0, _FORGETTING / walked) * (square / samples - scales.jolt)
-    room = max(_SHARE_OF_EXTENT * scales.extent, _SHARE_OF_STRIDE * scales.stride, TINY_SIZE)
-    return replace(scales, walked=walked, jolt=jolt), math.sqrt(walked * jolt) / room
+    steps = scales.steps + 1
+    mean = scales.mean_square + min(1.0, _FORGETTING / steps) * (
+        square / samples - scales.mean_square
+    )
+    distance = max(_SHARE_OF_EXTENT * scales.extent, _SHARE_OF_STRIDE * scales.stride, TINY_SIZE)
+    return replace(scales, steps=steps, mean_square=mean), math.sqrt(steps * mean) / distance
 
 
-def held_back(scales: Scales, share: float) -> float:
+def safe_share(scales: Scales, share: float) -> float:
     """On changing batches too long a step shows in the loss only late, so large shares are cut."""
-    return share / (1 + _WARINESS * share) if scales.stride and not scales.fixed else share
+    return share / (1 + _SHARE_DIVISOR * share) if scales.stride and not scales.fixed else share
 
 
 def remeasured(step: Step, scales: Scales, direction: Any, loss: float, how: Stepping) -> Scales:
-    """After two probes at the stride, which then moves toward the step that they allow."""
+    """Take a second difference at the stride, and move that toward the step which it allows."""
     stride = scales.stride or max(2 * scales.eps, scales.most if scales.most < math.inf else 0.0)
     ends = step.probe.attempt([(direction[0], stride), (direction[0], -stride)])
     if math.inf in ends:  # Steps this long would leave the region where the loss is defined.
         return replace(scales, stride=scales.stride / 2)
     rise = abs(sum(ends) - 2 * loss) / stride
-    rise = scales.rise + _RISE_WEIGHT * (rise - scales.rise) if scales.stride else rise
-    # It aims twice as far where progress shows at once, or where ripples make it look too long.
-    stretch = 2 if scales.fixed or scales.half > _ROUGHISH * scales.full else 1
-    factor = stretch * math.sqrt(how.samples) * scales.slope / (rise or TINY_SIZE)
-    if how.progress.tested:
-        thriving = how.progress.share >= LARGEST_SHARE
-        factor = max(factor, 1.0) if thriving else factor
-        factor = min(factor, 1.0) if how.progress.share < _LOW_SHARE else factor
+    rise = scales.rise + _WEIGHT * (rise - scales.rise) if scales.stride else rise
+    # On a fixed function an overshoot shows at once, so the stride aims twice as far.
+    factor = (
+        (2 if scales.fixed else 1) * math.sqrt(how.samples) * scales.slope / (rise or TINY_SIZE)
+    )
+    if how.progress.tested and how.progress.share < _LOW_SHARE:
+        factor = min(factor, 1.0)
     slowest = math.exp(-how.samples * how.steps / (_PACE * step.space.size))
     stride *= min(max(math.sqrt(factor), slowest, 0.5), 2)
     stride = max(min(stride, largest_size(step)), TINY_SIZE)

@@ -1,24 +1,50 @@
-"""A parabolic line search that knows the slope at its start."""
+"""Line searches: backtracking to an acceptable point, and interpolation to the lowest one.
+
+Nocedal and Wright, "Numerical Optimization", algorithm 3.1 and section 3.5.
+"""
 
 import math
 from collections.abc import Callable
 
-# Chosen: the most losses to measure. A parabola needs two; more serve a poor first guess.
+from torch import Tensor
+
+from ..measure.step import Step
+
+# Chosen: backtracking tries four points, each a quarter as far as the one before.
+_TRIALS, _CONTRACTION = 4, 0.25
+# Chosen: the most losses that interpolation measures. A parabola needs two; more serve a poor first
+# guess.
 _EVALUATIONS = 8
 # Chosen: while nothing beats the start, the next trial lies in this range of the nearest one.
 _DEEPEST_CUT, _MILDEST_CUT = 0.02, 0.5
 # Chosen: otherwise it lies in this range of the best, since a parabola extrapolates poorly.
 _MOST_SHRINKING, _MOST_GROWTH = 0.2, 4
-# Chosen: the next trial after an undefined one. Close to such an edge, a loss is seldom smooth.
+# Chosen: after a trial with no finite loss, the next is this share of it.
 _RETREAT = 0.1
 
 
-def line_search(
+def backtrack(step: Step, accept: Callable[[Tensor, float], bool]) -> tuple[float, float]:
+    """Shorten the plan until `accept(point, loss)`. Returns the share left, and its loss.
+
+    If no point is accepted, the update is cancelled, and the share is zero.
+    """
+    space = step.dense
+    for trial in range(_TRIALS):
+        target = space.planned()
+        loss = step.probe.point(target)
+        if accept(target, loss):
+            return _CONTRACTION**trial, loss
+        space.plan(space.origin.lerp(target, _CONTRACTION))
+    space.cancel()
+    return 0.0, math.inf
+
+
+def interpolate(
     loss_at: Callable[[float], float], start: float, slope: float, first: float, tolerance: float
 ) -> tuple[float, float]:
-    """The best t ≥ 0 that was tried, and its loss.
+    """The lowest t ≥ 0 that was tried, and its loss, given the loss and the slope at t = 0.
 
-    It stops when interpolation would move t by less than `tolerance` times itself.
+    It fits parabolas, and stops when the next would move t by less than `tolerance` times itself.
     """
     tried, t = {0.0: start}, first
     for _ in range(_EVALUATIONS):
@@ -33,8 +59,8 @@ def line_search(
             continue
         if at == 0 or len(points) == 2:
             near = points[1]
-            bend = (tried[near] - start) / near - slope
-            t = -slope * near / (2 * bend) if bend > 0 else _MOST_GROWTH * near
+            excess = (tried[near] - start) / near - slope
+            t = -slope * near / (2 * excess) if excess > 0 else _MOST_GROWTH * near
             if at == 0:
                 t = min(max(t, _DEEPEST_CUT * near), _MILDEST_CUT * near)
                 continue
@@ -51,5 +77,5 @@ def line_search(
 def _vertex(points: list[tuple[float, float]]) -> float:
     (a, fa), (b, fb), (c, fc) = points
     left, right = (fb - fa) / (b - a), (fc - fb) / (c - b)
-    bend = (right - left) / (c - a)
-    return (a + b) / 2 - left / (2 * bend) if bend > 0 else math.inf
+    curvature = (right - left) / (c - a)
+    return (a + b) / 2 - left / (2 * curvature) if curvature > 0 else math.inf

@@ -12,26 +12,29 @@ from ..measure.step import Step
 from ..state.records import omitted, saved_as
 from .limits import rounding_floor
 
-# Chosen: a probe this share of the Newton step s/q shows curvature but hardly biases the slope.
+# Chosen: a probe is this share of the Newton step s/q. That shows curvature, but hardly biases the
+# slope.
 PROBE_SHARE = 0.1
-# Chosen: each new look at the noise weighs this much, so about five count.
-NOISE_WEIGHT = 0.2
-# Chosen: where the loss is nearly linear, a step still spans only some 30 probe lengths.
+# Chosen: the least curvature, as a share of slope/eps. On a nearly linear loss, a step then spans
+# at most some 30 probe lengths.
 LINEAR_CURVATURE = 0.03
-# Chosen: if this step's slope is far above the recent ones, it spans 100 at most.
+# Chosen: the same for the present step's slope, which may be far above the recent ones: 100 probe
+# lengths.
 _SUDDEN_CURVATURE = 0.01
-# Chosen: a second difference counts once it is this many times the noise; its own error is √6.
+# Chosen: a second difference is readable from this many times the noise. Its own error is √6 times
+# the noise.
 _ABOVE_NOISE = 8
-# Chosen: halving a probe doubles q at a kink. Acting on one needs more than the midpoint, √2.
+# Chosen: halving a probe doubles q at a kink. The gain allows for a kink from this factor on.
 _SURE_KINK = 1.6
-# Chosen: at a kink, a step spans about three probe lengths.
+# Chosen: a step at a kink then spans about three probe lengths.
 _KINK_CURVATURE = 3 * PROBE_SHARE
 # Derived: halving a probe multiplies q by 1 if the loss is smooth, 2 at a kink, and 4 where only
 # rounding or noise shows. These are the geometric midpoints.
 KINKED, ROUGH = 1.4, 2.8
-# Chosen: with no kink in reach, a step spans about three strides, or ten if its slope is sudden.
+# Chosen: among kinks, a step spans at most about three strides on the recent slopes, and ten on its
+# own.
 _LEAST_RISE, _SUDDEN_RISE = 0.3, 0.1
-# Chosen: among kinks, the steepest direction is taken to hold this share of the trace.
+# Chosen: among kinks, the largest eigenvalue is taken to be this share of the trace.
 _STEEPEST_SHARE = 0.1
 
 
@@ -49,16 +52,15 @@ class Scales:
     half: float = 0.0  # ... and the same at half the size
     count: int = saved_as("looks", 0)  # measurements so far
     due: int = 0  # the step of the next one
-    doubts: int = omitted(0)  # q far below the mean so often in a row; −1 if that once passed
     most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
     levelled: bool = omitted(False)  # bounded and noisy, so nothing is known beyond a probe
     stride: float = omitted(0.0)  # once kinks have shown, about the size of a whole step ...
     rise: float = omitted(0.0)  # ... and the mean of |q| at that size, times that size
-    held: float | None = omitted()  # the loss where the run stands still, to learn ...
+    expected: float | None = omitted()  # the loss where the run stands still, to test ...
     fixed: bool | None = omitted()  # ... whether the closure is the same at every step
-    extent: float = omitted(0.0)  # if it is not, the largest size that the parameters have had, ...
-    walked: int = omitted(0)  # ... the steps since ...
-    jolt: float = omitted(0.0)  # ... and their recent mean square, at a gain of 1
+    extent: float = omitted(0.0)  # if it is not, the parameters' largest size since, ...
+    steps: int = omitted(0)  # ... the steps since, ...
+    mean_square: float = omitted(0.0)  # ... and their recent mean ĝ² for one element
 
     def curvature(self, samples: float, slope: float, kinks: bool = False) -> float:
         """The inverse of the best gain for a noise-free step along `samples` directions.

@@ -1,4 +1,4 @@
-"""Gives each element a unit of its own, where the start or the bounds suggest one."""
+"""Gives each element its own unit, where the start or the bounds suggest unlike scales."""
 
 import math
 
@@ -12,19 +12,20 @@ from ..perturb.dense import DenseSpace
 from ..perturb.space import SMALL
 from .limits import rounding_floor
 
-# Chosen: sizes are grouped by this power of two, and a group's unit grows by it.
+# Chosen: scales are grouped into classes a factor 2⁴ wide, and a unit grows by that factor.
 _CLASS = 4
-# Chosen: hints that differ by less than this are left to the methods, as with random weights.
+# Chosen: scales within this factor of each other, as those of random weights are, need no units.
 _WORTHWHILE = 64.0
 # Chosen: an element's scale is taken to be at most this many times its distance from a bound.
 _ROOM = 10
 # Chosen: a probe moves each element of a class by this share of its supposed size.
 _PROBE = 0.1
-# Chosen: a class is too large once it bends the loss this many times more than any at its hint.
+# Chosen: a unit stops growing when its class's second difference is this many times the largest at
+# the likely scales.
 _TOO_STRONG = 16.0
 
 
-def hints(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def likely_scales(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Each element's likely scale: the least that its size and bounds suggest, else the largest."""
     signs = torch.stack([start.abs(), high - low, _ROOM * (start - low), _ROOM * (high - start)])
     sizes = signs.where(signs > 0, math.inf).amin(0)
@@ -32,21 +33,22 @@ def hints(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return sizes.where(known, sizes[known].max() if known.any() else 1.0)
 
 
-def pooled(sizes: Tensor) -> Tensor:
-    """Each size raised to the largest that it might equal but for chance."""
+def evened(sizes: Tensor) -> Tensor:
+    """Each size raised to the largest other one that may differ from it just by chance."""
     return sizes.where(sizes < _WORTHWHILE / 2 * sizes[:, None], 0.0).amax(1)
 
 
 def settle(step: Step) -> None:
-    """Before the first calibration, rescale the space if the loss bears the hints out.
+    """Before the first calibration, rescale the space if probes confirm the likely scales.
 
-    An element may start small by chance, so its unit grows from its hint until the loss objects.
+    An element may start small by chance. So each class of like scales has its unit raised until its
+    second difference matches the others'.
     """
     space = step.space
     if not isinstance(space, DenseSpace) or not _free_to_rescale(step):
         return
     low, high = space.box()
-    sizes = hints(space.origin, low, high)
+    sizes = likely_scales(space.origin, low, high)
     top = float(sizes.max())
     if top < _WORTHWHILE * sizes.min():
         return
@@ -71,7 +73,7 @@ def settle(step: Step) -> None:
             fitting = _power_of_two(trial * min(usual / (found or usual or 1.0), 1.0) ** 0.5)
             if (
                 before <= usual
-            ):  # The unit at which the class would second_difference as much as is usual.
+            ):  # The unit at which the class would have the usual second difference.
                 shares = fitting.maximum(shares).where(members, shares)
         shares = widest.where(members, shares) if found <= _TOO_STRONG * usual else shares
     if shares.min() * space.size > 1:  # The least of n random weights is 1/n of the largest.

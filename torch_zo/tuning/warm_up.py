@@ -1,7 +1,7 @@
-"""The first scales of a method that may see a single observation at each step.
+"""The first calibration of a method that may see a single observation at each step.
 
-One observation can look a hundred times flatter than the rest. A step sized by it alone throws the
-run to where a loss such as exp is so steep that no later gain brings it back.
+One observation can be a hundred times flatter than the rest. A step sized by it alone can land
+where a loss such as exp is too steep to recover from. So several searches are pooled.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ _SEARCHES = 5
 
 @dataclass(eq=False)
 class WarmUp(Calibration):
-    """Calibration, and while it is opening the eps, slope and trace that each search found."""
+    """Calibration, and during the warm-up the eps, slope and trace that each search found."""
 
     searches: tuple[tuple[float, float, float], ...] = omitted(())
 

@@ -9,12 +9,12 @@ from torch.autograd.functional import hessian, jacobian
 
 import torch_zo as zo
 from tests.helpers import F64, minimize, rotated, run, seeds, spend, vector
-from torch_zo.engines.trust_region.state import TrustRegionState
+from torch_zo.engines.trust_region.state import Region
 from torch_zo.engines.trust_region.surrogate import fit
 
 
 def has_model(opt):
-    return "model" in opt.state_dict()["state"][0]["shared"]
+    return "region" in opt.state_dict()["state"][0]["shared"]
 
 
 @seeds(2)
@@ -28,14 +28,16 @@ def test_a_fit_finds_the_derivatives_of_a_cubic(seed, noise):
 
     rows, zero = torch.randn(24, 3, dtype=F64) / 2, torch.zeros(3, dtype=F64)
     losses = torch.stack([*map(loss, rows)]) + noise * torch.randn(24)
-    model = TrustRegionState(
+    model = Region(
         points=centre + rows @ frame.T,
         losses=losses,
         centre=centre,
-        frame=frame,
+        position=centre,
+        shape=frame,
         inverse=frame.inverse(),
         hessian=0 * frame,
         sizes=zero,
+        bounds=zero,
         low=zero,
         high=zero,
         loss=0.0,
@@ -130,10 +132,10 @@ def test_a_run_resumes_exactly_while_a_population_has_its_queries():
     x = vector([7.3, -4.1])
     opt = zo.HARP([x], seed=0)
     with warnings.catch_warnings(action="ignore"):
-        while opt.queries < 1000 and not (has_model(opt) and opt._runner.state.model.evolution):
+        while opt.queries < 1000 and opt.algorithm != "cmaes":
             advanced(opt)
         advanced(opt)
-        assert opt._runner.state.model.evolution.generation
+        assert opt._runner.state.strategy.generation
         resumed = zo.HARP([vector(x.detach())], seed=1)
         resumed.load_state_dict(opt.state_dict())
         assert [advanced(opt) for _ in range(9)] == [advanced(resumed) for _ in range(9)]

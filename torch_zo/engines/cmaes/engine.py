@@ -1,60 +1,74 @@
-"""Lets a population challenge a state that has stopped converging.
+"""Generations of CMA-ES as steps of an optimizer."""
 
-A quadratic creeps where curvature jumps, and stalls on steps; ranks of spread points do neither.
-"""
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
 
 from ...directions import noise
-from ...tuning.limits import rounding_floor
-from ...tuning.units import pooled
-from ..trust_region.samples import Sampler, move_to_best
-from ..trust_region.state import TrustRegionState
-from .strategy import CMAES, default_population
-
-# Chosen: the loss is noted after this many queries for each element. Three notes show a trend.
-_WINDOW, _NOTES = 30, 3
-# Chosen: a state converges while a window gains less than this share of what the one before did.
-_CONVERGING = 0.05
-# Chosen: a population has one window to find a lower point. Each lengthens the window this many
-# times, so that a long, smooth valley is seldom interrupted.
-_BACKING_OFF = 4
-# Chosen: it starts at this share of the first probes, and widens by itself where that pays.
-_SPREAD = 0.5
-# Chosen: it has converged once it has shrunk to this power of the dtype's resolution.
-_CONVERGED_POWER = 0.75
+from ...measure.step import Step
+from ...state.records import later
+from ...tuning.units import evened
+from ..base import Engine
+from ..sampler import Sampler
+from ..second_order_options import FormOptions
+from ..trust_region.initial_design import first_sizes
+from .parameters import default_population
+from .strategy import CMAES, CONVERGED_POWER
 
 
-def watch(sampler: Sampler, state: TrustRegionState, queries: int) -> None:
-    """Count a step's queries, and start a population if one is due."""
-    if state.evolution is not None or state.noise.absolute:
-        return
-    state.spent += queries
-    if state.spent < _window(sampler, state):
-        return
-    state.spent, state.trend = 0, (*state.trend, state.loss)[-_NOTES:]
-    if len(state.trend) < _NOTES:
-        return
-    first, second, last = state.trend
-    if not 0 < second - last < _CONVERGING * (first - second):
-        units = _SPREAD * pooled(state.sizes).minimum((sampler.high - sampler.low) / 2)
-        if state.challenges % 2 and last < second:  # A wide one could not catch up with the creep.
-            units = state.frame.norm(dim=1)
-        key = sampler.space.key(noise.SELECTION)
-        state.evolution = CMAES.around(state.centre, units, default_population(sampler.size), key)
-        state.trend = ()
+@dataclass(eq=False)
+class CMAESState:
+    """The distribution, and where the latest step left the parameters."""
+
+    strategy: CMAES | None = later()
+    position: Tensor | None = later()
 
 
-def generation(sampler: Sampler, state: TrustRegionState) -> None:
-    """Once it has found a lower point it `leads`, and goes on until it has converged."""
-    assert state.evolution is not None
-    points, losses = sampler.look(state.evolution.points().clamp(sampler.low, sampler.high))
-    margin = 0.0 if state.leads else rounding_floor(sampler.step, state.loss)
-    state.leads |= move_to_best(state, points, losses, margin)
-    after = state.evolution.after(points, points.new_tensor(losses))
-    failed = not state.leads and after.generation * after.count > _window(sampler, state)
-    converged = after.finished(sampler.space.resolution**_CONVERGED_POWER)
-    state.evolution = None if failed or converged or state.noise.absolute else after
-    state.challenges += state.evolution is None
+class CMAESEngine(Engine[FormOptions, CMAESState]):
+    """One generation a step. The parameters follow the mean, so batches and noise do no harm."""
+
+    name = algorithm = "cmaes"
+
+    def fresh(self) -> CMAESState:
+        return CMAESState()
+
+    def can_go_stale(self, state: CMAESState) -> bool:
+        return False
+
+    def hessian(self, state: Any) -> NoReturn:
+        raise RuntimeError("The engine 'cmaes' keeps no Hessian. For one, drop engine='cmaes'.")
+
+    def advance(self, step: Step, state: CMAESState) -> None:
+        sampler, loss, strategy = Sampler(step), step.probe.centre(), state.strategy
+        if step.probe.settled() or not sampler.size:
+            return
+        moved = state.position is None or not torch.equal(sampler.origin, state.position)
+        if strategy is None or moved or is_finished(sampler, strategy):
+            strategy = begin(sampler, sampler.origin, deviations(sampler, first_sizes(sampler)))
+        state.strategy = strategy = generation(sampler, strategy)[0]
+        mean = sampler.rounded(strategy.mean.clamp(sampler.low, sampler.high))
+        state.position, _ = sampler.move_toward(mean, loss, strategy.deviations())
 
 
-def _window(sampler: Sampler, state: TrustRegionState) -> int:
-    return int(_WINDOW * (sampler.size + 1) * _BACKING_OFF**state.challenges)
+def deviations(sampler: Sampler, sizes: Tensor) -> Tensor:
+    """Standard deviations for a wide search: half of an initial design's steps."""
+    return evened(sizes).minimum((sampler.high - sampler.low) / 2) / 2
+
+
+def begin(sampler: Sampler, mean: Tensor, deviations: Tensor) -> CMAES:
+    """The first distribution."""
+    key = sampler.space.key(noise.SELECTION)
+    return CMAES.around(mean, deviations, default_population(sampler.size), key)
+
+
+def generation(sampler: Sampler, strategy: CMAES) -> tuple[CMAES, Tensor, list[float]]:
+    """The next distribution, and the points and losses that it learned from."""
+    points, losses = sampler.evaluate(strategy.points().clamp(sampler.low, sampler.high))
+    return strategy.after(points, points.new_tensor(losses)), points, losses
+
+
+def is_finished(sampler: Sampler, strategy: CMAES) -> bool:
+    """Whether it has converged as far as the dtype allows, or stagnated."""
+    return strategy.finished(sampler.space.resolution**CONVERGED_POWER)

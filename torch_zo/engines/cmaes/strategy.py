@@ -1,7 +1,4 @@
-"""A population that adapts its own spread: Hansen, "The CMA CMAES Strategy: A Tutorial".
-
-It sees the loss only through ranks of widely spread points, so kinks and dips do not hold it.
-"""
+"""The search distribution of CMA-ES, and its update from one generation."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,20 +8,18 @@ import torch
 from torch import Tensor
 
 from ...directions import Gaussian, noise
+from .parameters import default_parameters
 
-# Chosen: it gives up after this many generations without a better median, plus its memory.
+# Chosen: it has stagnated after 30(1 + n/λ) generations without a lower median loss.
 _PATIENCE = 30
+# Published: the covariance path pauses while ‖pσ‖ is over 1.4 + 2/(n + 1) times its expectation.
+_LONG_PATH = 1.4
+# Published: if the best 70% of a generation tie, σ grows by exp(0.2 + cσ/dσ), to leave the plateau.
+_TIED_SHARE, _ESCAPE = 0.7, 0.2
+# Chosen: it has converged once it has shrunk to this power of the dtype's resolution.
+CONVERGED_POWER = 0.75
 # Guard: keep the covariance definite, and the points finite.
 _THINNEST, _WIDEST = 1e-14, 1e6
-# Chosen: the tutorial's default constants, for the count, the two paths and the two updates.
-_LEAST_COUNT, _COUNT_PER_LOG, _SIZE_LAG, _PATH_LAG, _STALL = 4, 3, 5, 4, 1.4
-# Chosen: likewise.
-_ONE_LAG, _MANY_LAG = 1.3, 1.75
-
-
-def default_population(size: int) -> int:
-    """The points in a generation."""
-    return int(_LEAST_COUNT + _COUNT_PER_LOG * math.log(size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +29,12 @@ class CMAES:
     mean: Tensor
     units: Tensor
     covariance: Tensor
-    size_path: Tensor
-    path: Tensor
+    size_path: Tensor  # pσ
+    path: Tensor  # pc
     best: Tensor
-    count: int  # points in a generation
+    count: int  # λ, the points in a generation
     key: int
-    size: float = 1.0
+    size: float = 1.0  # σ
     generation: int = 0
     best_loss: float = math.inf
     median: float = math.inf  # the lowest of any generation ...
@@ -57,29 +52,40 @@ class CMAES:
         patience = _PATIENCE * (1 + len(self.mean) / self.count)
         return not share < widest < _WIDEST or self.generation - self.improved_at > patience
 
+    def deviations(self) -> Tensor:
+        """Each element's standard deviation."""
+        return self.units * self.size * self.covariance.diagonal().sqrt()
+
     def points(self) -> Tensor:
         """This generation, as rows."""
         return self.mean + self.units * self.size * (self._normal @ self._root)
 
     def after(self, points: Tensor, losses: Tensor) -> "CMAES":
         """The next generation. `points` are where the losses were measured, inside any bounds."""
-        n, c = len(self.mean), _Rates(len(self.mean), self.count, self.mean)
-        # A point outside the bounds ranks as if worse, so that the mean stays near them.
-        outside = ((self.points() - points) / self.units / self.size).nan_to_num().square().mean(1)
-        spread = losses[losses.isfinite()].std().nan_to_num() if losses.isfinite().sum() > 1 else 0
-        order = (losses + spread * outside).argsort(stable=True)
-        normal = self._normal[order]
+        n = len(self.mean)
+        c = default_parameters(n, self.count, self.mean)
+        normal = self._normal[self._ranking(points, losses)]
         moves, positive = normal @ self._root, c.weights.clamp(min=0)
-        size_path = (1 - c.size) * self.size_path + c.normalizer(c.size) * positive @ normal
-        length = float(size_path.norm()) / (
-            2**0.5 * math.exp(math.lgamma(n / 2 + 0.5) - math.lgamma(n / 2))
-        )
-        path = (1 - c.path) * self.path
-        if length < (_STALL + 2 / (n + 1)) * (1 - (1 - c.size) ** (2 * self.generation + 2)) ** 0.5:
-            path = path + c.normalizer(c.path) * positive @ moves
+
+        size_path = (1 - c.c_sigma) * self.size_path
+        size_path += math.sqrt(c.c_sigma * (2 - c.c_sigma) * c.mu_eff) * positive @ normal
+        expected = math.sqrt(2) * math.exp(math.lgamma((n + 1) / 2) - math.lgamma(n / 2))
+        length, rate = float(size_path.norm()) / expected, c.c_sigma / c.d_sigma
+        tied = (
+            losses == losses.min()
+        ).sum() >= _TIED_SHARE * self.count and losses.min() < math.inf
+        growth = min(rate * (length - 1), 1) + (_ESCAPE + rate if tied else 0.0)
+
+        path, kept = (1 - c.c_c) * self.path, 1 - c.c_1 - c.c_mu * c.weights.sum()
+        warmed_up = math.sqrt(1 - (1 - c.c_sigma) ** (2 * self.generation + 2))
+        if length / warmed_up < _LONG_PATH + 2 / (n + 1):
+            path += math.sqrt(c.c_c * (2 - c.c_c) * c.mu_eff) * positive @ moves
+        else:
+            kept += c.c_1 * c.c_c * (2 - c.c_c)
         weights = c.weights.where(c.weights > 0, c.weights * n / normal.square().sum(1))
-        covariance = (1 - c.one - c.many * c.weights.sum()) * self.covariance
-        covariance += c.one * path.outer(path) + c.many * (moves.T * weights) @ moves
+        covariance = kept * self.covariance + c.c_1 * path.outer(path)
+        covariance += c.c_mu * (moves.T * weights) @ moves
+
         lowest, median = float(losses.min()), float(losses.median())
         return replace(
             self,
@@ -87,13 +93,20 @@ class CMAES:
             covariance=covariance,
             size_path=size_path,
             path=path,
-            size=self.size * math.exp(min(c.size / c.damping * (length - 1), 1)),
+            size=self.size * math.exp(growth),
             generation=self.generation + 1,
             best=points[losses.argmin()] if lowest < self.best_loss else self.best,
             best_loss=min(lowest, self.best_loss),
             median=min(median, self.median),
             improved_at=self.generation if median < self.median else self.improved_at,
         )
+
+    def _ranking(self, points: Tensor, losses: Tensor) -> Tensor:
+        """Best first. A point that had to be clipped is penalized, to keep the mean in bounds."""
+        outside = ((self.points() - points) / self.units / self.size).nan_to_num().square().mean(1)
+        finite = losses[losses.isfinite()]
+        spread = float(finite.std().nan_to_num()) if len(finite) > 1 else 0.0
+        return (losses + spread * outside if spread else outside + 0 * losses).argsort(stable=True)
 
     @cached_property
     def _normal(self) -> Tensor:
@@ -105,27 +118,3 @@ class CMAES:
     def _root(self) -> Tensor:
         values, vectors = torch.linalg.eigh(self.covariance)
         return vectors * values.clamp(min=_THINNEST * values[-1]).sqrt() @ vectors.T
-
-
-class _Rates:
-    """The tutorial's default weights and learning rates, for n elements."""
-
-    def __init__(self, n: int, count: int, like: Tensor) -> None:
-        raw = math.log((count + 1) / 2) - like.new_tensor(range(1, count + 1)).log()
-        good, bad = raw.clamp(min=0), raw.clamp(max=0)
-        self.mass, bad_mass = (float(w.sum() ** 2 / w.square().sum()) for w in (good, bad))
-        mass = self.mass
-        self.size, self.path = (
-            (mass + 2) / (n + mass + _SIZE_LAG),
-            (_PATH_LAG + mass / n) / (n + _PATH_LAG + 2 * mass / n),
-        )
-        self.damping = 1 + self.size + 2 * max(0.0, math.sqrt((mass - 1) / (n + 1)) - 1)
-        self.one = 2 / ((n + _ONE_LAG) ** 2 + mass)
-        self.many = min(1 - self.one, 2 * (mass - _MANY_LAG + 1 / mass) / ((n + 2) ** 2 + mass))
-        limits = 1 + self.one / self.many, 1 + 2 * bad_mass / (mass + 2)
-        negative = min(*limits, (1 - self.one - self.many) / (n * self.many))
-        self.weights = good / good.sum() - negative * bad / bad.sum()
-
-    def normalizer(self, rate: float) -> float:
-        """Keeps a path with this rate of decay standard normal."""
-        return math.sqrt(rate * (2 - rate) * self.mass)

@@ -1,8 +1,4 @@
-"""Steps on the penalty plus a linear model of the closure that stops at the floor.
-
-Such a step cannot overshoot, so the gain can be the large one that the penalty's curvature μ calls
-for, c/(μk) (Shalev-Shwartz et al., "Pegasos: Primal Estimated sub-GrAdient SOlver for SVM").
-"""
+"""One truncated step, and its gain."""
 
 import math
 from typing import Any
@@ -10,47 +6,40 @@ from typing import Any
 from torch import Tensor
 
 from ...curvature import Curvature
-from ...measure import stencils
 from ...measure.known import InformedProber
 from ...measure.step import Step
-from ...perturb.space import Descent
 from ...tuning.calibration import track
+from ...tuning.line_search import backtrack
 from ..base import Engine
-from ..recursions.first_order import calibrated_slopes, descent_rates
 from ..second_order_options import FormOptions
 from . import gradient
 from .state import HingeState
 
-# Chosen: c, and the offset of k. The iterate forgets all but the last 1/c of the run: a smaller c
-# keeps to its first basin, and a larger one averages too few probes.
+# Chosen: c, and the offset of k. The iterate averages about the last 1/c of the run. With a smaller
+# c it stays near its first local minimum, and with a larger one it is too noisy.
 _GAIN, _OFFSET = 5, 15
-# Chosen: far above its floor the closure counts as a bowl, curved this times depth over width².
-_DEPTH = 4.0
-# Chosen: its least width, in distances to the floor. Some fifty first steps then reach the floor.
-_REACHES = 7.0
+# Chosen: while the closure is far above its floor, it is taken to have the curvature 4 · excess /
+# width².
+_EXCESS_CURVATURE = 4.0
+# Chosen: the width is at least this many distances to the floor, so that the first fifty steps or
+# so reach it.
+_LEAST_WIDTH = 7.0
 # Chosen: running means cover about the last quarter of the run.
 _FORGETTING = 4
-# Chosen: after this many steps above the floor, a move may be aiming at one that it cannot reach.
+# Chosen: after this many steps above the floor, each move is checked with a query, since the floor
+# may be out of reach.
 _TRUSTED_STEPS = 8
-# Chosen: such a move is tried this often, each time a quarter as long, until the closure falls.
-_TRIALS, _SHORTENING = 4, 0.25
-# Chosen: the first count at which two windows hold enough steps to compare.
-_FIRST_COMPARISON = 64
-# Derived: with the floor in reach the mean excess halves with the gain; this is halfway to not.
-_FALLING = 0.75
-# Chosen: directions in a calibrated step, as in pools.
-_SAMPLES = 8
 
 
 class Hinge(Engine[FormOptions, HingeState]):
-    """Without a floor in reach and a penalty, it takes ZOSGD's calibrated steps."""
+    """Needs a floor and a penalty. selection.py decides what runs without them."""
 
     name = algorithm = "hinge"
 
     def fresh(self) -> HingeState:
         start, slope = (self.space.zeros(self.space.size) for _ in range(2))
         informed = self.penalty is not None and self.options.floor is not None
-        return HingeState(start=start, start_gradient=slope, calibrated=not informed)
+        return HingeState(start=start, start_gradient=slope, handed_over=not informed)
 
     def hessian(self, state: HingeState) -> Curvature[Any]:
         raise RuntimeError(
@@ -59,7 +48,7 @@ class Hinge(Engine[FormOptions, HingeState]):
         )
 
     def can_go_stale(self, state: HingeState) -> bool:
-        return state.calibrated
+        return state.handed_over
 
     def advance(self, step: Step, state: HingeState) -> None:
         if track(step, state):
@@ -68,81 +57,60 @@ class Hinge(Engine[FormOptions, HingeState]):
 
 
 def _truncated_step(step: Step, probe: InformedProber, state: HingeState) -> None:
-    space, known, excess = step.dense, probe.known_gradient(), probe.excess()
-    assert known is not None
+    space, penalty_gradient, excess = step.dense, probe.known_gradient(), probe.excess()
+    assert penalty_gradient is not None
     if not state.count:
-        state.start, state.start_gradient = space.origin.clone(), known
+        state.start, state.start_gradient = space.origin.clone(), penalty_gradient
     state.count += 1
     weight = min(1.0, _FORGETTING / state.count)
     state.excess += weight * (excess - state.excess)
     if not excess:
-        state.floored_at, move = state.count, known
-        rates = step.rates(_gain(step, probe, state, known))
+        state.floored_at, move = state.count, penalty_gradient
+        rates = step.rates(_gain(step, probe, state, penalty_gradient))
     else:
-        measured, square, along = gradient.estimate(step, probe, state, known)
+        measured, square, along = gradient.estimate(step, probe, state, penalty_gradient)
         if square:
             state.reach += (weight if state.reach else 1.0) * (excess / square**0.5 - state.reach)
-        rates = step.rates(_gain(step, probe, state, known))
+        rates = step.rates(_gain(step, probe, state, penalty_gradient))
         fall, needed = max(rates) * square, max(excess - max(rates) * along, 0.0)
-        move = known + (needed / fall if needed < fall else 1.0) * measured
+        move = penalty_gradient + (needed / fall if needed < fall else 1.0) * measured
     space.plan(space.origin - space.spread(rates) * move)
     trusted = state.floored_at is not None and state.count - state.floored_at <= _TRUSTED_STEPS
     if not trusted and _backtrack(step, probe) <= excess / 2:
         state.neared_at = state.count
-    _review(state)
+    if state.count.bit_count() == 1:  # Fewer batches may be above the floor by now.
+        state.misses = 0
 
 
-def _gain(step: Step, probe: InformedProber, state: HingeState, known: Tensor) -> float:
-    """c/(μk). μ is the penalty's curvature along the way from the start, or more if need be.
+def _gain(step: Step, probe: InformedProber, state: HingeState, penalty_gradient: Tensor) -> float:
+    """c/(μ(k + offset)), where μ is the largest of three curvatures.
 
-    A step on the penalty must stay shorter than the parameters. And where the closure's excess
-    outweighs the penalty, μ is the curvature of a bowl that is so deep and as wide as the way.
+    The first is the penalty's, between the start and here. The second keeps a step on the penalty
+    shorter than the parameters. The third is that of a parabola which falls by the closure's excess
+    over the distance travelled, and matters while the closure outweighs the penalty.
     """
     origin = step.dense.origin
-    way, change = origin - state.start, known - state.start_gradient
-    if not way.any():
-        way = state.scales.eps * step.dense.draw(step.directions, 1)[0]
-        change = probe.gradient_at(origin + way) - known
-    distance = float(way.norm())
-    secant = float(change @ way) / distance**2 if distance else 0.0
-    steep = float(known.norm()) / (max(distance, float(origin.norm())) or math.inf)
-    width = max(distance, _REACHES * state.reach) or math.inf
-    curvature = max(secant, steep, _DEPTH * state.excess / width / width)
+    travelled, change = origin - state.start, penalty_gradient - state.start_gradient
+    if not travelled.any():
+        travelled = state.scales.eps * step.dense.draw(step.directions, 1)[0]
+        change = probe.gradient_at(origin + travelled) - penalty_gradient
+    distance = float(travelled.norm())
+    secant = float(change @ travelled) / distance**2 if distance else 0.0
+    steep = float(penalty_gradient.norm()) / (max(distance, float(origin.norm())) or math.inf)
+    width = max(distance, _LEAST_WIDTH * state.reach) or math.inf
+    curvature = max(secant, steep, _EXCESS_CURVATURE * state.excess / width / width)
     return _GAIN / (curvature * (state.count + _OFFSET)) if curvature else 0.0
 
 
 def _backtrack(step: Step, probe: InformedProber) -> float:
     """Shorten the move until the closure or the objective does not rise. The excess at its end."""
-    space = step.dense
-    for _ in range(_TRIALS):
-        target = space.planned()
-        rise = probe.point(target) - probe.centre()
-        paid = probe.penalty_at(target) - probe.penalty_at(space.origin)
-        if rise <= max(0.0, paid):
-            return probe.excess() + rise - paid
-        space.plan(space.origin.lerp(target, _SHORTENING))
-    space.cancel()
-    return probe.excess()
 
+    def paid(point: Tensor) -> float:
+        return probe.penalty_at(point) - probe.penalty_at(step.dense.origin)
 
-def _review(state: HingeState) -> None:
-    """When the count doubles, give up on a floor that was neither reached nor much approached.
-
-    Otherwise look again for batches that recur, as fewer of them may be above the floor by now.
-    """
-    count = state.count
-    if not count & (count - 1):
-        unseen = count >= max(_FIRST_COMPARISON, 2 * (state.floored_at or 0), 2 * state.neared_at)
-        state.calibrated = unseen and state.excess > _FALLING * state.earlier
-        state.earlier, state.strangers = state.excess, 0
-        if state.calibrated:
-            state.memory = None
-
-
-def sgd_step(step: Step, state: HingeState) -> None:
-    count = step.options.samples or min(_SAMPLES, step.space.size)
-    if measured := calibrated_slopes(step, state, stencils.SLOPES["central"], count):
-        slopes, curvature = measured
-        rates, zeros = descent_rates(step, state, slopes, curvature, 1.0), [0.0] * len(step.groups)
-        directions, weights, widths, _ = slopes
-        step.space.descend(Descent(directions, weights, rates, widths, zeros, zeros, ()))
+    share, loss = backtrack(
+        step, lambda point, loss: loss - probe.centre() <= max(0.0, paid(point))
+    )
+    if not share:
+        return probe.excess()
+    return probe.excess() + (loss - probe.centre()) - paid(step.dense.planned())

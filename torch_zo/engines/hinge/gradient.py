@@ -1,12 +1,11 @@
-"""The closure's gradient, from one-sided probes along the directions that have repaid probing.
+"""Estimates the closure's gradient g from one-sided probes.
 
-How far an element has moved is the sum of all gradients so far, so it shows where they are large.
-Such shaped probes measure C·g, not g. At the minimum, though, the mean of g is opposite to the
-penalty's gradient. One more probe measures that part exactly, and C scales only the rest, whose
-mean is zero there. So shaping changes the path and the noise, and not the minimum.
+Probes are longer on elements that have moved far, since the distance is the sum of past gradients.
+Probes with covariance C measure C·g, which would move the minimum. But at the minimum the mean of g
+is opposite to the penalty's gradient. So one more probe measures that component exactly, and C
+scales only the remainder, whose mean is zero there.
 
-The noise grows with the size of what the probes measure. If a gradient is remembered for the
-batch, they measure only its error, so the noise falls as the memory improves.
+A gradient remembered for the batch serves as a control variate: the probes measure only its error.
 """
 
 from typing import NamedTuple
@@ -32,9 +31,10 @@ _EVEN_STEPS = 10
 # Chosen: correlated directions miss fine detail, so after this many probes for each element half
 # of their variance is uncorrelated.
 _HALF_WHITE = 20
-# Chosen: C along the penalty's gradient. Above 1, as the rest of g is what finds a better basin.
-_BOOST = 1.75
-# Chosen: how far one step's probes move a remembered gradient toward their best fit of it.
+# Chosen: the eigenvalue of C along the penalty's gradient. Above 1, it favours the remainder of g,
+# which is what finds better local minima.
+_REMAINDER_GAIN = 1.75
+# Chosen: the learning rate of a remembered gradient.
 _LEARNING = 0.6
 
 
@@ -46,7 +46,9 @@ class Estimate(NamedTuple):
     along_penalty: float
 
 
-def estimate(step: Step, probe: InformedProber, state: HingeState, known: Tensor) -> Estimate:
+def estimate(
+    step: Step, probe: InformedProber, state: HingeState, penalty_gradient: Tensor
+) -> Estimate:
     """Probe, given the penalty's gradient."""
     space, forward, (size, widths) = (
         step.dense,
@@ -54,7 +56,7 @@ def estimate(step: Step, probe: InformedProber, state: HingeState, known: Tensor
         probe_sizes(step, state),
     )
     count = step.options.samples or min(_SAMPLES, space.size + 1)
-    spreads, length = _spreads(step, state), float(known.norm())
+    spreads, length = _spreads(step, state), float(penalty_gradient.norm())
     white = (
         0.0 if step.directions.white else state.probes / (state.probes + _HALF_WHITE * space.size)
     )
@@ -65,22 +67,22 @@ def estimate(step: Step, probe: InformedProber, state: HingeState, known: Tensor
     probes, scale = space.widen(rows, widths), 1 / step.directions.variance
     slopes = rows.new_tensor(probe.differences(probes, size, forward))
     # Toward a lower penalty the closure tends to rise, and so is not cut off by its floor.
-    axis, along = -known / (length or 1.0), 0.0
+    axis, along = -penalty_gradient / (length or 1.0), 0.0
     if length:
         (along,) = probe.differences(axis.unsqueeze(0), size * min(widths), forward)
         slopes, shaped = slopes - along * (probes @ axis), axis * spreads
         correlated = step.directions.correlated(shaped, space.shapes).lerp(shaped, white)
-        scale *= _BOOST / float(shaped @ correlated)
+        scale *= _REMAINDER_GAIN / float(shaped @ correlated)
     slopes, weight = _centred(slopes), scale / max(count - 1, 1)
     sure, square = along * axis, along * along
-    if (mark := memory.identify(step, probe, state)) is not None:
+    if (key := memory.identify(step, probe, state)) is not None:
         # The floor cuts off a probe's fall, and so must cut off what is predicted of it.
         lowest = -probe.excess() / size - probes @ sure
-        recalled = _across(memory.recall(state, mark), axis)
+        recalled = _across(memory.recall(state, key), axis)
         recalled, slopes = _explained(recalled, probes, slopes, lowest)
         sure, square = sure + recalled, square + float(recalled @ recalled)
         error = _across(slopes @ rows / space.spread(widths), axis)
-        memory.keep(state, mark, sure + _LEARNING * _fit(_centred(probes @ error), slopes) * error)
+        memory.keep(state, key, sure + _LEARNING * _fit(_centred(probes @ error), slopes) * error)
     gradient = weight * slopes @ rows / space.spread(widths) + sure
     return Estimate(gradient, weight * float(slopes @ slopes) + square, -along * length)
 
@@ -88,7 +90,7 @@ def estimate(step: Step, probe: InformedProber, state: HingeState, known: Tensor
 def _explained(
     recalled: Tensor, probes: Tensor, slopes: Tensor, lowest: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The recalled gradient, faded if the slopes contradict it, and what it leaves of them."""
+    """The recalled gradient, shrunk if the slopes contradict it, and their residuals."""
     predicted = probes @ recalled
     doubt = 1 - _fit(_centred(predicted.maximum(lowest)), slopes)
     trust = 1 - _LEARNING * min(max(doubt, 0.0), 1.0)
@@ -96,11 +98,12 @@ def _explained(
 
 
 def _centred(slopes: Tensor) -> Tensor:
-    """Curvature and the floor add about the same to every one-sided slope."""
+    """Without their mean: curvature and the floor add about the same to every one-sided slope."""
     return slopes - slopes.mean() if len(slopes) > 1 else slopes
 
 
 def _across(vector: Tensor, axis: Tensor) -> Tensor:
+    """The component orthogonal to a unit `axis`."""
     return vector - (vector @ axis) * axis
 
 

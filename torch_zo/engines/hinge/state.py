@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...state.records import later, omitted
+from ...state.records import later, omitted, saved_as
 from ...tuning.calibration import Calibration
 
 
@@ -12,8 +12,8 @@ from ...tuning.calibration import Calibration
 class Memory:
     """The closure's gradient on each of some batches, the latest first."""
 
-    marks: tuple[float, ...]  # its value at the start of the run
     gradients: Tensor
+    keys: tuple[float, ...]  # its value at the start of the run
 
 
 @dataclass(eq=False, kw_only=True)
@@ -25,10 +25,10 @@ class HingeState(Calibration):
     count: int = 0  # steps since `start`
     probes: int = 0  # random directions measured
     floored_at: int | None = None  # the count when the closure was last at its floor
-    neared_at: int = 0  # the count when a checked move last went halfway to it
+    neared_at: int = 0  # the count when a checked move last went halfway to the floor
     excess: float = 0.0  # the closure's recent mean height above the floor ...
     earlier: float = 0.0  # ... and that when the count was last a power of two
     reach: float = 0.0  # the recent mean distance to the floor, where the closure was above it
-    calibrated: bool = False  # whether the floor proved out of reach, so that calibration took over
+    handed_over: bool = saved_as("calibrated", False)  # to ZOSGD, for want of a floor in reach
     memory: Memory | None = later()
-    strangers: int = omitted(0)  # batches in a row that it did not hold
+    misses: int = omitted(0)  # batches in a row that it did not hold

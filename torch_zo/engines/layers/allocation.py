@@ -1,7 +1,7 @@
-"""Shares a step's queries between the known directions and random ones.
+"""Divides a step's queries between the gradient subspace and random directions.
 
-Random probes are what finds the directions, but say little about a step's own errors when there
-are many outputs. So an untuned run takes many at first, and few afterwards.
+Random probes find the subspace, but with many outputs they estimate δ poorly. So an untuned run
+takes many at first, and few afterwards.
 """
 
 import math
@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 from .state import OutputFactor
 
-# Chosen: the next direction is tried at every step, and one step more rarely for each 40 tries.
+# Chosen: the next candidate direction is tested at every step at first. The gap between tests grows
+# by one step after every 40 tests.
 _TRIES_PER_GAP = 40
-# Chosen: the search starts with this many random probes a step for each direction. Their number
-# falls by e with each slope taken for each unknown of the directions.
+# Chosen: a run starts with this many random probes a step for each basis vector. Their number falls
+# by a factor e each time it has measured as many slopes as the basis has entries.
 _SEARCH_PROBES = 2
-# Chosen: the random part counts half once a step has this many slopes for each output.
+# Chosen: the random estimate has weight ½ when a step measures this many slopes for each output.
 _SLOPES_PER_OUTPUT = 4
-# Chosen: where it would count less than this, only every third step has random probes.
+# Chosen: if that weight would be below 0.02, only every third step takes random probes.
 _LEAST_TRUST, _RANDOM_GAP = 0.02, 3
 
 
@@ -25,11 +26,11 @@ class Plan(NamedTuple):
 
     directions: int
     samples: int
-    weight: int  # of this step in what is learned about the directions; zero if it sees only them
+    weight: int  # of this step in the subspace estimate; zero if it has no random probe
 
 
 def trust(slopes: int, size: int) -> float:
-    """How much to believe an estimate of `size` numbers from so many random slopes."""
+    """The weight of an estimate of `size` numbers from so many random slopes."""
     return slopes / (slopes + _SLOPES_PER_OUTPUT * size)
 
 
@@ -40,7 +41,7 @@ def steady(factor: OutputFactor, samples: int | None, steps: int) -> Plan:
 
 
 def searching(factor: OutputFactor, items: int, steps: int) -> Plan:
-    """Find the directions soon, then spend little on turning them."""
+    """Many random probes until the subspace is found, and then few to track it."""
     most, size = factor.sketch.shape
     if most == size:
         return steady(factor, None, steps)
@@ -62,7 +63,7 @@ def _usual(factor: OutputFactor) -> int:
 
 
 def _with_next(factor: OutputFactor, steps: int) -> int:
-    """The known directions, and now and then the next one."""
+    """The subspace's rank, plus one on the steps that test the next candidate direction."""
     count = factor.rank
     if count < len(factor.sketch):
         count += not count or steps % (1 + int(factor.counts[count]) // _TRIES_PER_GAP) == 0

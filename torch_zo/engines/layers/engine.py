@@ -1,4 +1,4 @@
-"""Measures each row's error at the layers' outputs, and steps by both Kronecker factors."""
+"""One step: measure δ at the layers' outputs, update both Kronecker factors, and move."""
 
 import itertools
 from dataclasses import replace
@@ -24,7 +24,7 @@ from .options import LayerOptions
 from .shifts import Shifts
 from .state import Errors, LayersState, Layout, Sizes
 
-# Chosen: the directions are worth a look of their own after this many updates.
+# Chosen: the curvature within the gradient subspace is measured only after this many updates.
 _STEPS_TO_FIND = 10
 
 
@@ -155,7 +155,7 @@ class Layers(Engine[LayerOptions, LayersState]):
         errors, share = measured.errors, update.steepest_share(state.outputs, step.auto_lr)
         steepest = state.sizes.trace * share
         state.sizes = sizes.with_peak(state.sizes, steepest)
-        peak, settling = state.sizes.peak, gains.settling(state.updates, len(errors.known))
+        peak, settling = state.sizes.peak, gains.settling(state.updates, len(errors.projected))
         weights = update.weighting(state.outputs, errors, state.updates, steepest / peak, share)
         if not measured.weight:
             weights = weights._replace(trust=None)

@@ -8,19 +8,20 @@ from torch import Tensor
 from .state import Errors
 from .update import GAIN, Direction
 
-# Chosen: as noise comes to dominate, the gain falls as 1/√(1 + t/50), until a step is as quiet as
-# a full one on this many items.
+# Chosen: the gain decays as 1/√(1 + t/50), and stops where a step has the variance of an undecayed
+# one on 1,024 items.
 _SETTLING_STEPS, _QUIET_ITEMS = 50, 1024
-# Chosen: the gain's growth with a convolution's patches: 0 if they all act alike, 1 if each alone.
+# Chosen: the gain grows as this power of a convolution's patch count: 0 would suit identical
+# patches, and 1 independent ones.
 _PATCH_POWER = 0.5
-# Chosen: a layer's gain falls as this power of its share of the error. At 1 every layer would do an
-# equal part of a step, and at 0 the steepest layer nearly all.
+# Chosen: a layer's gain falls as this power of its share of ‖δ‖². At 1 all layers would lower the
+# loss equally, and at 0 the steepest would do nearly all.
 _EVENING = 0.6
-# Guard: a layer counts as holding at least this much of an even share.
+# Guard: a layer's share is at least this fraction of an equal share.
 _LEAST_SHARE = 0.01
-# Chosen: no step moves a layer's output by more than these shares of its size, through the known
-# directions and through the noisy rest. Curvature alone allows far more in a new network, whose
-# hidden layers hardly affect the loss yet.
+# Chosen: a step changes a layer's output by at most 20% of its size within the gradient subspace,
+# and 7% outside. Curvature alone would allow far more in a new network, whose hidden layers hardly
+# affect the loss yet.
 _SUBSPACE_MOVE, _RANDOM_MOVE = 0.2, 0.07
 # Chosen: the same for both parts in a convolution, where sums over patches make both noisy.
 _PATCHED_MOVE = 0.05
@@ -39,12 +40,12 @@ def settling(updates: int, items: int) -> float:
 def boosts(
     errors: Errors, columns: Mapping[int, slice], subspace_curvature: float
 ) -> dict[int, float]:
-    """For each of these layers, its multiple of the gain along the known directions.
+    """Each layer's multiple of the gain within the gradient subspace.
 
-    Weighted by the layers' shares they average 1, so the loss changes as much as without them,
-    unless those directions proved less than half as curved as their share suggests.
+    Weighted by the layers' shares of ‖δ‖² they average 1, so the expected decrease stays the same.
+    They are larger if the subspace is less than half as curved as its share suggests.
     """
-    energy = errors.known.square().sum(0) @ errors.basis.square()
+    energy = errors.projected.square().sum(0) @ errors.basis.square()
     shares = energy.new_tensor([float(energy[each].sum()) for each in columns.values()])
     shares = (shares / shares.sum()).nan_to_num().clamp(min=_LEAST_SHARE / max(len(columns), 1))
     evened = shares**-_EVENING
@@ -56,11 +57,11 @@ def boosts(
 def limited(
     direction: Direction, features: Tensor, boost: float, room: float, patches: float
 ) -> Direction:
-    """With its known part boosted, and each part cut to a trusted move.
+    """The direction with its subspace part times `boost`, and both parts clipped.
 
-    `room` is the size of the layer's outputs, over the gain.
+    `room` is the size of the layer's outputs, divided by the gain.
     """
-    left, right, count = direction.left.clone(), direction.right, direction.known
+    left, right, count = direction.left.clone(), direction.right, direction.projected
     parts = slice(count), slice(count, None)
     limits = (_PATCHED_MOVE, _PATCHED_MOVE) if patches > 1 else (_SUBSPACE_MOVE, _RANDOM_MOVE)
     for part, factor, most in zip(parts, (boost, 1), limits):

@@ -1,6 +1,6 @@
-"""The first step's questions: where rows and tokens lie, and whether rows are independent.
+"""Finds where rows and tokens lie in each layer, and whether rows are independent.
 
-Shapes cannot answer them, as when a batch has as many rows as tokens, so probes do.
+Shapes alone are ambiguous, as when a batch has as many rows as tokens, so probes decide.
 """
 
 import math
@@ -20,7 +20,7 @@ from .state import LayersState, Layout
 
 # Chosen: rows are independent if moving half of them changes the others by under this share.
 _INDEPENDENT = 0.02
-# Chosen: from this share on, a row's loss says next to nothing about its own probe.
+# Chosen: from this share on, a row's loss says nothing useful about its own probe.
 _HOPELESS = 0.8
 # Chosen: a token's loss is its own if its neighbours' probes change it by under this share.
 _OWN_TOKEN = 0.5
@@ -28,9 +28,11 @@ _OWN_TOKEN = 0.5
 _FEWEST_MOVED = 4
 # Chosen: up to this many layers get three queries each to locate their error; more share three.
 _LOCATED_ALONE = 6
-# Chosen: an end token's share counts from here; below, it is chance or a short row.
+# Chosen: the first or last token counts as the source of a row's δ from this share on. Less may be
+# chance, or a short row.
 _LEAST_FOCUS = 0.25
-# Chosen: a layout that the batch was too small or too flat to settle is tried on this many steps.
+# Chosen: if a batch is too small or too flat to show the layout, try again on up to this many
+# steps.
 _ATTEMPTS = 8
 
 

@@ -1,7 +1,7 @@
-"""Measures the output errors δ, and learns the subspace that they lie near.
+"""Estimates δ, the loss's gradient at the layers' outputs, and the subspace that it lies near.
 
-One probe along each known direction measures δ there exactly. Random probes estimate the rest,
-and regressing that on the known parts turns the directions, as in subspace iteration.
+One probe along each basis vector measures δ within the subspace. Random probes estimate the rest,
+and regressing that on the measured part updates the basis, as in subspace iteration.
 """
 
 import torch
@@ -15,34 +15,35 @@ from .shifts import Shifts
 from .sizes import share_moved
 from .state import Errors, OutputFactor
 
-# Chosen: the most directions, each of which costs a query a step. Ten classes need nine.
+# Chosen: the largest rank. Each basis vector costs a query a step, and ten classes need nine.
 _MOST_DIRECTIONS = 12
-# Chosen: a direction repays its query if it holds this share of what the best one holds ...
+# Chosen: a direction joins the basis if its share of ‖δ‖² is a tenth of the largest share ...
 _SHARE_OF_BEST = 0.1
-# Chosen: ... and this many times what a random direction would, or else this share of it all.
+# Chosen: ... and is also six times a random direction's, or 3%.
 _ABOVE_CHANCE, _PLAINLY_WORTH = 6, 0.03
 # Chosen: steps that must have measured a direction before it is judged.
 _FEWEST_MEASUREMENTS = 2
-# Chosen: the first step's slopes show a direction if it holds this share of what the best does.
+# Chosen: the first basis keeps the eigenvalues above this share of the largest.
 _FIRST_SHARE_OF_BEST = 0.12
 # Chosen: steps that a direction's share averages.
 _SHARE_MEMORY = 20
-# Chosen: a direction averages its steps with weights that rise linearly, since later ones regress
-# on a better direction, down to this weight so that it can follow the run.
+# Chosen: a basis vector is an average with linearly rising weights, since later steps regress on a
+# better basis. The newest step never weighs less than this, so the basis can drift.
 _LEAST_WEIGHT = 0.02
-# Guard: the first step leaves a trace of the random start, which keeps the rows independent.
+# Guard: keeps a little of the random start, so that the rows stay independent.
 _MOST_WEIGHT = 0.999
-# Chosen: items count equally whatever their ‖δ‖, except those below this share of the mean.
+# Chosen: each item's δ is divided by its norm plus this share of the mean norm, so that items count
+# about equally.
 _SMALL_ERROR = 0.3
-# Chosen: a loss jumps if a probe changes it in under this share of the items. A rise then counts
-# less than a fall by this much on either side.
+# Chosen: a loss is piecewise constant if a probe changes it in under half of the items. Decreases
+# then weigh 1.97, and increases 0.03.
 _JUMPY, _ASYMMETRY = 0.5, 0.97
-# Chosen: a mean of so many standard errors is no accident.
+# Chosen: a mean is significant from this many standard errors.
 _BEYOND_CHANCE = 4
 
 
 def fresh(space: Space, size: int) -> OutputFactor:
-    """No direction is known."""
+    """An empty subspace."""
     most = min(size, _MOST_DIRECTIONS)
     return OutputFactor(space.zeros(most, size), space.zeros(most), space.zeros(most))
 
@@ -72,19 +73,19 @@ def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan, untun
     """Probe along the leading directions, and at random."""
     count, samples = plan.directions, plan.samples
     basis, signs = directions(factor, count), shifts.signs(noise.ROTATION)
-    # As long as it takes to change the loss as much as a random probe does. A sign for each unit
-    # turns the one-sided bias, and any pull between items, into noise.
+    # As long as it takes to change the loss as much as a random probe does. A sign for each item
+    # turns the one-sided bias, and any coupling between items, into noise.
     lengths = [size / max(share, 1 / shifts.size) ** 0.5 for share in factor.shares.tolist()]
     found = [shifts.changes(signs[:, j].outer(basis[j]), lengths[j]) for j in range(count)]
     moved = list(map(share_moved, found))
     asymmetry = _ASYMMETRY if untuned and sum(moved) / count < _JUMPY else 0.0
     columns = [signs[:, j] * _asymmetric(found[j], asymmetry) / lengths[j] for j in range(count)]
-    known = torch.stack(columns, 1)
-    rest, energy = signs.zero_(), known.new_zeros(len(known))
+    projected = torch.stack(columns, 1)
+    rest, energy = signs.zero_(), projected.new_zeros(len(projected))
     for sample in range(samples):
         direction = shifts.related(sample)
         changes = _asymmetric(shifts.changes(direction, size), asymmetry)
-        unexplained = changes / size - (direction @ basis.T * known).sum(1)
+        unexplained = changes / size - (direction @ basis.T * projected).sum(1)
         if untuned and not asymmetry:
             unexplained = _centred(unexplained)
         rest.addcmul_(direction, unexplained.unsqueeze(1), value=1 / samples)
@@ -92,32 +93,32 @@ def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan, untun
         moved.append(share_moved(changes))
     shifts.unchain(rest)
     rest.addmm_(rest @ basis.T, basis, alpha=-1)
-    return Errors(basis, known, rest, energy, samples, sum(moved) / len(moved))
+    return Errors(basis, projected, rest, energy, samples, sum(moved) / len(moved))
 
 
 def _asymmetric(changes: Tensor, asymmetry: float) -> Tensor:
-    """With falls counting more than rises, which leaves the mean slope of a smooth loss alone.
+    """Weight decreases of the loss more than increases. A smooth loss keeps its mean slope.
 
-    Under a loss that jumps, rises only entrench the answers that are right already, until a rare
-    answer is beyond the reach of any probe.
+    Under a 0-1 loss, increases only reinforce the answers that are already right, until no probe
+    can reach a rare answer.
     """
     return changes - asymmetry * changes.abs() if asymmetry else changes
 
 
 def _centred(slopes: Tensor) -> Tensor:
-    """Without a rise that all items share, which is curvature: their probes are independent."""
+    """Subtract a mean that is too large for chance. It comes from curvature, not from δ."""
     mean = slopes.mean()
     shared = len(slopes) > 2 and mean * len(slopes) ** 0.5 > _BEYOND_CHANCE * slopes.std()
     return slopes - mean if shared else slopes
 
 
 def oriented(factor: OutputFactor, errors: Errors) -> OutputFactor:
-    """After a step along all the random directions that it `started` with.
+    """The first basis, from a step along the random directions of `started`.
 
-    Errors near a subspace give slopes of that rank along any directions, so their spectrum tells
-    how many there are to find, and their principal axes are a start for each.
+    If δ lies near a subspace, its slopes along any directions have that rank. So their spectrum
+    gives the rank, and their principal axes a first basis.
     """
-    rows = errors.known / _lengths(errors)
+    rows = errors.projected / _lengths(errors)
     values, axes = (part.flip(-1) for part in linalg.eigh(rows.T @ rows))
     shares = values / values.sum() * len(values) / factor.sketch.shape[1]
     rank = int((values >= _FIRST_SHARE_OF_BEST * values[0]).sum())
@@ -131,19 +132,19 @@ def learned(factor: OutputFactor, errors: Errors, weight: int, untuned: bool) ->
         part.clone() for part in (factor.sketch, factor.shares, factor.counts)
     )
     counts[:count] += weight
-    measured = errors.known.square().sum(0) / energy.sum()
+    measured = errors.projected.square().sum(0) / energy.sum()
     steps = counts[:count] / weight
     # A search improves the directions fast, so its later steps say more about their shares.
     memory = (steps + 1) / 2 if untuned else steps
     shares[:count] += (measured - shares[:count]) / memory.clamp(max=_SHARE_MEMORY)
     lengths = _lengths(errors)
-    weights = torch.nn.functional.normalize(errors.known / lengths, dim=0) / lengths
-    product = weights.T @ errors.known @ errors.basis + weights.T @ errors.rest
+    weights = torch.nn.functional.normalize(errors.projected / lengths, dim=0) / lengths
+    product = weights.T @ errors.projected @ errors.basis + weights.T @ errors.rest
     rate = (2 / (steps + 1)).clamp(_LEAST_WEIGHT, _MOST_WEIGHT).unsqueeze(1)
     sketch[:count] += rate * (product / len(energy) ** 0.5 - sketch[:count])
     complete = len(sketch) == sketch.shape[1]
     rank = len(sketch) if complete else _rank(shares, counts / weight, factor.rank, sketch.shape[1])
-    if untuned and errors.moved < _JUMPY:  # Jumps look like error outside every direction.
+    if untuned and errors.moved < _JUMPY:  # Jumps would seem to lie outside any subspace.
         rank = max(rank, factor.rank)
     return OutputFactor(sketch, shares, counts, rank)
 
@@ -154,7 +155,7 @@ def _lengths(errors: Errors) -> Tensor:
 
 
 def _rank(shares: Tensor, counts: Tensor, rank: int, size: int) -> int:
-    """One more if the next direction has proved its worth, one fewer if the last has lost it."""
+    """One more if the next direction's share of ‖δ‖² is large, one fewer if the last's is not."""
     needed = max(_SHARE_OF_BEST * float(shares.max()), min(_ABOVE_CHANCE / size, _PLAINLY_WORTH))
     if rank < len(shares) and counts[rank] >= _FEWEST_MEASUREMENTS and shares[rank] >= needed:
         return rank + 1

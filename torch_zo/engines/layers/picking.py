@@ -1,4 +1,4 @@
-"""Which of a network's layers repay probing."""
+"""Chooses the layers to tune."""
 
 import re
 from collections.abc import Iterable
@@ -9,9 +9,9 @@ from ...measure.layers.kinds import Layer, find_layers
 
 Choice = Iterable[str | nn.Module] | str | nn.Module | None
 
-# Chosen: outputs to probe in all. The queries to find their error grow in proportion.
+# Chosen: the most outputs to probe in all. The queries needed to find δ grow in proportion.
 _OUTPUTS = 1280
-# Chosen: layers to take however wide they are. On MiniLM three reach 4 points above one.
+# Chosen: the fewest layers, however wide. On MiniLM three end 4 points of accuracy above one.
 _FEWEST = 3
 # Chosen: the same for LoRA adapters, each of which reads only a few features.
 _FEWEST_ADAPTERS = 6

@@ -1,4 +1,4 @@
-"""Probes as vectors over the outputs of all layers, each layer in its own unit."""
+"""Probes as vectors over the outputs of all layers, each layer scaled by its output size."""
 
 from collections.abc import Sequence
 
@@ -9,12 +9,14 @@ from ...directions import noise
 from ...measure.layers.probing import LayerProber
 from .picking import family
 
-# Chosen: a residual stream carries nearly the same error to one layer of successive blocks. Their
-# cosine is about 0.8 on MiniLM, so probes that agree as much find it several times sooner.
+# Chosen: the correlation ρ between probes of the same layer in successive blocks. A residual stream
+# gives those layers similar δ (a cosine near 0.8 on MiniLM), which correlated probes find several
+# times sooner.
 _CORRELATION = 0.8
-# Derived: a long chain of such probes multiplies a common error by (1 + ρ)/(1 − ρ).
+# Derived: in a long chain of such layers, the estimate of a common δ is (1 + ρ)/(1 − ρ) times too
+# large.
 _LONGEST_CHAIN = (1 + _CORRELATION) / (1 - _CORRELATION)
-# Chosen: and a chain of n layers by about n over this.
+# Chosen: in a chain of n layers it is about n/1.5 times too large.
 _CHAIN_DIVISOR = 1.5
 
 
@@ -27,7 +29,7 @@ class Shifts:
         self.size, self._families = sum(self.widths), list(map(family, probe.network.layers))
 
     def signs(self, sample: int) -> Tensor:
-        """This step's random direction of that number, one row a unit."""
+        """This step's random direction of that number, one row an item."""
         space, count = self.probe.space, len(self.probe.base)
         drawn = noise.values(space.key(sample), 0, count * self.size, None, space.device)
         return drawn.to(space.dtype).view(count, self.size)
@@ -54,7 +56,7 @@ class Shifts:
         only: Sequence[int] | None = None,
         end: int | None = None,
     ) -> Tensor:
-        """Each unit's change of loss at `length` times its row of `direction`."""
+        """Each item's change of loss at `length` times its row of `direction`."""
         parts = direction.split(self.widths, 1)
         indices = range(len(parts)) if only is None else only
         return self.probe.changes({i: parts[i] * (length * self.scales[i]) for i in indices}, end)

@@ -1,7 +1,7 @@
-"""How far to probe, and how curved the loss is along the layers' outputs.
+"""The probe size, and the loss's curvature with respect to the layers' outputs.
 
-The ratio ‖δ‖²/tr H is the loss's own unit: about the change over which it stays linear. It is
-near 1 for a cross-entropy, and twice the loss for a squared error.
+The ratio ‖δ‖²/tr H is the loss's linear range: about how much it can change before curvature
+matters. It is near 1 for a cross-entropy, and twice the loss for a squared error.
 """
 
 from dataclasses import replace
@@ -13,31 +13,32 @@ from ...measure.layers.probing import LayerProber
 from .shifts import Shifts, root_mean_square
 from .state import Errors, Sizes
 
-# Chosen: a probe changes a loss by this share of the unit: well above 16-bit rounding, with a
-# one-sided bias under a tenth.
+# Chosen: a probe changes a loss by this share of the linear range. That is well above 16-bit
+# rounding, and biases a one-sided slope by under a tenth.
 _PROBE_CHANGE = 0.1
-# Chosen: curvature is measured at this share of it, the scale of a real step, where rounding and
-# kinks matter least.
+# Chosen: a curvature probe changes it by this share, as a real step does. Rounding and kinks matter
+# least there.
 _CURVATURE_CHANGE = 0.5
-# Chosen: where rounding measurements like curvature, the unit is still this share of the losses' spread.
-_LEAST_UNIT = 0.2
-# Chosen: a loss that moves in jumps must jump in this share of the items.
+# Chosen: the linear range is at least this share of the losses' spread, since rounding can pass for
+# curvature.
+_LEAST_RANGE = 0.2
+# Chosen: a probe must change the loss of at least this share of the items.
 _LEAST_MOVED = 0.2
 # Chosen: the first probe and the longest, as shares of the outputs' size.
 _FIRST_SIZE, _LONGEST = 0.05, 2.0
 # Chosen: the first search takes at most this many probes, each changing the size by at most this.
-_ROUNDS, _STRIDE = 6, 8.0
+_SEARCH_PROBES, _SEARCH_FACTOR = 6, 8.0
 # Chosen: afterwards a step changes it by at most this, since one batch is a poor guide.
 _ADJUSTMENT = 1.2
-# Chosen: a look is at most this many probes long.
+# Chosen: a curvature probe is at most this many times as long as the others.
 _LONGEST_CURVATURE_PROBE = 4.0
-# Chosen: bends of opposite sign cancel, as those of a network's inner layers mostly should, but
-# this share of their size stands. A loss with no trace at all gets this share of its slope.
+# Chosen: the curvature is the mean second difference, but at least a quarter of their mean
+# magnitude, since signs cancel in inner layers, and a twentieth of the first difference.
 _UNCANCELLED, _STRAIGHT = 0.25, 0.05
-# Chosen: the measurements that curvature averages, and the steps that the energy does.
+# Chosen: the lengths of the running means of tr H and of ‖δ‖².
 _TRACE_MEMORY, _ENERGY_MEMORY = 8, 10
-# Chosen: the gain rests on the peak curvature, which halves in 700 steps. A loss that flattens as
-# it is fitted would otherwise raise the gain just when noise matters most.
+# Chosen: the gain uses the highest recent curvature, which decays by half in 700 steps. Otherwise a
+# loss that flattens as it is fitted would raise the gain just when noise matters most.
 _PEAK_KEPT = 0.999
 # Chosen: the gap between measurements, each of three queries, is half the run so far, up to this.
 _LONGEST_GAP = 40
@@ -63,13 +64,13 @@ def limits(shifts: Shifts, sizes: list[float]) -> tuple[float, float]:
 def first_size(shifts: Shifts, least: float, most: float) -> float:
     """A size that changes losses by a share of their spread. Zero if none changes any."""
     base, direction = shifts.probe.base, shifts.signs(noise.CALIBRATION)
-    unit, size = (
+    linear, size = (
         _spread(base) or float(base.abs().mean()),
         max(_FIRST_SIZE / _LONGEST * most, least),
     )
-    for _ in range(_ROUNDS):
+    for _ in range(_SEARCH_PROBES):
         changes = shifts.changes(direction, size)
-        factor = _factor(root_mean_square(changes), share_moved(changes), unit, _STRIDE)
+        factor = _factor(root_mean_square(changes), share_moved(changes), linear, _SEARCH_FACTOR)
         size, before = min(max(size * factor, least), most), size
         if before / 2 < size < 2 * before:
             break
@@ -82,10 +83,12 @@ def share_moved(changes: Tensor) -> float:
 
 
 def remeasured(shifts: Shifts, old: Sizes, size: float, most: float) -> Sizes:
-    """After measuring both ways along one random direction, if that changed anything."""
+    """Update tr H from a second difference along one random direction."""
     length = min(_LONGEST_CURVATURE_PROBE * size, most)
     if old.trace and old.energy:
-        length = min(length, _CURVATURE_CHANGE * _unit(old, shifts.probe.base) / old.energy**0.5)
+        length = min(
+            length, _CURVATURE_CHANGE * _linear_range(old, shifts.probe.base) / old.energy**0.5
+        )
     length = max(length, size)
     first, trace = _differences(shifts, shifts.signs(noise.SECOND), length)
     if not trace:
@@ -102,13 +105,14 @@ def remeasured(shifts: Shifts, old: Sizes, size: float, most: float) -> Sizes:
 def remeasured_in_subspace(
     shifts: Shifts, old: Sizes, basis: Tensor, share: float, most: float
 ) -> Sizes:
-    """After the same within the known directions, which hold this `share` of ‖δ‖².
+    """Update the curvature within the gradient subspace, which holds this `share` of ‖δ‖².
 
-    A likelihood curves where its errors lie. A squared error curves evenly, and so far less there.
+    A likelihood is curved mostly within that subspace. A squared error is curved equally in all
+    directions, and so far less there.
     """
     if not old.energy * share * old.trace > 0:
         return old
-    length = _CURVATURE_CHANGE * _unit(old, shifts.probe.base) / (old.energy * share) ** 0.5
+    length = _CURVATURE_CHANGE * _linear_range(old, shifts.probe.base) / (old.energy * share) ** 0.5
     length = min(
         length / min(old.subspace_curvature, 1.0), most * (shifts.size / len(basis)) ** 0.5
     )
@@ -128,7 +132,7 @@ def _differences(shifts: Shifts, direction: Tensor, length: float) -> tuple[floa
 
 
 def next_measurement(steps: int) -> int:
-    """The step of the look after this one."""
+    """The step at which to measure the curvature again."""
     return steps + min(1 + steps // 2, _LONGEST_GAP)
 
 
@@ -138,23 +142,23 @@ def adjusted(old: Sizes, errors: Errors, base: Tensor, least: float, most: float
     if errors.samples or len(errors.basis) == errors.basis.shape[1]:  # They saw all of δ.
         energy += (float(errors.energy.mean()) - energy) / _ENERGY_MEMORY
     new = replace(old, energy=energy)
-    factor = _factor(old.eps * energy**0.5, errors.moved, _unit(new, base), _ADJUSTMENT)
+    factor = _factor(old.eps * energy**0.5, errors.moved, _linear_range(new, base), _ADJUSTMENT)
     return replace(new, eps=min(max(old.eps * factor, least), most))
 
 
-def _unit(sizes: Sizes, base: Tensor) -> float:
-    return max(sizes.energy / sizes.trace if sizes.trace else 0.0, _LEAST_UNIT * _spread(base))
+def _linear_range(sizes: Sizes, base: Tensor) -> float:
+    return max(sizes.energy / sizes.trace if sizes.trace else 0.0, _LEAST_RANGE * _spread(base))
 
 
 def _spread(losses: Tensor) -> float:
     return root_mean_square(losses - losses.mean())
 
 
-def _factor(change: float, moved: float, unit: float, most: float) -> float:
+def _factor(change: float, moved: float, linear: float, most: float) -> float:
     """By how much to lengthen a probe that changed the losses by `change`."""
     if moved < _LEAST_MOVED or not change:
         return min(most, _LEAST_MOVED / moved) if moved else most
-    return min(max(_PROBE_CHANGE * unit / change, 1 / most, _LEAST_MOVED / moved), most)
+    return min(max(_PROBE_CHANGE * linear / change, 1 / most, _LEAST_MOVED / moved), most)
 
 
 def with_peak(sizes: Sizes, steepest: float) -> Sizes:

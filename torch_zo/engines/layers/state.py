@@ -14,7 +14,7 @@ class Layout:
     """What the first step found out about the network; see layout.py."""
 
     readings: tuple[Reading, ...]
-    scales: tuple[float, ...]  # each layer's unit of output, with a root mean square of 1
+    scales: tuple[float, ...]  # each layer's output size; their root mean square is 1
     by_token: bool = False
     done: bool = False
 
@@ -28,11 +28,9 @@ class Sizes:
     trace: float = saved_as("bend", 0.0)  # mean tr H over the outputs
     peak: float = 0.0  # the largest eigenvalue of H, at its highest of late
     measurements: int = saved_as("looks", 0)
-    due: int = 0  # the step of the next look
+    due: int = 0  # the step of the next measurement of curvature
     skipping: bool = True  # whether skipping the modules before the layers has always been exact
-    subspace_curvature: float = omitted(
-        1.0, key="known_bend"
-    )  # tr H over the known directions, against their share of it
+    subspace_curvature: float = omitted(1.0)  # the subspace's tr H, over its share of ‖δ‖²
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,7 @@ class OutputFactor:
     sketch: Tensor  # rows that, made orthonormal in order, are those directions
     shares: Tensor  # of ‖δ‖² along each
     counts: Tensor  # the weight of the steps that measured each
-    rank: int = 0  # directions that repay a probe at every step
+    rank: int = 0  # the dimension of the gradient subspace, which every step probes
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,16 +63,16 @@ class LayersState:
 
 
 class Errors(NamedTuple):
-    """The estimate δ = known · basis + rest, one row a unit, in the layers' own units."""
+    """The estimate δ = projected · basis + rest, one row an item, in the layers' own units."""
 
     basis: Tensor
-    known: Tensor  # measured along each row of the basis
+    projected: Tensor  # measured along each row of the basis
     rest: Tensor  # estimated from random probes
-    rest_energy: Tensor  # each unit's ‖δ‖² outside the basis
+    rest_energy: Tensor  # each item's ‖δ‖² outside the basis
     samples: int
     moved: float  # the share of items whose loss a probe changed
 
     @property
     def energy(self) -> Tensor:
-        """Each unit's ‖δ‖²."""
-        return self.known.square().sum(1) + self.rest_energy
+        """Each item's ‖δ‖²."""
+        return self.projected.square().sum(1) + self.rest_energy

@@ -21,23 +21,24 @@ GAIN = 8.0
 # Chosen: t stops at the steps that hold this many items, since the features keep changing, but
 # at no fewer than 4 steps, so that one batch never sets a weight alone.
 _REMEMBERED_ITEMS, _FEWEST_STEPS = 1024, 4
-# Chosen: before the directions are found, together they still hold this share of tr H.
+# Chosen: the gradient subspace is assumed to hold at least this share of tr H, even before it is
+# found.
 _LEAST_SUBSPACE_SHARE = 0.2
 
 
 class Weighting(NamedTuple):
     """What all layers share in one step."""
 
-    strengths: Tensor  # t·h·a·bulk for each known direction, then for the rest
+    strengths: Tensor  # t·h·a·bulk for each basis vector, then for the rest
     trust: float | None  # in the rest, which is mostly noise; None leaves it out
 
 
 class Direction(NamedTuple):
-    """One layer's damped gradient leftᵀ · right. The first `known` rows are free of probe noise."""
+    """One layer's damped gradient leftᵀ · right. The first `projected` rows have no noise."""
 
     left: Tensor
     right: Tensor
-    known: int
+    projected: int
 
 
 def steepest_share(factor: OutputFactor, untuned: bool) -> float:
@@ -52,19 +53,19 @@ def weighting(
     """`relative` is the present curvature, of share `steepest`, over the one that sets the gain."""
     count, (items, size) = len(errors.basis), errors.rest.shape
     trust = allocation.trust(items * errors.samples, size)
-    known = factor.shares[:count].clamp(min=_LEAST_SUBSPACE_SHARE / count / count**0.5)
+    projected = factor.shares[:count].clamp(min=_LEAST_SUBSPACE_SHARE / count / count**0.5)
     rest = trust * (1 - factor.shares[:count].sum()).clamp(min=0) / max(errors.samples, 1)
     steps = min(updates + 1, max(_REMEMBERED_ITEMS / items, _FEWEST_STEPS))
     scale = GAIN * steps * relative / steepest
-    return Weighting(scale * torch.cat([known, rest.unsqueeze(0)]), trust)
+    return Weighting(scale * torch.cat([projected, rest.unsqueeze(0)]), trust)
 
 
 def direction(
     errors: Errors, columns: slice, features: Tensor, spectrum: Spectrum, weights: Weighting
 ) -> Direction:
     """Of the layer whose outputs are these `columns`."""
-    items, count = errors.known.shape
-    left, right = errors.basis[:, columns], errors.known.T @ features
+    items, count = errors.projected.shape
+    left, right = errors.basis[:, columns], errors.projected.T @ features
     if weights.trust is not None:
         left = torch.cat([left, weights.trust * errors.rest[:, columns]])
         right = torch.cat([right, features])

@@ -1,4 +1,4 @@
-"""What sweeps remember between steps, and what one step has measured."""
+"""What the quasi-Newton method remembers between steps, and what one step has measured."""
 
 import math
 from dataclasses import dataclass
@@ -8,70 +8,62 @@ import torch
 from torch import Tensor
 
 from ...curvature import Curvature, Metric
-from ...state.records import later, omitted
+from ...state.records import omitted, saved_as
+from ...tuning.diagnosis import Diagnosis
 from ...tuning.progress import Progress
-from ..trust_region.state import TrustRegionState
 
-# Chosen: up to this size a step on a fixed function is a whole sweep, and gives a whole gradient.
-WHOLE_SWEEP = 128
-# Chosen: columns a step otherwise; enough to repay the queries that size the step.
+# Chosen: up to this many elements, a step on a fixed function measures the whole gradient.
+WHOLE_GRADIENT = 128
+# Chosen: otherwise it probes this many columns, beside which the line search costs little.
 BLOCK = 8
 # Chosen: the first gain in noise, low enough for small batches. It rises within a few steps.
-FIRST_GAIN = 0.1
-# Chosen: a closure counts as one fixed function once two steps have found the expected loss.
-UNSETTLED_AT_FIRST = 2
-# Chosen: probes in noise first raise the loss by ten standard deviations.
+_FIRST_GAIN = 0.1
+# Chosen: the first radius² over the noise. A probe then raises the loss by ten standard deviations.
 _FIRST_CLEARANCE = 20.0
 
 
-@dataclass(eq=False)
-class Sweep:
-    """The sweep under way, and what is known of the closure. Tensors are flat."""
+@dataclass(eq=False, kw_only=True)
+class Cycle(Diagnosis):
+    """The pass through the columns that is under way, and the sizes in use. Tensors are flat."""
 
-    order: Tensor  # the columns, in the order of this sweep
-    ratios: Tensor  # measured over estimated curvature, column by column
-    product: Tensor  # this sweep's Hessian-vector product, whitened
-    path: Tensor  # recent gradients, summed with decay
+    order: Tensor  # the columns, in the order of this cycle
+    cursor: int = 0  # how many of them have been probed
+    ratios: Tensor  # ρ, column by column
+    count: int = saved_as("sweeps", 0)  # completed cycles
+    averaged: int = 0  # those among them whose ρ was noisy or came from several steps
+    # For the BFGS update:
     position: Tensor  # where the previous whole gradient was measured ...
     gradient: Tensor  # ... and that gradient, if `paired`
-    scales: Tensor  # how far each element may be probed, where that exceeds `span`
     paired: bool = False
-    cursor: int = 0
-    sweeps: int = 0
-    averaged: int = 0  # sweeps whose curvatures had to be averaged
-    product_due: int = 0  # the next sweep to measure a product
-    product_key: int = 0
-    radius: float = 0.0  # the whitened length of a probe; zero until calibrated
+    product: Tensor  # else a Hessian-vector product, whitened, ...
+    product_key: int = 0  # ... the noise key of its vector, ...
+    product_due: int = 0  # ... and the next cycle to measure one
+    # For the probes:
+    radius: float = 0.0  # c; zero until calibrated
     clearance: float = _FIRST_CLEARANCE  # radius² over the noise, where noise sets the radius
-    span: float = 0.0  # no step changes an element by much more than this
-    noise: float = 0.0  # standard deviation between repeats at one point
     roughness: float = 0.0  # the height of jumps and ripples in a noise-free loss
-    expected: float = 0.0  # the loss at the origin, if the closure has not changed
-    unsettled: int = UNSETTLED_AT_FIRST  # steps until the closure counts as one fixed function
-    gain: float = FIRST_GAIN  # the share of a Newton step to take in noise
-    square: float = 0.0  # recent mean squared slope
-    length: float = 1.0  # what recent line searches found
+    span: float = 0.0  # the largest size that an element has had, which limits a probe ...
+    reach: Tensor = saved_as("scales")  # ... unless noise has raised the limit for that element
     ceiling: float = omitted(math.inf)  # the length beyond which a bounded loss levels off
-    hit: bool = omitted(False)  # whether the latest step found exactly the loss expected
+    # For the gain:
+    gain: float = _FIRST_GAIN  # the share of a Newton step to take in noise
+    path: Tensor  # recent gradients, summed with decay
+    square: float = 0.0  # the recent mean squared slope
 
-    def overreach(self, rows: Tensor) -> Tensor:
-        """For each row, the share that it takes up of how far a probe may go."""
-        return torch.maximum(
-            (rows / self.scales.clamp(min=self.span)).abs().amax(1), rows.norm(dim=1) / self.ceiling
-        )
+    def share_of_reach(self, probes: Tensor) -> Tensor:
+        """Each probe's length, as a share of the longest allowed in its direction."""
+        by_element = (probes / self.reach.clamp(min=self.span)).abs().amax(1)
+        return torch.maximum(by_element, probes.norm(dim=1) / self.ceiling)
 
 
 @dataclass(eq=False)
 class QuasiNewtonState:
-    """A definite estimate of the Hessian, its factor, and the sweep through that."""
+    """B, its factor, and the cycle through that factor's columns."""
 
     hessian: Curvature[Any]
     metric: Metric
-    sweep: Sweep
-    progress: Progress = Progress(FIRST_GAIN)
-    model: TrustRegionState | None = (
-        later()
-    )  # while it takes the steps, `metric` and `sweep` lie idle
+    cycle: Cycle = saved_as("sweep")
+    progress: Progress = Progress(_FIRST_GAIN)
 
 
 class Block(NamedTuple):
@@ -91,5 +83,5 @@ class Block(NamedTuple):
 
     @property
     def second_differences(self) -> Tensor:
-        """Second differences, which are radii² if the estimate is right."""
+        """They equal radii² if the estimate is right."""
         return self.plus + self.minus - 2 * self.centre

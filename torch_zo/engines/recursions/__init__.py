@@ -1,1 +1,1 @@
-"""The engines named "recursion": each method's own update formula."""
+"""The papers' own update formulas, one file each. `opt.engine` calls them all "recursion"."""

@@ -1,4 +1,7 @@
-"""ZOAdaMM's step."""
+"""ZO-AdaMM, the baseline of Zhu's HARP paper: AMSGrad on a two-point gradient ĝ.
+
+m ← β₁m + (1 − β₁)ĝ,   v ← β₂v + (1 − β₂)ĝ²,   v̂ ← max(v̂, v),   θ ← θ − a·m/√v̂.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,10 @@
-"""AKW's step."""
+"""Averaged Kiefer-Wolfowitz steps.
+
+Chen et al., "Online Statistical Inference for Stochastic Optimization via Gradient-free
+Kiefer-Wolfowitz Methods".
+
+    θ ← θ − a·n^−α · ĝ,   and the estimate is the mean of the iterates.
+"""
 
 from torch import Tensor
 

@@ -1,4 +1,9 @@
-"""CubicNewton's step."""
+"""Cubic-regularized Newton steps (CRZON).
+
+Pachal et al., "Generalized Random Direction Newton Algorithms for Stochastic Optimization".
+
+    θ ← θ + argmin over s of ĝᵀs + ½sᵀH̄s + (α/6)‖s‖³.
+"""
 
 import math
 from dataclasses import dataclass

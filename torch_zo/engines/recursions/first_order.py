@@ -25,16 +25,16 @@ def calibrated_slopes(
         ready, state.scales = kinks.is_ready(step, state.scales)
         if not ready:
             return None
-        share = kinks.held_back(state.scales, share)
+        share = kinks.safe_share(state.scales, share)
     slopes = measure_slopes(step, probe_sizes(step, state), stencil, count)
     if not calibrating:
         return slopes, 1.0
     slope, least = slopes.square**0.5, 0.0
     if step.auto_lr and not decays:
-        state.scales = kinks.doubted(step, state.scales, earlier, slope)
-        if state.scales.held is not None:
+        state.scales = kinks.retested(step, state.scales, earlier, slope)
+        if state.scales.expected is not None:
             return None
-        state.scales, least = kinks.restraint(state.scales, slopes.square, count)
+        state.scales, least = kinks.least_curvature(state.scales, slopes.square, count)
     return slopes, max(state.scales.curvature(share * count, slope, kinks=decays), least)
 
 
@@ -46,6 +46,6 @@ def descent_rates(
         return step.rates(0.0)
     rates = step.rates(factor / curvature)
     fastest = max([abs(rate) for rate, g in zip(rates, step.groups) if g["auto_lr"]])
-    promise = fastest * slopes.square / factor if factor else 0.0
-    state.progress = state.progress.after(step.probe.loss, promise)
+    predicted = fastest * slopes.square / factor if factor else 0.0
+    state.progress = state.progress.after(step.probe.loss, predicted)
     return rates

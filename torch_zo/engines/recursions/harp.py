@@ -1,4 +1,9 @@
-"""HARP's own recursion. Numbers in brackets are the paper's equations."""
+"""Zhu, "Hessian-Aided Random Perturbation (HARP) Using Noisy Zeroth-Order Queries".
+
+Directions Δ have covariance Σ⁻¹, with Σ = f(H̄). From the slope s and the curvature q along Δ,
+
+    ĝ = s·ΣΔ (3),   Ĥ = q·(ΣΔΔᵀΣ − Σ)/2 (5, corrected),   θ ← θ − a·ĝ (2).
+"""
 
 from ...curvature.sampling import measure_curvature
 from ...measure.step import Step

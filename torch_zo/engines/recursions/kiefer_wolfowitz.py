@@ -21,9 +21,10 @@ from ..base import Engine, Setup
 from ..first_order_options import InferenceOptions
 from .first_order import calibrated_slopes
 
-# Chosen: a calibrated run spends a few more queries on each sample, which shortens its memory.
+# Chosen: coordinates a step in a calibrated run. More of them allow a larger gain, so iterates
+# decorrelate sooner.
 _SAMPLES = 10
-# Chosen: above this many elements, ten coordinates shorten it too little to repay their cost.
+# Chosen: above this many elements, ten coordinates gain too little for their cost.
 _SEVERAL_UP_TO = 4096
 # Chosen: calibration averages 8 measurements, and one more for each 8 steps up to 200, so that
 # its own noise fades from the gain.
@@ -35,11 +36,11 @@ _FIRST_COMPARISON = 32
 # Chosen: slopes still shrink if the earlier half's squares exceed the later's by this factor,
 # plus an allowance for chance that falls as 1/√count.
 _SHRINKING, _CHANCE = 1.3, 12
-# Chosen: drift outlasts the slopes that show it, by twice the run so far, or at most this many
-# steps for each element.
+# Chosen: the burn-in lasts beyond the last sign of shrinking slopes, by twice the run so far, or at
+# most 200 steps for each element.
 _DRIFT_FACTOR, _DRIFT_PER_ELEMENT = 2, 200
-# Chosen: a calibrated step follows slopes of at most this many times the usual ones. The limit
-# grows as √(1 + count/hold), so that in the end it cuts nothing and biases nothing.
+# Chosen: a calibrated step clips slopes at three times their root mean square. The limit grows as
+# √(1 + count/50), so the bias of clipping vanishes.
 _USUAL_SLOPES, _HOLD = 3.0, 50
 
 

@@ -1,4 +1,10 @@
-"""KWNewton's step."""
+"""Stochastic Newton steps with a finite-difference Hessian.
+
+Chen et al., "Online Statistical Inference for Stochastic Optimization via Gradient-free
+Kiefer-Wolfowitz Methods".
+
+    θ ← θ − (a/n) · H̄⁻¹ĝ (22).
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,10 @@
-"""Newton steps θ ← θ − a · f(H̄)⁻¹ĝ, for SPSA2, SteinNewton and GeneralizedNewton."""
+"""Stochastic Newton steps, for SPSA2, SteinNewton and GeneralizedNewton.
+
+Zhu, "Hessian Estimation via Stein's Identity in Black-Box Problems", recursion 10. The three differ
+only in how they sample Ĥ.
+
+    H̄ ← H̄ − w(H̄ − Ĥ),   θ ← θ − a · f(H̄)⁻¹ĝ,   where f makes H̄ positive definite.
+"""
 
 import math
 from dataclasses import dataclass
@@ -31,7 +37,8 @@ _PAPER_DAMPING = 1e-3
 _ALWAYS_DECOMPOSED = 64
 # Chosen: above it, the gap is d over twice the samples, but at least d over this.
 _LONGEST_DIVISOR = 64
-# Chosen: one batch can look flat where the next is not, so this share of H̄'s curvature stands.
+# Chosen: the curvature along a step is at least this share of what H̄ predicts, since one batch can
+# be flatter than the next.
 _TRUST_IN_ESTIMATE = 0.5
 
 Settings = TypeVar("Settings", bound=NewtonOptions)
@@ -125,8 +132,8 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
             slope, curvature = _parabola(step, state, direction, size)
             gain = state.progress.share * max(slope, 0.0) / curvature if curvature else 0.0
             gain = min(gain, size) if state.scales.levelled else gain
-            promise = max(step.rates(gain)) * slope
-            state.progress = state.progress.after(step.probe.loss, promise, 1.0)
+            predicted = max(step.rates(gain)) * slope
+            state.progress = state.progress.after(step.probe.loss, predicted, 1.0)
         space.plan(space.origin - space.spread(step.rates(gain)) * direction)
 
     @cached_property
@@ -155,7 +162,7 @@ class SPSA2Recursion(NewtonRecursion[SPSA2Options]):
 
 
 class SteinRecursion(NewtonRecursion[FormOptions]):
-    """Like its sweeps, it gathers a short diagonal from shards."""
+    """On sharded parameters it gathers a short diagonal."""
 
     algorithm = "stein_newton"
 

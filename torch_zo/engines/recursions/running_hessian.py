@@ -14,7 +14,8 @@ from ...tuning.calibration import Calibration
 from ..base import Setup
 from ..second_order_options import NewtonOptions
 
-# Chosen: corrections are whole until every unknown was seen this often, and then average.
+# Chosen: corrections have weight 1 until there were this many measurements for each unknown. Then
+# the weight decays as 1/k, to average noise.
 _WHOLE_PASSES = 3
 # Guard: a stencil's weights are of order 1, so a sum below this is rounding error.
 _ZERO_SUM = 1e-6

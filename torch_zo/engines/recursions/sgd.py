@@ -1,8 +1,13 @@
-"""ZOSGD's step."""
+"""Zeroth-order SGD: Spall's SPSA, and with other directions RDSA, GSF and MeZO.
 
+ĝ = mean of s·v over the directions v,   θ ← θ − a·ĝ.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 
+from ...measure.stencils import Stencil
 from ...measure.step import Step
 from ...perturb.space import SMALL, Descent, Space
 from ...tuning.calibration import Calibration
@@ -31,14 +36,26 @@ class SGDRecursion(Engine[SGDOptions, SGDState]):
         return SGDState()
 
     def advance(self, step: Step, state: SGDState) -> None:
-        measured = calibrated_slopes(step, state, self.options.stencil(), self.options.samples or 1)
-        if measured is None:
-            return
-        slopes, curvature = measured
         momenta, decays = zip(*map(_REGULARIZERS, step.groups))
-        rates = descent_rates(step, state, slopes, curvature + max(decays), 1 - max(momenta))
-        if min(rates) < 0:  # Weight decay shrinks a group whether it descends or climbs.
-            decays = tuple(-decay if rate < 0 else decay for decay, rate in zip(decays, rates))
-        buffers = step.momentum_buffers() if any(momenta) else ()
-        directions, weights, widths, _ = slopes
-        step.space.descend(Descent(directions, weights, rates, widths, decays, momenta, buffers))
+        sgd_step(step, state, self.options.stencil(), self.options.samples or 1, momenta, decays)
+
+
+def sgd_step(
+    step: Step,
+    state: Calibration,
+    stencil: Stencil,
+    count: int,
+    momenta: Sequence[float],
+    decays: Sequence[float],
+) -> None:
+    """A step along `count` directions, with each group's momentum and weight decay."""
+    measured = calibrated_slopes(step, state, stencil, count)
+    if measured is None:
+        return
+    slopes, curvature = measured
+    rates = descent_rates(step, state, slopes, curvature + max(decays), 1 - max(momenta))
+    if min(rates) < 0:  # Weight decay shrinks a group whether it descends or climbs.
+        decays = [-decay if rate < 0 else decay for decay, rate in zip(decays, rates)]
+    buffers = step.momentum_buffers() if any(momenta) else ()
+    directions, weights, widths, _ = slopes
+    step.space.descend(Descent(directions, weights, rates, widths, decays, momenta, buffers))

@@ -1,4 +1,4 @@
-"""The first samples of a region: two along each element, at a size that suits that element."""
+"""The first samples: the centre, and a step each way along each element, as in NEWUOA."""
 
 import math
 
@@ -6,80 +6,74 @@ import torch
 from torch import Tensor
 
 from ...tuning.limits import rounding_floor
-from ...tuning.units import hints
-from .samples import Sampler, move_to_best
-from .state import Noise, TrustRegionState
+from ...tuning.units import likely_scales
+from ..sampler import Sampler
+from .samples import KEPT, fitted_count, measure
+from .state import Region
 
-# Chosen: a first probe is this share of an element's size, so that it never changes the sign.
+# Chosen: a first step is this share of an element's size, so that it never changes the sign.
 _SHARE_OF_SIZE = 0.4
-# Derived: two probes of a quarter of the distance between bounds always fit on one side.
+# Derived: two steps of a quarter of the distance between bounds always fit on one side.
 _SHARE_OF_BOUNDS = 0.25
-# Chosen: a probe is too short if it changes the loss by less than this many times the noise, ...
+# Chosen: a step is too short if it changes the loss by less than this many times the noise.
 _ABOVE_NOISE = 3
-# Chosen: ... or by less than this share of the change from the median element.
-_FEEBLE = 0.02
-# Chosen: the factor by which such a probe grows, and by which one shrinks if it has no loss.
-_GROWTH, _SHRINKING = 10.0, 4.0
-# Chosen: tries for each element. They cover a start that is 1e-12 of its true scale.
-_TRIES = 12
-# Chosen: a probe shrinks this often at most, since the centre may lie on the edge of a gap.
-_SHRINKS = 2
+# Chosen: it then grows tenfold, up to 12 times, which covers a start at 1e-12 of its true scale.
+_GROWTH, _TRIES = 10.0, 12
 
 
-def new_state(sampler: Sampler, loss: float, noise: Noise) -> TrustRegionState:
-    """A state with no samples yet, whose sizes come from the start and the bounds."""
-    space, size = sampler.space, sampler.size
-    sizes = _SHARE_OF_SIZE * hints(sampler.origin, sampler.low, sampler.high)
-    return TrustRegionState(
-        points=space.zeros(sampler.capacity, size),
-        losses=space.zeros(sampler.capacity) + math.inf,
+def first_sizes(sampler: Sampler) -> Tensor:
+    """A step for each element, from its start and its bounds."""
+    return _SHARE_OF_SIZE * likely_scales(sampler.origin, sampler.low, sampler.high)
+
+
+def empty_region(sampler: Sampler, loss: float) -> Region:
+    """A region around the origin, with no samples and no shape yet."""
+    zeros, size, capacity = sampler.space.zeros, sampler.size, KEPT * fitted_count(sampler.size)
+    return Region(
+        points=zeros(capacity, size),
+        losses=zeros(capacity) + math.inf,
         centre=sampler.origin,
-        frame=space.zeros(size, size),
-        inverse=space.zeros(size, size),
-        hessian=space.zeros(size, size),
-        sizes=sizes,
+        loss=loss,
+        position=sampler.origin,
+        shape=zeros(size, size),
+        inverse=zeros(size, size),
+        hessian=zeros(size, size),
+        sizes=first_sizes(sampler),
+        bounds=torch.stack([sampler.low, sampler.high]),
         low=sampler.low,
         high=sampler.high,
-        loss=loss,
-        noise=noise,
+        unsettled=0,
     )
 
 
-def sample(sampler: Sampler, state: TrustRegionState, sizes: Tensor) -> Tensor:
-    """Forget the samples, and take new ones around the centre. Returns the sizes that served."""
-    state.low, state.high = sampler.low, sampler.high
-    state.losses = torch.full_like(state.losses, math.inf)
-    sampler.keep(state, state.centre[None], [state.loss])
-    widest, noise = _SHARE_OF_BOUNDS * (state.high - state.low), state.noise.at(state.loss)
+def sample(sampler: Sampler, region: Region, sizes: Tensor) -> Tensor:
+    """Replace all samples by a design around the centre. Returns the step sizes that it used."""
+    region.low, region.high = sampler.low, sampler.high
+    region.losses = torch.full_like(region.losses, math.inf)
+    region.add(region.centre[None], [region.loss])
+    widest = _SHARE_OF_BOUNDS * (region.high - region.low)
     sizes = torch.minimum(sizes, widest)
-    # A small start may be no sign of a small scale, but only the others' says how large it is.
-    usual = widest.clamp(max=max(float(sizes.max()), _SHARE_OF_SIZE))
-    floor = _ABOVE_NOISE * noise + rounding_floor(sampler.step, state.loss)
-    changes, failures = torch.zeros_like(sizes), torch.zeros_like(sizes)
-    again = torch.ones_like(sizes, dtype=torch.bool)
+    # An element may start small by chance, so its step may grow as long as the longest other.
+    longest = widest.clamp(max=max(float(sizes.max()), _SHARE_OF_SIZE))
+    margin = _ABOVE_NOISE * region.noise_at(region.loss)
+    least_change = margin + rounding_floor(sampler.step, region.loss)
+    pending = torch.ones_like(sizes, dtype=torch.bool)
     for tries in range(1, _TRIES + 1):
-        losses = _pairs(sampler, state, sizes, again)
-        changes[again] = (losses - state.loss).abs().amax(0)
-        failed = changes.isinf() & (failures < _SHRINKS)
-        failures += failed
-        short = changes <= floor + _FEEBLE * changes.nan_to_num(posinf=0.0).median()
-        short &= (2 * sizes < usual) & (failures == 0)
-        again = failed | short
-        if not again.any() or tries == _TRIES:
+        changes = (_both_ways(sampler, region, sizes, pending) - region.loss).abs().amax(0)
+        pending = pending.masked_scatter(pending, changes <= least_change) & (2 * sizes < longest)
+        if not pending.any() or tries == _TRIES:
             break
-        sizes = torch.where(short, torch.minimum(_GROWTH * sizes, usual), sizes)
-        sizes = torch.where(failed, sizes / _SHRINKING, sizes)
-    state.frame, state.inverse = torch.diag(sizes), torch.diag(1 / sizes)
-    state.hessian, state.missed, state.repairs = torch.zeros_like(state.frame), False, 0
-    state.scale, state.kinked = 1.0, False
-    move_to_best(state, state.points, state.losses.tolist(), _ABOVE_NOISE * noise)
+        sizes = torch.where(pending, torch.minimum(_GROWTH * sizes, longest), sizes)
+    region.shape, region.inverse = torch.diag(sizes), torch.diag(1 / sizes)
+    region.hessian, region.geometry_probes, region.shrinkage = 0 * region.shape, 0, 1.0
+    region.failed = region.kinked = region.converged = False
+    region.move_to_best(region.points, region.losses.tolist(), margin)
     return sizes
 
 
-def _pairs(sampler: Sampler, state: TrustRegionState, sizes: Tensor, which: Tensor) -> Tensor:
-    """Losses, in two rows. Beside a bound, both probes go to the other side."""
-    above = torch.where(state.centre + sizes > state.high, -2 * sizes, sizes)
-    below = torch.where(state.centre - sizes < state.low, 2 * sizes, -sizes)
-    offsets = torch.stack([above, below])
-    _, losses = sampler.measure(state, state.centre + offsets.diag_embed()[:, which].flatten(0, 1))
-    return sizes.new_tensor(losses).view(2, -1)
+def _both_ways(sampler: Sampler, region: Region, sizes: Tensor, which: Tensor) -> Tensor:
+    """The losses along `which` elements, in two rows. Beside a bound, both steps lead away."""
+    above = torch.where(region.centre + sizes > region.high, -2 * sizes, sizes)
+    below = torch.where(region.centre - sizes < region.low, 2 * sizes, -sizes)
+    offsets = torch.stack([above, below]).diag_embed()[:, which].flatten(0, 1)
+    return sizes.new_tensor(measure(sampler, region, region.centre + offsets)[1]).view(2, -1)

@@ -1,174 +1,90 @@
-"""One round in the trust region: fit, try the lowest point, probe where slopes are in doubt."""
+"""One iteration: fit the surrogate, then take a trial step or improve the geometry."""
 
 import math
-from statistics import median
 
 import torch
 from torch import Tensor
 
-from ...curvature.region import Box, in_ball_and_box
-from . import hidden_constraints
-from .samples import Sampler, move_to_best
-from .state import TrustRegionState
-from .surrogate import Quadratic, fit
-
-# Chosen: a round probes one direction for this many elements. More would cost queries, and fewer
-# would cost fits and leave less to measure in parallel.
-_ELEMENTS_PER_PROBE = 3
-# Chosen: a slope is in doubt above this variance; one probe at the region's edge leaves a quarter.
-_DOUBTFUL = 2.0
-# Chosen: without noise, a probe goes this share of the way to the edge.
-_PROBE_LENGTH = 0.7
-# Chosen: the random part of a probe, without which none might ever leave the axes.
-_JITTER = 0.2
-# Chosen: a trial fails below the first share of its promise, and earns growth above the second.
-_POOR, _GOOD = 0.1, 0.7
-# Chosen: a failure shrinks the region to the trial, but by no more than the first factor. If
-# slopes were in doubt they take the blame, and it shrinks by the second.
-_DEEPEST_CUT, _MILDEST_CUT = 0.3, 0.9
-# Chosen: at a kink every size looks too large, so a round changes it by this factor at most.
-_GENTLE = 1.1
-# Chosen: a trial shorter than this share of the region would show nothing new.
-_SHORTEST_TRIAL = 1e-3
-# Chosen: in noise, probes should change the loss by this many times the noise. A bounded loss may
-# never do that, so the region stops at twice its first size, or the second along any element.
-_SIGNAL, _LONGEST = 4.0, 30.0
-# Chosen: one round changes it by this power of the factor wanted, taken within these limits.
-_NOISY_PACE, _LEAST_FACTOR, _MOST_FACTOR = 0.2, 0.2, 3.0
-# Chosen: the share of the way, in logarithms, that a round reshapes the region to the curvature.
-# With many elements, a round learns less of that, so the share is at most the second over them.
-_RESHAPING, _RESHAPING_PER_ELEMENT = 0.1, 0.7
-# Chosen: curvatures count as within this factor of their geometric mean.
-_CONTRAST = 50.0
-# Guard: keeps a logarithm finite.
-_FLATTEST = 1e-16
+from ...curvature.region import in_ball_and_box
+from ..sampler import Sampler
+from . import geometry, hidden_constraints, kinks, shape
+from .samples import measure
+from .state import Region
+from .surrogate import Surrogate, fit
 
 
-def iterate(sampler: Sampler, state: TrustRegionState) -> bool:
-    """False if the region has closed: nothing in it differs from the centre beyond rounding."""
-    noise, rounding = state.noise.at(state.loss), sampler.step.probe.resolution * abs(state.loss)
-    quadratic = fit(state, noise, rounding)
-    if quadratic is None:
-        return False
-    state.hessian, state.loss = quadratic.hessian, quadratic.loss
-    variances, axes = torch.linalg.eigh(quadratic.doubt)
-    axes, width = axes.T.flip(0), 1 + sampler.size // _ELEMENTS_PER_PROBE
-    doubtful = int((variances > _DOUBTFUL).sum()) if state.repairs < sampler.size else 0
-    if state.kinked:  # No number of samples settles the slope there.
-        doubtful = sampler.size
-    if state.missed and doubtful:
-        points = _probes(sampler, state, state.centre, axes[: min(doubtful, width)], quadratic)
-        move_to_best(state, *sampler.measure(state, points), 2 * noise)
-        state.missed, state.repairs = False, state.repairs + len(points)
-        return True
-    move = in_ball_and_box(quadratic.gradient, quadratic.hessian, 1.0, _box(state, state.centre))
-    promise = -float(quadratic.at(move))
-    if promise < 2 * noise:
-        factor = _in_noise(sampler, state, quadratic, move, axes[: width + 1])
+def iterate(sampler: Sampler, region: Region) -> None:
+    """Sets `region.converged` once nothing in the region differs beyond rounding."""
+    noise, rounding = region.noise_at(region.loss), sampler.step.probe.resolution * abs(region.loss)
+    surrogate = fit(region, noise, rounding)
+    if surrogate is None:
+        region.converged = True
+        return
+    region.hessian, region.loss = surrogate.hessian, surrogate.loss
+    axes, uncertain = geometry.uncertain_axes(region, surrogate)
+    batch, poor_geometry = geometry.batch_size(sampler), uncertain > 0
+    if region.failed and poor_geometry:
+        _improve_geometry(sampler, region, surrogate, axes[: min(uncertain, batch)])
+        return
+
+    box = geometry.bounds_at(region, region.centre)
+    move = in_ball_and_box(surrogate.gradient, surrogate.hessian, 1.0, box)
+    target = (region.centre + region.shape @ move).clamp(region.low, region.high)
+    predicted = surrogate.decrease(move)
+    lost_in_noise, lost_in_rounding = predicted < 2 * noise, not predicted > rounding
+    if lost_in_noise:
+        factor = _trust_the_surrogate(sampler, region, target, predicted, axes[: batch + 1])
     else:
-        extra = axes[: min(doubtful, width - 1)]
-        target = (state.centre + state.frame @ move).clamp(state.low, state.high)
-        ratio = _try(sampler, state, quadratic, move, extra) if promise > rounding else 0.0
-        again, state.blocked = state.blocked, ratio == -math.inf
-        if again and state.blocked and hidden_constraints.build(sampler, state, target):
-            state.blocked = False
-            return True
-        factor = _resize(state, ratio, float(move.norm()), bool(doubtful))
-    reshape(state, min(max(factor, 1 / _GENTLE), _GENTLE) if state.kinked else factor, noise)
-    variation = float(quadratic.gradient.norm() + quadratic.hessian.norm())
-    return (bool(noise) or variation > 2 * rounding) and 0 < resolved(sampler, state) < math.inf
+        ratio, extra = 0.0, axes[: min(uncertain, batch - 1)]
+        if not lost_in_rounding:
+            actual = _try(sampler, region, surrogate, target, extra)
+            ratio = (actual + noise) / (predicted + noise)
+        undefined_twice = region.undefined and ratio == -math.inf
+        if undefined_twice and hidden_constraints.locate(sampler, region, target):
+            region.undefined = False
+            return
+        region.undefined, region.failed = ratio == -math.inf, ratio < shape.POOR
+        if not (region.failed and poor_geometry):
+            region.geometry_probes = 0
+        factor = shape.factor_after_trial(ratio, float(move.norm()), poor_geometry)
+    shape.reshape(region, kinks.damped(factor) if region.kinked else factor, noise)
+
+    variation = float(surrogate.gradient.norm() + surrogate.hessian.norm())
+    flat = not noise and variation <= 2 * rounding
+    region.converged = flat or not 1 <= shape.resolved_steps(sampler, region) < math.inf
 
 
-def resolved(sampler: Sampler, state: TrustRegionState) -> int | float:
-    """The most steps of the dtype that the region spans along any element."""
-    grain = sampler.space.resolution * (state.centre.abs() + sampler.space.resolution * state.sizes)
-    steps = float((state.frame.norm(dim=1) / grain).max())
-    return math.floor(steps) if math.isfinite(steps) else math.inf
+def _improve_geometry(sampler: Sampler, region: Region, surrogate: Surrogate, axes: Tensor) -> None:
+    points = geometry.points_along(sampler, region, region.centre, axes, surrogate.gradient)
+    region.move_to_best(*measure(sampler, region, points), 2 * region.noise_at(region.loss))
+    region.failed, region.geometry_probes = False, region.geometry_probes + len(points)
 
 
 def _try(
-    sampler: Sampler, state: TrustRegionState, quadratic: Quadratic, move: Tensor, axes: Tensor
+    sampler: Sampler, region: Region, surrogate: Surrogate, target: Tensor, axes: Tensor
 ) -> float:
-    """Measure the move, and probes beside it. Returns the share of its promise that it kept."""
-    if move.norm() < _SHORTEST_TRIAL:
-        return 0.0
-    loss, noise = state.loss, state.noise.at(state.loss)
-    points = (state.centre + state.frame @ move)[None]
+    """Measure the trial point, and geometry points along `axes`. Returns the trial's decrease."""
+    before, points = region.loss, target[None]
     if len(axes):
-        points = torch.cat([points, _probes(sampler, state, state.centre, axes, quadratic)])
-    points, losses = sampler.measure(state, points)
-    move_to_best(state, points, losses[:1] if noise else losses)
-    return (loss - losses[0] + noise) / (noise - float(quadratic.at(move)))
+        extra = geometry.points_along(sampler, region, region.centre, axes, surrogate.gradient)
+        points = torch.cat([points, extra])
+    points, losses = measure(sampler, region, points)
+    # In noise the lowest of several losses is mostly luck, so only the trial can be the centre.
+    region.move_to_best(points, losses[:1] if region.noise else losses)
+    return before - losses[0]
 
 
-def _resize(state: TrustRegionState, ratio: float, length: float, doubtful: bool) -> float:
-    """The factor for the region, after a trial of this length."""
-    state.missed = ratio < _POOR
-    if state.missed and doubtful:
-        return _MILDEST_CUT
-    state.repairs = 0
-    if state.missed:
-        return min(max(length, _DEEPEST_CUT), 0.5)
-    return max(0.5, 2 * length if ratio > _GOOD else length)
-
-
-def _in_noise(
-    sampler: Sampler, state: TrustRegionState, quadratic: Quadratic, move: Tensor, axes: Tensor
+def _trust_the_surrogate(
+    sampler: Sampler, region: Region, target: Tensor, predicted: float, axes: Tensor
 ) -> float:
-    """No trial can confirm so small a gain: trust the state, and probe around its lowest point.
+    """Accept a decrease too small to confirm, unless the loss clearly rose, and sample around it.
 
     Returns the factor for the region.
     """
-    noise, loss = state.noise.at(state.loss), state.loss
-    target = (state.centre + state.frame @ move).clamp(state.low, state.high)
-    points = torch.cat([target[None], _probes(sampler, state, target, axes, None)])
-    points, losses = sampler.measure(state, points)
-    if losses[0] < loss + 2 * noise:
-        state.centre, state.loss = points[0], loss + float(quadratic.at(move))
-    state.missed, state.repairs = False, 0
-    shown = median(abs(found - state.loss) for found in losses[1:])
-    spans = state.frame.norm(dim=1) / state.sizes
-    widest = min(2 / float(spans.log().mean().exp()), _LONGEST / float(spans.max()))
-    factor = min(_SIGNAL * noise / (shown or noise), widest)
-    return min(max(factor, _LEAST_FACTOR), _MOST_FACTOR) ** _NOISY_PACE
-
-
-def _probes(
-    sampler: Sampler,
-    state: TrustRegionState,
-    base: Tensor,
-    axes: Tensor,
-    downhill: Quadratic | None,
-) -> Tensor:
-    """A point along each axis from `base`, as far as the bounds allow on the roomier side."""
-    jitter = sampler.normal(len(axes)) * (_JITTER / sampler.size**0.5)
-    signs = (axes * (jitter if downhill is None else -downhill.gradient)).sum(1, keepdim=True)
-    length = 1.0 if downhill is None else _PROBE_LENGTH
-    axes = axes * torch.ones_like(signs).copysign(signs) + jitter
-    points = base + length * axes @ state.frame.T
-    outside = (points != points.clamp(state.low, state.high)).any(1)
-    for index in outside.nonzero()[:, 0].tolist():
-        axis, box, flat = axes[index], _box(state, base), torch.zeros_like(state.hessian)
-        move = in_ball_and_box(-axis, flat, length, box)
-        if move @ axis < length / 2:
-            move = max(move, in_ball_and_box(axis, flat, length, box), key=lambda u: abs(u @ axis))
-        points[index] = base + state.frame @ move
-    return points
-
-
-def _box(state: TrustRegionState, base: Tensor) -> Box:
-    return Box(state.frame, state.low - base, state.high - base)
-
-
-def reshape(state: TrustRegionState, factor: float, noise: float) -> None:
-    """Scale the region, and stretch it a little toward a level set of the state."""
-    values, vectors = torch.linalg.eigh(state.hessian)
-    sizes = values.abs() + noise
-    logs = (sizes / sizes.max()).nan_to_num(1.0).clamp(min=_FLATTEST).log()
-    logs = logs.clamp(min=logs.mean() - math.log(_CONTRAST))
-    logs = (logs - logs.mean()).clamp(max=math.log(_CONTRAST))
-    stretch = factor * (-min(_RESHAPING, _RESHAPING_PER_ELEMENT / len(logs)) / 2 * logs).exp()
-    state.scale = min(state.scale * factor, 1.0)
-    state.frame = state.frame @ (vectors * stretch)
-    state.inverse = (vectors / stretch).T @ state.inverse
-    state.hessian = torch.diag(values * stretch.square())
+    noise = region.noise_at(region.loss)
+    points = torch.cat([target[None], geometry.points_along(sampler, region, target, axes, None)])
+    points, losses = measure(sampler, region, points)
+    if losses[0] < region.loss + 2 * noise:
+        region.centre, region.loss = points[0], region.loss - predicted
+    region.failed, region.geometry_probes = False, 0
+    return shape.factor_in_noise(region, losses[1:], noise)

@@ -1,6 +1,6 @@
 """Matches the layers' calls to the closure's losses.
 
-A unit is what has a loss, and a probe, of its own: a row, or a token whose loss is not ignored.
+An item is what has a loss, and a probe, of its own: a row, or a token whose loss is not ignored.
 """
 
 from collections.abc import Sequence
@@ -80,11 +80,11 @@ class Items:
         self.count = self.rows if self.tokens is None else int(self.tokens.sum())
 
     def losses(self, by_rows: Tensor) -> Tensor:
-        """One for each unit."""
+        """One for each item."""
         return by_rows.mean(1) if self.tokens is None else by_rows[self.tokens]
 
     def grid(self, index: int, number: int, shift: Tensor) -> Tensor:
-        """What to add in call `number` of layer `index`, given a vector for each unit."""
+        """What to add in call `number` of layer `index`, given a vector for each item."""
         call, (start, rows, _) = self.calls[index][number], self.places[index][number]
         if self.tokens is None:
             own = shift[start : start + rows] * self._lap_signs(index, number, shift)
@@ -95,7 +95,7 @@ class Items:
         return grid
 
     def inputs(self, index: int, layer: Layer, like: Tensor) -> Tensor:
-        """Each unit's features in one layer; zero if it was not called."""
+        """Each item's features in one layer; zero if it was not called."""
         features, reading = like.new_zeros(self.count, layer.features), self.readings[index]
         for number, (call, (start, rows, _)) in enumerate(
             zip(self.calls[index], self.places[index])

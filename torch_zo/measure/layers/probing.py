@@ -1,4 +1,4 @@
-"""Runs the closure with each unit's layer outputs shifted, on one rank or many."""
+"""Runs the closure with each item's layer outputs shifted, on one rank or many."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -53,7 +53,7 @@ class LayerProber(Prober):
     calls: list[list[Call]]  # of each layer, in the clean pass
     clean: Tensor  # this rank's losses in that pass, as a matrix of rows
     items: Items
-    base: Tensor  # each unit's loss in that pass
+    base: Tensor  # each item's loss in that pass
     skipping = False
 
     def observe(self, readings: Sequence[Reading] | None, by_token: bool = False) -> set[str]:
@@ -94,7 +94,7 @@ class LayerProber(Prober):
         self._start = self.ranks.start(self.items.count) if self.ranks else 0
 
     def inputs(self) -> list[Tensor]:
-        """Each layer's features, one row a unit. The calls give up their own."""
+        """Each layer's features, one row an item. The calls give up their own."""
         like, found = self.space.zeros(0), []
         for index, layer in enumerate(self.network.layers):
             found.append(self._gather(partial(self.items.inputs, index, layer, like)))
@@ -109,7 +109,7 @@ class LayerProber(Prober):
         return [total / ranks for total in sums]
 
     def changes(self, shifts: Mapping[int, Tensor], end: int | None = None) -> Tensor:
-        """Each unit's change of loss when its row of `shifts[i]` is added to layer i's output.
+        """Each item's change of loss when its row of `shifts[i]` is added to layer i's output.
 
         An `end` of 0 or 1 moves only each row's first or last token.
         """
