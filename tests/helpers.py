@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torch_zo as zo
+from torch_zo.directions import noise, registry
 
 F64 = torch.float64
 
@@ -71,6 +72,13 @@ def probes_of(opt, x, loss):
     points = []
     opt.step(lambda: points.append(x.detach().flatten().clone()) or loss(x))
     return torch.stack(points)
+
+
+def drawn(kind, seed, step, count, sizes, first=0):
+    """That step's directions, as rows over tensors of these sizes."""
+    like = torch.zeros(sum(sizes), dtype=F64)
+    source = noise.Source(seed, range(step, step + 1), range(first, first + count), sizes, like)
+    return registry.build(registry.describe(kind)).draw(source)[0]
 
 
 CLASSES = [

@@ -110,10 +110,8 @@ def remeasured(step: Step, scales: Scales, direction: Any, loss: float, how: Ste
         return replace(scales, stride=scales.stride / 2)
     rise = abs(sum(ends) - 2 * loss) / stride
     rise = scales.rise + _WEIGHT * (rise - scales.rise) if scales.stride else rise
-    # On a fixed function an overshoot shows at once, so the stride aims twice as far.
-    factor = (
-        (2 if scales.fixed else 1) * math.sqrt(how.samples) * scales.slope / (rise or TINY_SIZE)
-    )
+    # It aims at twice that step, since a kink right at the origin inflates the second difference.
+    factor = 2 * math.sqrt(how.samples) * scales.slope / (rise or TINY_SIZE)
     if how.progress.tested and how.progress.share < _LOW_SHARE:
         factor = min(factor, 1.0)
     slowest = math.exp(-how.samples * how.steps / (_PACE * step.space.size))

@@ -71,10 +71,11 @@ class CMAES:
         size_path += math.sqrt(c.c_sigma * (2 - c.c_sigma) * c.mu_eff) * positive @ normal
         expected = math.sqrt(2) * math.exp(math.lgamma((n + 1) / 2) - math.lgamma(n / 2))
         length, rate = float(size_path.norm()) / expected, c.c_sigma / c.d_sigma
-        tied = (
-            losses == losses.min()
-        ).sum() >= _TIED_SHARE * self.count and losses.min() < math.inf
-        growth = min(rate * (length - 1), 1) + (_ESCAPE + rate if tied else 0.0)
+        lowest, median = float(losses.min()), float(losses.median())
+        tied = lowest < math.inf and (losses == lowest).sum() >= _TIED_SHARE * self.count
+        # If a lower point is known already, a wider search would only lose it.
+        escape = _ESCAPE + rate if tied and lowest <= self.best_loss else 0.0
+        growth = min(rate * (length - 1), 1) + escape
 
         path, kept = (1 - c.c_c) * self.path, 1 - c.c_1 - c.c_mu * c.weights.sum()
         warmed_up = math.sqrt(1 - (1 - c.c_sigma) ** (2 * self.generation + 2))
@@ -86,7 +87,6 @@ class CMAES:
         covariance = kept * self.covariance + c.c_1 * path.outer(path)
         covariance += c.c_mu * (moves.T * weights) @ moves
 
-        lowest, median = float(losses.min()), float(losses.median())
         return replace(
             self,
             mean=self.mean + self.units * self.size * (positive @ moves),

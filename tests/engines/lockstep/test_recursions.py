@@ -6,8 +6,9 @@ import pytest
 import torch
 
 import torch_zo as zo
+from tests import helpers
 from tests.helpers import F64, probes_of, rotated, vector
-from torch_zo.directions import noise, registry
+from torch_zo.directions import noise
 
 D, SEED, STEPS = 4, 7, 12
 MATRIX, EYE = rotated([0.5, 1, 2, 4]), torch.eye(D, dtype=F64)
@@ -20,8 +21,7 @@ def f(x):
 
 
 def drawn(kind, k, count, first=0):
-    source = noise.Source(SEED, range(k, k + 1), range(first, first + count), [D], START)
-    return registry.build(registry.describe(kind)).draw(source)[0]
+    return helpers.drawn(kind, SEED, k, count, [D], first)
 
 
 def power(matrix, exponent):
@@ -44,7 +44,7 @@ def slope(form, x, v, c):
     return forms.get(form, (f(x + c * v) - f(x - c * v)) / 2) / c
 
 
-def bend(form, x, v, c):
+def second_difference(form, x, v, c):
     plus, minus = f(x + c * v), f(x - c * v)
     forms = {"single": plus, "forward": plus - f(x), "mirrored": (plus + minus) / 2}
     return forms.get(form, (plus + minus) / 2 - f(x)) / c**2
@@ -83,7 +83,10 @@ def one_direction(difference, form):
     def sample(x, k, c, sigma):
         for v in drawn("gaussian", k, 2) @ power(sigma, -0.5):
             m = sigma @ v
-            yield slope(difference, x, v, c) * m, bend(form, x, v, c) * (m.outer(m) - sigma)
+            yield (
+                slope(difference, x, v, c) * m,
+                second_difference(form, x, v, c) * (m.outer(m) - sigma),
+            )
 
     return sample
 
@@ -256,7 +259,9 @@ def test_an_initial_hessian_warm_gains_and_decaying_damping():
             yield x, mean
         for k in itertools.count():
             (a, c), (v,) = gains(k), drawn("gaussian", k + 3, 1)
-            mean = mean + (bend("central", x, v, c) * (v.outer(v) - EYE) - mean) / (k + 2)
+            mean = mean + (second_difference("central", x, v, c) * (v.outer(v) - EYE) - mean) / (
+                k + 2
+            )
             x = x - a * torch.linalg.solve(sigma, slope("central", x, v, c) * v)
             sigma = power(mean @ mean + 0.5 / (k + 1) ** 0.7 * EYE, 0.5)
             yield x, mean
