@@ -28,6 +28,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torch_zo
+from torch_zo.core.migrations import migrate
 
 from .overhead import race, stepper, weights
 from .setups import LOSSES, Setup, setups
@@ -110,6 +111,7 @@ def _trace(opt: Any, setup: Setup, steps: range) -> list[Any]:
             # In some releases, `summary` points this one at the package.
             seen.append((text, warning.filename == __file__ or text.startswith("The run is too")))
     saved = opt.state_dict()
+    saved["state"][0]["shared"] = migrate(saved["state"][0]["shared"])
     for key in ("watch", "gradients", "first_loss", "converged", "flat_queries", "algorithm"):
         saved["state"][0]["shared"].pop(key, None)
     return _exact([*seen, _params(opt), saved])
@@ -155,7 +157,7 @@ def compare_time(release: ModuleType) -> None:
             torch.manual_seed(0)
             params = weights(millions) or [torch.linspace(1, 2, 20).requires_grad_()]
             jobs[package.__name__] = stepper(getattr(package, method)(params, seed=0, **options))
-        # Pools take a longer step and a shorter one in turn, so each timing spans an even number.
+        # Per-tensor steps are long and short in turn, so each timing spans an even number.
         old, new = race(jobs, *((40, 2) if millions else (600, 10))).values()
         label = f"{method}({', '.join(options)}) | {f'{millions}M' if millions else 20}"
         print(f"| {label} | {1e6 * old:,.0f} | {1e6 * new:,.0f} | {new / old:.3f} |", flush=True)

@@ -145,9 +145,9 @@ def _sweeps_and_pools() -> Iterator[Setup]:
         yield Setup("HARP", {}, loss, 140, 100)
         yield Setup("HARP", {}, loss, 17_000, 30, torch.float32)
     yield Setup("HARP", {"bounds": (0.6, 1.6)}, "batches", 20)
-    pools: list[dict[str, Any]] = [_GAINS, {"lr": 1e-3}, {"eps": 1e-2}, {"directions": "uniform"}]
-    pools += [{"blocking": 0.0}, {"damping": 1.0}]
-    for method, options in itertools.product(("HARP", "SteinNewton"), pools):
+    diagonals: list[dict[str, Any]] = [_GAINS, {"lr": 1e-3}, {"eps": 1e-2}, {"directions": "uniform"}]
+    diagonals += [{"blocking": 0.0}, {"damping": 1.0}]
+    for method, options in itertools.product(("HARP", "SteinNewton"), diagonals):
         yield Setup(method, options, size=17_000, steps=12)
     yield Setup("HARP", {}, size=70_000, steps=12, dtype=torch.bfloat16)
     yield Setup("HARP", {}, size=70_000, steps=12, second={"lr": 1e-3, "eps": 1e-3})

@@ -42,7 +42,7 @@ class Replicates:
         self.theta, self.steps, self.count = np.zeros_like(self.truth), 0, 0
         # Of the errors θᵢ − θ*, and of i²·(θ̄ᵢ − θ*) and i²·(θ̄ᵢ − θ*)².
         self.errors, self.first, self.second = np.zeros((3, *self.truth.shape))
-        self.bends, self.gram = np.zeros((2, *self.truth.shape, self.truth.shape[1]))
+        self.hessians, self.gram = np.zeros((2, *self.truth.shape, self.truth.shape[1]))
 
     def run(self, observations: int) -> None:
         """Take the burn-in, and then this many steps."""
@@ -60,7 +60,7 @@ class Replicates:
         """Of each coordinate's plug-in and random-scaling interval."""
         count, error, floor = self.count, self.errors / self.count, self.settings.eigenvalue_floor
         seen = torch.full(self.gram.shape[1:], float(count), dtype=torch.float64)
-        sums = zip(torch.from_numpy(self.bends), torch.from_numpy(self.gram))
+        sums = zip(torch.from_numpy(self.hessians), torch.from_numpy(self.gram))
         plugged = [plugin.covariance(plugin.Sums(h, seen, q), count, floor) for h, q in sums]
         variance = torch.stack(plugged).diagonal(dim1=1, dim2=2).numpy()
         weight = count * (count + 1) * (2 * count + 1) / 6
@@ -94,8 +94,8 @@ class Replicates:
         return self.settings.directions.draw(source).numpy()
 
     def _observe(self, inputs: Array, scores: Array, gradients: Array, iterates: Array) -> None:
-        assert self.model.bend is not None
-        self.bends += inputs.swapaxes(1, 2) @ (inputs * self.model.bend(scores)[..., None])
+        assert self.model.curvature is not None
+        self.hessians += inputs.swapaxes(1, 2) @ (inputs * self.model.curvature(scores)[..., None])
         self.gram += gradients.swapaxes(1, 2) @ gradients
         totals = self.errors[:, None] + (iterates - self.truth[:, None]).cumsum(1)
         counts = self.count + 1.0 + np.arange(totals.shape[1])

@@ -16,7 +16,7 @@ class Model(NamedTuple):
 
     targets: Callable[[Any, Array], Array]
     loss: Callable[[Array, Array], Array]
-    bend: Callable[[Array], Array] | None = None  # the loss's second derivative in the score
+    curvature: Callable[[Array], Array] | None = None  # the loss's second derivative in the score
 
 
 MODELS = {

@@ -14,7 +14,7 @@ import torch
 import torch_zo as zo
 from tests import public_api
 from tests.helpers import CLASSES, F64, run, same_state, snapshot
-from torch_zo.core.migrations import FORMAT
+from torch_zo.core.migrations import FORMAT, migrate
 from torch_zo.directions import noise
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -39,6 +39,18 @@ SAVED = {
 PICKLED = [name for name, (_, _, size) in SAVED.items() if size < 100]
 
 
+every_format = pytest.mark.parametrize("folder", [f"format{n + 1}" for n in range(FORMAT)])
+
+
+def holds_all_of(opt, saved):
+    """A migration must give exactly today's format, so that loading drops nothing."""
+    entries = [
+        {k: migrate(v) if k == "shared" else v for k, v in entry.items()}
+        for entry in saved["state"].values()
+    ]
+    return same_state(opt.state_dict(), {**saved, "state": dict(zip(saved["state"], entries))})
+
+
 def start(name):
     method, options, size = SAVED[name]
     x = torch.linspace(1, 2, size, dtype=F64).requires_grad_()
@@ -46,36 +58,39 @@ def start(name):
 
 
 @pytest.mark.parametrize("name", SAVED)
-def test_a_released_checkpoint_loads_whole_and_continues(name):
-    saved = torch.load(FIXTURES / "format1" / f"{name}.pt", weights_only=True)
+@every_format
+def test_a_released_checkpoint_loads_whole_and_continues(name, folder):
+    saved = torch.load(FIXTURES / folder / f"{name}.pt", weights_only=True)
     x, opt, closure = start(name)
     opt.load_state_dict(saved)
-    assert same_state(opt.state_dict(), saved)
+    assert holds_all_of(opt, saved)
     first, before = closure(), snapshot([x])
     run(opt, closure, 10)
     assert closure() < first and not torch.equal(x, before[0])
 
 
 @pytest.mark.parametrize("name", PICKLED)
-def test_a_released_pickle_loads_whole_and_continues(name):
-    opt = pickle.loads((FIXTURES / "format1" / f"{name}.pickle").read_bytes())
-    saved = torch.load(FIXTURES / "format1" / f"{name}.pt", weights_only=True)
-    assert type(opt) is SAVED[name][0] and same_state(opt.state_dict(), saved)
+@every_format
+def test_a_released_pickle_loads_whole_and_continues(name, folder):
+    opt = pickle.loads((FIXTURES / folder / f"{name}.pickle").read_bytes())
+    saved = torch.load(FIXTURES / folder / f"{name}.pt", weights_only=True)
+    assert type(opt) is SAVED[name][0] and holds_all_of(opt, saved)
     (x,) = opt.param_groups[0]["params"]
     first = x.cosh().mean()
     run(opt, lambda: x.cosh().mean(), 10)
     assert x.cosh().mean() < first
 
 
-def test_a_released_population_loads_whole_and_continues():
-    saved = torch.load(FIXTURES / "format1" / "HARP-population.pt", weights_only=True)
+@every_format
+def test_a_released_turn_of_cmaes_loads_whole_and_continues(folder):
+    saved = torch.load(FIXTURES / folder / "HARP-population.pt", weights_only=True)
     x, opt, closure = start("HARP")
     opt.load_state_dict(saved)
-    assert same_state(opt.state_dict(), saved)
-    before = opt._runner.state.model
-    x.data.copy_(before.centre)
+    assert holds_all_of(opt, saved)
+    before = opt._runner.state
+    x.data.copy_(before.region.centre)
     opt.step(closure)
-    assert opt._runner.state.model.evolution.generation > before.evolution.generation
+    assert opt._runner.state.strategy.generation > before.strategy.generation
 
 
 def layered(**gains):
@@ -88,12 +103,13 @@ def fit(model):
     return (model(torch.linspace(-1, 1, 16).view(8, 2))[:, 0] - 1).square()
 
 
-def test_a_released_layer_harp_loads_whole_and_continues():
-    saved = torch.load(FIXTURES / "format1" / "LayerHARP.pt", weights_only=True)
+@every_format
+def test_a_released_layer_harp_loads_whole_and_continues(folder):
+    saved = torch.load(FIXTURES / folder / "LayerHARP.pt", weights_only=True)
     fresh = layered()
     fresh[1].load_state_dict(saved)
-    for model, opt in (fresh, pickle.loads((FIXTURES / "format1/LayerHARP.pickle").read_bytes())):
-        assert same_state(opt.state_dict(), saved)
+    for model, opt in (fresh, pickle.loads((FIXTURES / folder / "LayerHARP.pickle").read_bytes())):
+        assert holds_all_of(opt, saved)
         first = fit(model).mean()
         run(opt, lambda model=model: fit(model), 10)
         assert fit(model).mean() < first
@@ -130,7 +146,7 @@ def record_all():
     run(opt, lambda: fit(model), 4)
     record("LayerHARP", opt, (model, opt))
     _, opt, closure = start("HARP")
-    while not (opt.queries and opt._runner.state.model.evolution):
+    while opt.algorithm != "cmaes":
         opt.step(closure)
     record("HARP-population", opt)
     for name in SAVED:

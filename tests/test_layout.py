@@ -84,7 +84,10 @@ def test_every_tuning_constant_has_a_name_and_a_reason(name):
             numbers = {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
             bare = {n for n in numbers if isinstance(n, int | float)} - SELF_EXPLAINING
             above = "\n".join(lines[: node.lineno - 1])
-            explained = re.search(r"# (Derived|Chosen|Guard): .*(\n *#.*)*\Z", above)
-            if bare and not (isinstance(node, ast.Assign) and explained):
+            explained = re.search(r"# (Published|Derived|Chosen|Guard): .*(\n *#.*)*\Z", above)
+            cited = isinstance(node, ast.FunctionDef) and ast.get_docstring(node) or ""
+            if bare and not (
+                (isinstance(node, ast.Assign) and explained) or cited.startswith("Published: ")
+            ):
                 faults.append((node.lineno, bare))
     assert faults == []

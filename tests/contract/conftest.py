@@ -1,16 +1,19 @@
 """The tables of configurations that the contract tests run over.
 
-A test that takes `case` runs on every engine. A mark from this file widens or narrows that.
+A test that takes `case` runs on every algorithm, and fails if another took all its steps. A mark
+from this file widens or narrows that.
 """
 
 import itertools
 from dataclasses import dataclass, field, replace
+from unittest import mock
 
 import pytest
 import torch
 
 import torch_zo as zo
 from tests.helpers import uses_kernels
+from torch_zo.engines import selection
 
 PAPER = {"recursion": "paper", "lr": 0.1, "eps": 0.1, "damping": 9.0}
 
@@ -18,7 +21,11 @@ PAPER = {"recursion": "paper", "lr": 0.1, "eps": 0.1, "damping": 9.0}
 @dataclass
 class Case:
     method: type
+    algorithm: str  # that its options and size must lead to
     options: dict = field(default_factory=dict)
+    medium: bool = (
+        False  # too many elements for the trust region, but few enough for a full Hessian
+    )
     large: bool = False  # enough elements to be streamed
     dtype: torch.dtype = torch.float32
     device: torch.device | str = "cpu"
@@ -28,7 +35,8 @@ class Case:
             self.method.__name__,
             *(f"{k}={getattr(v, '__name__', v)}" for k, v in self.options.items()),
         ]
-        return "-".join(parts + ["large"] * self.large + [str(self.dtype).removeprefix("torch.")])
+        size = ["medium"] * self.medium + ["large"] * self.large
+        return "-".join(parts + size + [str(self.dtype).removeprefix("torch.")])
 
     def parameters(self):
         """Awkward on purpose: transposed, channels-last, 0-d and empty."""
@@ -39,10 +47,16 @@ class Case:
 
         tensors = [make(3), make(2, 2).T, make(1, 2, 2, 1).to(memory_format=torch.channels_last)]
         tensors += [make(), make(0), *([make(260, 257) * 0.01] if self.large else [])]
+        tensors += [make(28)] if self.medium else []
         return [torch.nn.Parameter(tensor) for tensor in tensors]
 
     def optimizer(self, params, **more):
         return self.method(params, **{"seed": 3, **self.options, **more})
+
+    def algorithm_on(self, device):
+        """The trust region needs float64."""
+        lacking = self.algorithm == "trust_region" and torch.device(device).type == "mps"
+        return "quasi_newton" if lacking else self.algorithm
 
     def start(self, **more):
         params = self.parameters()
@@ -62,37 +76,48 @@ def ridge(*params):
 
 # One for each way of writing to the parameters: through a flat vector, streamed, and with moments.
 SPACES = [
-    Case(zo.HARP),
-    Case(zo.ZOSGD, {"lr": 0.002, "eps": 0.02, "momentum": 0.5}, large=True),
-    Case(zo.ZOAdaMM, large=True),
+    Case(zo.HARP, "trust_region"),
+    Case(zo.ZOSGD, "zosgd", {"lr": 0.002, "eps": 0.02, "momentum": 0.5}, large=True),
+    Case(zo.ZOAdaMM, "zoadamm", large=True),
 ]
-# With those, one for each class of engine, and for each of the sweeps' two methods.
+# With those, one for each algorithm.
 ENGINES = [
     *SPACES,
-    *(Case(method) for method in (zo.ZOSGD, zo.ZOAdaMM, zo.SPSA2)),
-    *(Case(method) for method in (zo.GeneralizedNewton, zo.CubicNewton)),
-    Case(zo.AKW, {"inference": "plugin"}),
-    Case(zo.KWNewton, {"inference": "random_scaling"}),
-    Case(zo.SteinNewton, {"hessian": "lowrank"}),
-    Case(zo.HARP, large=True),
-    Case(zo.HARP, {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
-    Case(zo.HARP, {"hessian": "diagonal", "rank": 2, "directions": "gaussian"}),
-    Case(zo.SteinNewton, {"hessian": "full", **PAPER}),
+    Case(zo.ZOSGD, "zosgd"),
+    Case(zo.ZOAdaMM, "zoadamm"),
+    Case(zo.SPSA2, "spsa2"),
+    Case(zo.GeneralizedNewton, "generalized_newton"),
+    Case(zo.CubicNewton, "cubic_newton"),
+    Case(zo.AKW, "akw", {"inference": "plugin"}),
+    Case(zo.KWNewton, "kw_newton", {"inference": "random_scaling"}),
+    Case(zo.HARP, "quasi_newton", medium=True),
+    Case(zo.SteinNewton, "quasi_newton", {"engine": "quasi_newton", "hessian": "lowrank"}),
+    Case(zo.HARP, "cmaes", {"engine": "cmaes"}),
+    Case(zo.HARP, "per_tensor", large=True),
+    Case(zo.HARP, "hinge", {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
+    Case(zo.HARP, "harp", {"hessian": "diagonal", "rank": 2, "directions": "gaussian"}),
+    Case(zo.SteinNewton, "stein_newton", {"hessian": "full", **PAPER}),
 ]
 # Options that give one of those engines another state or another estimate.
 VARIANTS = [
-    *(Case(method) for method in (zo.AKW, zo.KWNewton, zo.SteinNewton)),
-    Case(zo.ZOSGD, {"lr": 0.01, "eps": 0.02, "momentum": 0.5, "weight_decay": 0.01}),
-    Case(zo.ZOSGD, {"samples": 2, "directions": "gaussian"}, large=True),
-    Case(zo.ZOSGD, {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
-    Case(zo.HARP, {"engine": "pools", "hessian": "diagonal"}),
-    Case(zo.HARP, {"hessian": "diagonal"}),
-    *(Case(zo.SPSA2, {"hessian": h}) for h in ("diagonal", "lowrank")),
+    Case(zo.AKW, "akw"),
+    Case(zo.KWNewton, "kw_newton"),
+    Case(zo.SteinNewton, "trust_region", {"engine": "trust_region"}),
+    Case(zo.ZOSGD, "zosgd", {"lr": 0.01, "eps": 0.02, "momentum": 0.5, "weight_decay": 0.01}),
+    Case(zo.ZOSGD, "zosgd", {"samples": 2, "directions": "gaussian"}, large=True),
+    Case(zo.ZOSGD, "zosgd", {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
+    Case(zo.HARP, "zosgd", {"directions": "blurred"}),
+    Case(zo.HARP, "per_tensor", {"engine": "pools", "hessian": "diagonal"}),
+    Case(zo.HARP, "quasi_newton", {"hessian": "diagonal"}),
+    *(Case(zo.SPSA2, "spsa2", {"hessian": h}) for h in ("diagonal", "lowrank")),
     *(
-        Case(zo.HARP, {"hessian": h, "rank": 2, "directions": "gaussian"})
+        Case(zo.HARP, "harp", {"hessian": h, "rank": 2, "directions": "gaussian"})
         for h in ("lowrank", "full")
     ),
-    *(Case(zo.SteinNewton, {"hessian": h, **PAPER}) for h in ("diagonal", "lowrank")),
+    *(
+        Case(zo.SteinNewton, "stein_newton", {"hessian": h, **PAPER})
+        for h in ("diagonal", "lowrank")
+    ),
 ]
 DTYPES = torch.float32, torch.bfloat16, torch.float64
 
@@ -127,7 +152,13 @@ every_dtype = over([*in_every_dtype(ENGINES), *in_turn(VARIANTS)])
 
 @pytest.fixture(params=as_params(USUAL))
 def case(request, device):
-    return replace(request.param, device=device, dtype=supported(request.param.dtype, device))
+    given = request.param
+    if given.options.get("engine") == "trust_region":
+        supported(torch.float64, device)
+    with mock.patch.object(selection, "log_hand_over") as log:
+        yield replace(given, device=device, dtype=supported(given.dtype, device))
+    ran = {call.args[2] for call in log.call_args_list}
+    assert not ran or given.algorithm_on(device) in ran
 
 
 def supported(dtype, device):

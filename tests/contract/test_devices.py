@@ -19,8 +19,8 @@ PLACEMENTS = {
     "cpu and mps": (["mps", "cpu"], torch.float32),
 }
 MORE = [
-    Case(zo.HARP, {"bounds": (0.2, 2), "averaging": True}),
-    Case(zo.ZOSGD, {"directions": "coordinate", "blocking": 0.0, "momentum": 0.5}),
+    Case(zo.HARP, "trust_region", {"bounds": (0.2, 2), "averaging": True}),
+    Case(zo.ZOSGD, "zosgd", {"directions": "coordinate", "blocking": 0.0, "momentum": 0.5}),
 ]
 
 
@@ -46,6 +46,10 @@ def test_steps_results_and_checkpoints(setup, placement, devices):
     params = [
         nn.Parameter(p.detach().to(places[i % len(places)], dtype)) for i, p in enumerate(plain)
     ]
+    if setup.options.get("engine") == "trust_region":
+        with pytest.raises(ValueError, match="needs float64"):
+            setup.optimizer(params)
+        return
     opt, before = setup.optimizer(params), snapshot(params)
 
     def closure():
@@ -53,13 +57,14 @@ def test_steps_results_and_checkpoints(setup, placement, devices):
 
     run(opt, closure, 2)
     assert not same_bits(params, before) and devices.calls and not opt.skipped
+    assert opt.algorithm == setup.algorithm_on(places[0])
     assert {t.device for t in tensors_in(dict(opt.state))} <= {p.device for p in params}
     opt.load_state_dict(through_disk(opt.state_dict()))
     before = snapshot(params)
     with pytest.raises(ZeroDivisionError):
         opt.step(lambda: closure() if same_bits(params, before) else 1 / 0)
     assert same_bits(params, before)
-    if hasattr(opt, "hessian") and opt.engine != "hinge":
+    if hasattr(opt, "hessian") and opt.engine not in ("hinge", "cmaes"):
         assert (opt.hessian() @ opt.hessian().diagonal()).isfinite().all()
     if "inference" in setup.options:
         assert len(opt.summary().splitlines()) > 12

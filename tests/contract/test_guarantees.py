@@ -20,13 +20,16 @@ from tests.helpers import (
     tensors_in,
     through_disk,
 )
+from torch_zo.core.migrations import FORMAT
 
 from .conftest import ENGINES, SPACES, VARIANTS, bowl, every_dtype, every_variant, in_turn, over
 
 
-def test_the_table_reaches_every_engine_and_space():
-    engines = [case.start()[1]._runner.engine for case in ENGINES]
-    assert set(map(type, engines)) == {engine for method in CLASSES for engine in method._engines}
+def test_the_table_reaches_every_algorithm_engine_and_space():
+    offered = {engine for method in CLASSES for engine in method._engines}
+    assert {case.algorithm for case in ENGINES} == {engine.algorithm for engine in offered}
+    engines = [case.start()[1]._runner.engine for case in ENGINES + VARIANTS]
+    assert set(map(type, engines)) == offered
     spaces = [type(engine.space) for engine in engines]
     assert set(spaces[: len(SPACES)]) == set(spaces)
 
@@ -57,7 +60,8 @@ def test_descends_and_counts_every_query(case):
 
 @every_dtype
 def test_probing_changes_no_bit(case):
-    params, opt, closure = case.start(lr=0.0)
+    params, opt, closure = case.start()
+    opt.param_groups[0]["lr"] = 0.0  # As a keyword, it would choose the recursion.
     before = snapshot(params)
     run(opt, closure, 4)
     assert same_bits(params, before)
@@ -147,4 +151,4 @@ def test_state_is_wide_and_beside_the_parameters(case):
     for tensor in tensors_in(dict(opt.state)):
         assert tensor.device == params[0].device and tensor.element_size() >= 4
     assert set(opt.state) == set(params)
-    assert opt.state_dict()["state"][0]["shared"]["format"] == 1
+    assert opt.state_dict()["state"][0]["shared"]["format"] == FORMAT

@@ -28,7 +28,8 @@ def test_iterates_stay_inside_the_bounds(case):
 def test_a_group_with_zero_gain_stays(case):
     params = case.parameters()
     before = snapshot(params)
-    opt = case.optimizer([{"params": params[:1], "lr": 0.0}, {"params": params[1:]}])
+    opt = case.optimizer([{"params": params[:1]}, {"params": params[1:]}])
+    opt.param_groups[0]["lr"] = 0.0
     run(opt, lambda: bowl(params), 12)
     assert same_bits(params[:1], before[:1]) and not same_bits(params, before)
 

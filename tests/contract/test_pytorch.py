@@ -14,7 +14,7 @@ from .conftest import ENGINES, bowl, every_space, over, supported
 
 
 def network(case, *middle):
-    wide = 20000 if case.large else 2
+    wide = 20000 if case.large else 9 if case.medium else 2
     model = nn.Sequential(nn.Linear(2, wide), *middle, nn.Linear(wide, 1)).to(
         case.device, case.dtype
     )

@@ -20,14 +20,15 @@ def test_checkpoints_and_pickles_pass_through_each_later_migration(monkeypatch):
     x, opt = stepped()
     saved, pickled = opt.state_dict(), pickle.dumps(opt)
     before = copy.deepcopy(saved)
-    monkeypatch.setattr(migrations, "FORMAT", 3)
-    monkeypatch.setitem(migrations.MIGRATIONS, 1, lambda old: {**old, "queries": 100})
+    now = migrations.FORMAT
+    monkeypatch.setattr(migrations, "FORMAT", now + 2)
+    monkeypatch.setitem(migrations.MIGRATIONS, now, lambda old: {**old, "queries": 100})
     monkeypatch.setitem(
-        migrations.MIGRATIONS, 2, lambda old: {**old, "queries": old["queries"] + 1}
+        migrations.MIGRATIONS, now + 1, lambda old: {**old, "queries": old["queries"] + 1}
     )
     opt.load_state_dict(saved)
     assert opt.queries == pickle.loads(pickled).queries == 101
-    assert opt.state[x]["shared"]["format"] == 3 and same_state(saved, before)
+    assert opt.state[x]["shared"]["format"] == now + 2 and same_state(saved, before)
 
 
 @pytest.mark.parametrize("key", ["options", "method", "shapes", "caution", "scales"])

@@ -12,8 +12,8 @@ from tests.helpers import CLASSES, F64, rotated, run, same_bits, seeds, spend, t
 
 MATRIX = rotated([1, 2, 4, 8])
 ENGINES = {
-    "model": zo.HARP,
-    "sweeps": partial(zo.HARP, samples=4),
+    "trust region": zo.HARP,
+    "quasi-Newton": partial(zo.HARP, samples=4),
     "first order": zo.ZOSGD,
     "recursion": partial(zo.SteinNewton, engine="recursion"),
 }
@@ -38,7 +38,7 @@ def reaches(goal, opt, closure, queries, loss=None):
 @seeds(1)
 @pytest.mark.parametrize("inside", [False, True])
 @pytest.mark.parametrize(
-    "options", [{}, {"samples": 6}, {"samples": 3}], ids=["model", "whole", "blocks"]
+    "options", [{}, {"samples": 6}, {"samples": 3}], ids=["trust region", "whole", "blocks"]
 )
 def test_bounds_do_not_stall_a_newton_step(seed, inside, options):
     matrix, x = rotated(torch.logspace(0, 2, 6), seed), vector([0.0] * 6)

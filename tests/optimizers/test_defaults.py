@@ -153,7 +153,7 @@ def test_a_long_noisy_run_does_not_overshoot_its_gain(seed):
 
 
 @seeds(1)
-def test_pooled_curvature_is_small_and_finds_each_tensors_scale(seed):
+def test_per_tensor_curvature_is_small_and_finds_each_tensors_scale(seed):
     torch.manual_seed(seed)
     steep, flat = (nn.Parameter(torch.randn(10_000, dtype=F64)) for _ in range(2))
     opt = zo.HARP([steep, flat], seed=seed)

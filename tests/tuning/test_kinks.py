@@ -58,7 +58,7 @@ def test_a_short_early_probe_across_a_kink_does_not_rule_the_hessian(seed):
 
 
 def test_lengthened_probes_measure_the_diagonal_to_both_sides():
-    """No probe of the burn-in finds a bend. A one-sided difference would then show the cube."""
+    """The burn-in finds no curvature. A one-sided difference would then show the cube."""
     theta = vector([0.0] * 2)
     opt = zo.KWNewton([theta], lr=0.0, burn_in=20, seed=0)
     run(opt, lambda: theta.sum(), 20)

@@ -55,7 +55,7 @@ def universal_attack(
         labels: Each image's true class, or one for all. By default, what the classifier reads.
         linf: The most that any pixel may change.
         kappa: κ. By default it is scaled to the starting loss. Lower it if images stay unfooled.
-        budget: The most images to score, the first and the last look at them included.
+        budget: The most images to score, including one pass before the attack and one after.
         seed: Makes the attack repeatable. `None` draws one from torch's generator.
         scores: "logits" or "probabilities". By default the first scores tell, or else it raises.
         progress: Whether to show a progress bar.

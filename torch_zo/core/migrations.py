@@ -62,10 +62,11 @@ def _split_model(model: Plain) -> Plain:
         "expected": model["loss"],
         "unsettled": 0,
         "noise": math.sqrt(model["noise"]["absolute"]),
-        "relative_variance": model["noise"]["relative"],
         "converged": bool(model["resting"]),
         "restarted": bool(model["rests"]),
     }
+    if relative := model["noise"]["relative"]:
+        region["relative_variance"] = relative
     return {"region": region, **{new: model[old] for old, new in moved.items() if old in model}}
 
 

@@ -92,7 +92,7 @@ class Full(Curvature[FullMetric]):
     def refine(self, metric: FullMetric, key: int) -> FullMetric:
         """Decomposes in the old whitened coordinates, where scales no longer differ much.
 
-        The new factor is turned at random, so that the next sweep sees new directions.
+        The new factor is turned at random, so that the next cycle sees new directions.
         """
         factor, inverse, size = metric.factor, metric.inverse, len(self.matrix)
         values, vectors = linalg.eigh(factor @ self.matrix @ factor.T)

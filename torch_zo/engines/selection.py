@@ -291,7 +291,7 @@ def _cmaes_step(sampler: Sampler, state: SweepsState) -> None:
         strategy, points, losses = cmaes.generation(sampler, strategy)
         margin = 0.0 if state.leads else rounding_floor(step, region.loss)
         state.leads |= region.move_to_best(points, losses, margin)
-    state.strategy = strategy
+    state.strategy, region.age = strategy, region.age + 1
     trust_region.move(sampler, region, strategy.deviations())
 
 

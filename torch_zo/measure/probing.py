@@ -194,8 +194,8 @@ class Prober:
                 if near + far == math.inf:
                     line, lost = [centre] * length, lost + length
                 else:
-                    slope, bend = 2 * (near - centre) - (far - centre) / 2, far - 2 * near + centre
-                    line = [centre + (slope + bend / 2 * t / back) * t / back for t in sizes]
+                    slope, second = 2 * (near - centre) - (far - centre) / 2, far - 2 * near + centre
+                    line = [centre + (slope + second / 2 * t / back) * t / back for t in sizes]
             completed += line
         if lost == len(moves):
             raise NonFiniteLoss(math.nan)

@@ -55,7 +55,7 @@ class Ledger:
             if not self.recorded or self.state.queries >= limit:
                 break
             if not torch.equal(point, self.recorded[0][0]):
-                self.state.queries, self.recorded = self.state.queries + len(self.recorded), []
+                self._count_recorded()
                 break
             self.state.queries += 1
             losses.append(self._note(self.recorded.pop(0)))
@@ -74,6 +74,12 @@ class Ledger:
         if len(losses) < len(points):
             raise BudgetSpent
         return losses
+
+    def _count_recorded(self) -> None:
+        """Another release or machine may ask for other points. The best is still kept."""
+        while self.recorded:
+            self.state.queries += 1
+            self._note(self.recorded.pop(0))
 
     def _note(self, call: Call) -> float:
         state, (point, value, dtype) = self.state, call

@@ -26,7 +26,7 @@ class LayerHARP(ZerothOrderOptimizer):
         model: The module whose Linear and convolution layers are to be tuned.
         lr: The gain; None calibrates it.
         eps: The root mean square of what a probe adds to an output; None calibrates it.
-        layers: Modules of the model, or their names. None picks those that repay probing.
+        layers: Modules of the model, or their names. None picks wide layers near the output.
         **options: Some of the shared keywords in docs/reference.md.
 
     >>> import torch, torch_zo as zo

@@ -50,9 +50,7 @@ class Run:
     # Only runs that calibrate a gain use the rest.
     failed: int = omitted(0)  # queries that had no finite loss
     units: Tensor | None = later()  # of each element of a dense space, if they differ
-    last_finite: Tensor | None = later(
-        key="haven"
-    )  # the previous iterate, in case this one has no loss
+    last_finite: Tensor | None = later()  # the previous iterate, in case this one has no loss
     levels: tuple[float, ...] = omitted(())  # the losses of recent steps ...
     spreads: tuple[float, ...] = omitted(())  # ... the logarithms of their probes' ranges ...
     curvatures: tuple[float, ...] = omitted(())  # ... and those of calibration's recent curvatures

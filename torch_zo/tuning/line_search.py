@@ -78,4 +78,4 @@ def _vertex(points: list[tuple[float, float]]) -> float:
     (a, fa), (b, fb), (c, fc) = points
     left, right = (fb - fa) / (b - a), (fc - fb) / (c - b)
     curvature = (right - left) / (c - a)
-    return (a + b) / 2 - left / (2 * curvature) if curvature > 0 else math.inf
+    return (a + b) / 2 - left / (2 * curvature) if 0 < curvature < math.inf else math.inf

@@ -11,8 +11,6 @@ _LEVEL_TRIALS, _SPREAD = 3, 3.0
 # Chosen: the search ends early if a probe changes the loss by this many times the noise, which
 # leaves room enough.
 _UNBOUNDED = 40
-# Chosen: probes are then this share of the size at which it levels off.
-_SHARE_OF_EDGE = 0.3
 
 
 def below_saturation(calibrator: Calibrator, first: Trial) -> Scales | None:
@@ -38,16 +36,23 @@ def below_saturation(calibrator: Calibrator, first: Trial) -> Scales | None:
         if seen[0].change < max(ceiling / 2, calibrator.noise) or size < calibrator.least:
             break
         seen.insert(0, calibrator.at(size))
-    edge = _edge(seen[: 1 - _LEVEL_TRIALS], ceiling, calibrator.noise)
-    eps = edge.scales.eps * _SHARE_OF_EDGE * ceiling / max(edge.change, ceiling / 2)
+    eps = _half_way(seen[: 1 - _LEVEL_TRIALS], ceiling, calibrator.noise) / 2
     scales = calibrator.at(max(eps, calibrator.least)).scales
     return replace(scales, most=scales.eps, levelled=True) if scales.eps else None
 
 
-def _edge(trials: list[Trial], ceiling: float, noise: float) -> Trial:
+def _half_way(trials: list[Trial], ceiling: float, noise: float) -> float:
+    """The size that changes the loss by half the ceiling, interpolated between two trials."""
+    at = _first_above(trials, ceiling, noise)
+    below, above = trials[at - 1].change if at else 0.0, trials[at].change
+    excess = (above - ceiling / 2) / (above - below) if above > below else 0.0
+    return trials[at].scales.eps / SIZE_FACTOR ** min(max(excess, 0.0), 1.0)
+
+
+def _first_above(trials: list[Trial], ceiling: float, noise: float) -> int:
     """The first trial that is clearly half way up, or else where a step function fits best."""
-    for trial in trials:
+    for at, trial in enumerate(trials):
         if trial.change > max(ceiling / 2, _SPREAD * noise):
-            return trial
+            return at
     excess = [min(trial.change, ceiling) - ceiling / 2 for trial in trials]
-    return trials[max(range(len(trials)), key=lambda first: sum(excess[first:]))]
+    return max(range(len(trials)), key=lambda first: sum(excess[first:]))

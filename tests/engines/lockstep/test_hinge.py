@@ -7,7 +7,7 @@ import torch_zo as zo
 from tests.helpers import F64, drawn, rotated, seeds, vector
 
 D, MU = 20, 0.2
-NORMALS = 3 * rotated(torch.linspace(-1, 2, D))[:2]
+NORMALS = 1 + rotated(torch.linspace(-1, 2, D))[:2]
 START = torch.linspace(-0.1, 0.1, D, dtype=F64)
 
 
@@ -34,11 +34,13 @@ def estimate(x, batch, rows, spreads, c, remembered):
     along = (hinge(x + c * axis, batch) - excess) / c
     slopes = centred((hinge(x + c * rows, batch) - excess) / c - along * rows @ axis)
 
-    recalled, lowest = across @ remembered, -excess / c - along * rows @ axis
-    doubt = 1 - slope_of(centred((rows @ recalled).maximum(lowest)), slopes)
-    recalled = (1 - 0.6 * doubt.clamp(0, 1)) * recalled
-    slopes = slopes - centred((rows @ recalled).maximum(lowest))
-    known, error = along * axis + recalled, across @ (slopes @ rows)
+    known = along * axis
+    if remembered is not None:
+        recalled, lowest = across @ remembered, -excess / c - rows @ known
+        doubt = 1 - slope_of(centred((rows @ recalled).maximum(lowest)), slopes)
+        recalled = (1 - 0.6 * doubt.clamp(0, 1)) * recalled
+        known, slopes = known + recalled, slopes - centred((rows @ recalled).maximum(lowest))
+    error = across @ (slopes @ rows)
 
     weight = 1.75 / (axis * spreads).square().sum() / (len(rows) - 1)
     square = weight * slopes @ slopes + known @ known
@@ -70,9 +72,9 @@ def test_steps_and_gains(gains, seed):
             variances = (moved**2 / moved.square().mean() + 0.1) ** 0.35
             spreads = (variances / variances.mean()).sqrt() if k > 10 else 1
             rows = drawn("gaussian", seed, k - 1, 16, [D])
-            found = estimate(theta, batch, rows, spreads, opt.last_eps[0], memory[batch])
-            gradient, square, along, learned = found
-            memory[batch] = 0 if gains else learned
+            remembered = None if gains else memory[batch]
+            found = estimate(theta, batch, rows, spreads, opt.last_eps[0], remembered)
+            gradient, square, along, memory[batch] = found
             reach += (weight if reach else 1) * (excess / square.sqrt() - reach)
         else:
             floored_at = k

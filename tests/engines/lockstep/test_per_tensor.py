@@ -42,7 +42,7 @@ def test_steps_and_curvatures(gains, seed):
         opt.step(lambda seen=seen: seen.append(torch.cat(params)) or f(seen[-1]))
         (a,), (c,), sigma = opt.last_lr, opt.last_eps, variances.sqrt()[OWNER]
         rows = drawn("rademacher", seed, k, 8, SIZES)
-        central = any(torch.allclose(point, theta - c * sigma * rows[0], 1e-12) for point in seen)
+        central = torch.cdist(theta - c * sigma * rows, torch.stack(seen)).amin(1).max() < c / 99
         slopes = [
             (f(theta + c * v) - f(theta - central * c * v)) / (c + central * c)
             for v in sigma * rows

@@ -1,4 +1,4 @@
-"""The quasi-Newton method beside its equations. Only the random columns are read from its probes."""
+"""The quasi-Newton method beside its equations. The random columns are read from its probes."""
 
 import pytest
 import torch
@@ -11,7 +11,8 @@ MATRIX = rotated(torch.logspace(0, 2, D))
 
 
 def f(x):
-    return x @ MATRIX @ x / 2 + x.cosh().sum()
+    """Its minimum is far from zero, so that the limit on a probe's length plays no part."""
+    return (x - 100) @ MATRIX @ (x - 100) / 2 + (x - 100).cosh().sum()
 
 
 def measured(f, x, points, count, estimate):
@@ -32,9 +33,9 @@ def bfgs(estimate, s, y):
     return estimate + y.outer(y) / (y @ s) - (estimate @ s).outer(estimate @ s) / (s @ estimate @ s)
 
 
-def started(seed, steps, f=f, **options):
+def started(seed, steps, **options):
     """After so many steps, which calibrate and show whether the closure is one function."""
-    x = vector(torch.linspace(3, 6, D))
+    x = vector(torch.linspace(103, 106, D))
     opt = zo.HARP([x], engine="quasi_newton", seed=seed, **options)
     for _ in range(steps):
         opt.step(lambda: f(x))
@@ -64,6 +65,7 @@ def test_whole_gradients(seed):
 @pytest.mark.parametrize("batches", [False, True], ids=["line search", "gain"])
 def test_blocks_of_a_diagonal(batches, seed):
     x, opt, theta, estimate = started(seed, 3, hessian="diagonal", samples=2)
+    start = theta
     for cycle in range(1, 4):
         blocks = []
         for k in range(3):
@@ -78,7 +80,7 @@ def test_blocks_of_a_diagonal(batches, seed):
             blocks.append((columns, ratios.clamp(min=0.3)))
             theta = theta - opt.last_lr[0] * (slopes / blocks[-1][1]) @ columns
             torch.testing.assert_close(x.detach(), theta)
-            assert opt.last_lr[0] > 0
             theta = x.detach().clone()
         estimate = rescaled(*map(torch.cat, zip(*blocks)))
         torch.testing.assert_close(opt.hessian().to_dense(), estimate, atol=1e-6, rtol=1e-6)
+    assert f(theta) < f(start)

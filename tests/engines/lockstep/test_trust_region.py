@@ -58,7 +58,7 @@ def test_each_trial_point(seed):
     torch.testing.assert_close(
         points[: 1 + 2 * D], torch.cat([START[None], *(START + side * shape for side in (1, -1))])
     )
-    used, failed, repairs, trials = 1 + 2 * D, False, 0, 0
+    used, failed, repairs, trials, shrinkage = 1 + 2 * D, False, 0, 0, 1
     while used < len(points):
         centre = min(points[:used], key=f)
         u, rises = (points[:used] - centre) @ shape.inverse().T, f(points[:used]) - f(centre)
@@ -80,7 +80,9 @@ def test_each_trial_point(seed):
             factor, repairs = (0.9, repairs) if uncertain else (0.5, 0)
         else:
             factor, repairs = max(0.5, 2 * length if ratio > 0.7 else length), 0
-        shape = factor * shape @ stretch(curved)
+        shape, shrinkage = factor * shape @ stretch(curved), min(shrinkage * factor, 1)
+        if failed and shrinkage < 0.02:  # The test for a kink, which finds none.
+            used, shrinkage = used + 4, 1
     assert opt.algorithm == "trust_region" and trials > 12
     assert torch.equal(x, min(points, key=f))
     torch.testing.assert_close(opt.hessian().to_dense(), hessian, atol=1e-2, rtol=1e-3)

@@ -1,6 +1,5 @@
-"""The model that takes the steps of sweeps on a small, fixed function."""
+"""The trust-region method, alone and in turns with CMA-ES."""
 
-import copy
 import warnings
 
 import pytest
@@ -8,41 +7,37 @@ import torch
 from torch.autograd.functional import hessian, jacobian
 
 import torch_zo as zo
-from tests.helpers import F64, minimize, rotated, run, seeds, spend, vector
+from tests.helpers import F64, minimize, rotated, run, seeds, vector
 from torch_zo.engines.trust_region.state import Region
 from torch_zo.engines.trust_region.surrogate import fit
-
-
-def has_model(opt):
-    return "region" in opt.state_dict()["state"][0]["shared"]
 
 
 @seeds(2)
 @pytest.mark.parametrize("noise", [0.0, 1e-3])
 def test_a_fit_finds_the_derivatives_of_a_cubic(seed, noise):
     torch.manual_seed(seed)
-    matrix, centre, frame = rotated([1, -2, 5], seed), torch.randn(3, dtype=F64), rotated([1, 2, 3])
+    matrix, centre, shape = rotated([1, -2, 5], seed), torch.randn(3, dtype=F64), rotated([1, 2, 3])
 
     def loss(u):
         return u @ matrix @ u + 3 * u.sum() + 0.03 * u[0] ** 3
 
     rows, zero = torch.randn(24, 3, dtype=F64) / 2, torch.zeros(3, dtype=F64)
     losses = torch.stack([*map(loss, rows)]) + noise * torch.randn(24)
-    model = Region(
-        points=centre + rows @ frame.T,
+    region = Region(
+        points=centre + rows @ shape.T,
         losses=losses,
         centre=centre,
         position=centre,
-        shape=frame,
-        inverse=frame.inverse(),
-        hessian=0 * frame,
+        shape=shape,
+        inverse=shape.inverse(),
+        hessian=0 * shape,
         sizes=zero,
         bounds=zero,
         low=zero,
         high=zero,
         loss=0.0,
     )
-    found = fit(model, noise, 0.0)
+    found = fit(region, noise, 0.0)
     torch.testing.assert_close(found.gradient, jacobian(loss, zero), atol=0.05, rtol=0)
     torch.testing.assert_close(found.hessian, hessian(loss, zero), atol=0.2, rtol=0)
 
@@ -71,22 +66,6 @@ def test_a_minimum_on_the_edge_of_an_undefined_region_is_found(seed):
     with pytest.warns(RuntimeWarning, match="went on without it"):
         result = minimize(loss, [1.0, 3.0, 2.0], budget=400, seed=seed)
     assert result.x.tolist() == pytest.approx([0, 1.5625, 1.5625], abs=0.02)
-
-
-def test_changing_batches_and_schedules_go_to_sweeps_and_a_fixed_function_comes_back():
-    x = vector([1.0, 2.0])
-    opt = zo.HARP([x], seed=0)
-    run(opt, lambda: x.cosh().sum(), 2)
-    assert has_model(opt)
-    scheduled = copy.deepcopy(opt)
-    (group,) = scheduled.param_groups
-    group["lr"] = 0.5
-    scheduled.step(lambda: group["params"][0].cosh().sum())
-    for shift in range(1, 5):
-        opt.step(lambda shift=shift: (x - shift).cosh().sum())
-        assert not has_model(opt) and not has_model(scheduled)
-    spend(opt, lambda: x.cosh().sum(), 900)
-    assert has_model(opt) and x.abs().max() < 1e-5
 
 
 def test_bounds_that_move_or_fix_elements_are_followed():
@@ -122,7 +101,7 @@ def test_it_neither_creeps_on_jumps_in_curvature_nor_stalls_on_steps(loss, seed)
     assert loss(x) <= 1e-15
 
 
-def test_a_run_resumes_exactly_while_a_population_has_its_queries():
+def test_a_run_resumes_exactly_during_a_turn_of_cmaes():
     def advanced(opt):
         (x,) = opt.param_groups[0]["params"]
         seen = []

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ...curvature import linalg
 from ...directions import Gaussian, noise
 from .parameters import default_parameters
 
@@ -116,5 +117,5 @@ class CMAES:
 
     @cached_property
     def _root(self) -> Tensor:
-        values, vectors = torch.linalg.eigh(self.covariance)
+        values, vectors = linalg.eigh(self.covariance)
         return vectors * values.clamp(min=_THINNEST * values[-1]).sqrt() @ vectors.T

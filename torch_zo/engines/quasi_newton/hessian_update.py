@@ -27,8 +27,10 @@ _LEAST_WEIGHT = 0.2
 _TOLERATED_ERROR = 0.1
 # Chosen: a second difference is at least this many times its rounding error.
 _ABOVE_ROUNDING = 4
-# Chosen: a column may grow until its probe is half as long as allowed.
+# Chosen: a column may grow until its probe is half as long as allowed ...
 _REACH_MARGIN = 2
+# Chosen: ... and further only if its second difference is this many times rounding and noise.
+_CLEARLY_POSITIVE = 4
 # Guard: the range of that lower limit on ρ.
 _LOWEST_FLOOR, _HIGHEST_FLOOR = 1e-12, 2
 # Chosen: a product whose whitened error is above 2 is measured again in the next cycle, and
@@ -65,10 +67,9 @@ def _ratios(cycle: Cycle, block: Block) -> Tensor:
 def _least_ratios(step: Step, cycle: Cycle, block: Block, loss: float) -> Tensor:
     """The lower limits on ρ: from the longest probe allowed, and from rounding."""
     rounding = _ABOVE_ROUNDING * step.probe.resolution * abs(loss)
-    reach = (
-        _REACH_MARGIN * cycle.share_of_reach(block.probes) * cycle.radius / block.radii
-    ).square()
-    least = torch.maximum(reach.clamp(max=1), rounding / block.radii.square())
+    reach = _REACH_MARGIN * cycle.share_of_reach(block.probes) * cycle.radius / block.radii
+    curved = block.second_differences > _CLEARLY_POSITIVE * (rounding + cycle.noise)
+    least = torch.maximum(~curved * reach.square().clamp(max=1), rounding / block.radii.square())
     return least.clamp(_LOWEST_FLOOR, _HIGHEST_FLOOR)
 
 

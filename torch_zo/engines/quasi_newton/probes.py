@@ -23,7 +23,7 @@ _ABOVE_SPACING = 4.0
 # Chosen: the range of the factor on the radius in one cycle. It must be able to shrink as fast as
 # Newton steps do.
 _MOST_SHRINKING, _MOST_GROWTH = 0.05, 4.0
-# Chosen: a block counts as at least this share of a cycle, or long sweeps would never adapt.
+# Chosen: a block counts as at least this share of a cycle, or long cycles would never adapt.
 LEAST_SHARE = 0.1
 # Chosen: in noise, one column in this many is measured again at a wider radius.
 _COLUMNS_PER_TEST = 12

@@ -126,7 +126,7 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
         space, gain = step.dense, 0.0
         length = float(direction.norm()) / space.size**0.5 if step.auto_lr else 0.0
         if 0 < length < math.inf:
-            size = state.scales.eps / length
+            size = state.scales.eps * step.run.backoff / length
             if space.constrained:
                 direction = (space.origin - space.confine(space.origin - size * direction)) / size
             slope, curvature = _parabola(step, state, direction, size)
