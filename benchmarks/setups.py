@@ -145,7 +145,12 @@ def _sweeps_and_pools() -> Iterator[Setup]:
         yield Setup("HARP", {}, loss, 140, 100)
         yield Setup("HARP", {}, loss, 17_000, 30, torch.float32)
     yield Setup("HARP", {"bounds": (0.6, 1.6)}, "batches", 20)
-    diagonals: list[dict[str, Any]] = [_GAINS, {"lr": 1e-3}, {"eps": 1e-2}, {"directions": "uniform"}]
+    diagonals: list[dict[str, Any]] = [
+        _GAINS,
+        {"lr": 1e-3},
+        {"eps": 1e-2},
+        {"directions": "uniform"},
+    ]
     diagonals += [{"blocking": 0.0}, {"damping": 1.0}]
     for method, options in itertools.product(("HARP", "SteinNewton"), diagonals):
         yield Setup(method, options, size=17_000, steps=12)

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torch_zo as zo
+from torch_zo.core.migrations import migrate
 from torch_zo.directions import noise, registry
 
 F64 = torch.float64
@@ -51,6 +52,15 @@ def same_state(first, second):
     if isinstance(first, torch.Tensor):
         return first.dtype == second.dtype and torch.equal(first.cpu(), second.cpu())
     return first == second
+
+
+def holds_all_of(opt, saved):
+    """A migration must give exactly today's format, so that loading drops nothing."""
+    entries = [
+        {k: migrate(v) if k == "shared" else v for k, v in entry.items()}
+        for entry in saved["state"].values()
+    ]
+    return same_state(opt.state_dict(), {**saved, "state": dict(zip(saved["state"], entries))})
 
 
 def tensors_in(state):

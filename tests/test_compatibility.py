@@ -13,8 +13,8 @@ import torch
 
 import torch_zo as zo
 from tests import public_api
-from tests.helpers import CLASSES, F64, run, same_state, snapshot
-from torch_zo.core.migrations import FORMAT, migrate
+from tests.helpers import CLASSES, F64, holds_all_of, run, snapshot
+from torch_zo.core.migrations import FORMAT
 from torch_zo.directions import noise
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -42,15 +42,6 @@ PICKLED = [name for name, (_, _, size) in SAVED.items() if size < 100]
 every_format = pytest.mark.parametrize("folder", [f"format{n + 1}" for n in range(FORMAT)])
 
 
-def holds_all_of(opt, saved):
-    """A migration must give exactly today's format, so that loading drops nothing."""
-    entries = [
-        {k: migrate(v) if k == "shared" else v for k, v in entry.items()}
-        for entry in saved["state"].values()
-    ]
-    return same_state(opt.state_dict(), {**saved, "state": dict(zip(saved["state"], entries))})
-
-
 def start(name):
     method, options, size = SAVED[name]
     x = torch.linspace(1, 2, size, dtype=F64).requires_grad_()
@@ -76,9 +67,9 @@ def test_a_released_pickle_loads_whole_and_continues(name, folder):
     saved = torch.load(FIXTURES / folder / f"{name}.pt", weights_only=True)
     assert type(opt) is SAVED[name][0] and holds_all_of(opt, saved)
     (x,) = opt.param_groups[0]["params"]
-    first = x.cosh().mean()
-    run(opt, lambda: x.cosh().mean(), 10)
-    assert x.cosh().mean() < first
+    first = (x + 3).cosh().mean()  # Some had reached their own minimum.
+    run(opt, lambda: (x + 3).cosh().mean(), 10)
+    assert (x + 3).cosh().mean() < first
 
 
 @every_format

@@ -70,7 +70,7 @@ def test_steps_results_and_checkpoints(setup, placement, devices):
         assert len(opt.summary().splitlines()) > 12
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("placement", PLACEMENTS)
 def test_layer_harp(placement, devices, seed):
     torch.manual_seed(seed)

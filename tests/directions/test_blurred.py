@@ -29,7 +29,7 @@ def test_the_covariance_is_that_of_a_gaussian_filter(longest, monkeypatch):
 
 
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM, zo.AKW, zo.HARP])
-@seeds(1)
+@seeds(3)
 def test_a_smooth_image_is_found_twice_as_fast(method, seed):
     side, errors = torch.linspace(0, 3, 20, dtype=F64), []
     target = side.sin().outer(side.cos())

@@ -61,7 +61,7 @@ def test_the_papers_averages_converge_with_sigma_far_from_identity(method, optio
     )
 
 
-@seeds(2)
+@seeds(3)
 def test_the_default_learns_the_hessian_while_it_descends(seed):
     matrix = rotated(torch.logspace(0, 4, 6))
     assert error_after(zo.HARP, matrix, 40, lr=None, eps=None, seed=seed) < 0.05

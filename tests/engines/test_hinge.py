@@ -23,7 +23,7 @@ def ridge(x):
         ({"penalty": ridge, "floor": 0, "damping": 1.0}, "recursion"),
     ],
 )
-@seeds(1)
+@seeds(3)
 def test_when_it_runs_and_that_each_choice_descends(options, engine, seed):
     x = vector(torch.zeros(2, 2))
     opt = zo.HARP([x], seed=seed, **options)
@@ -37,7 +37,7 @@ def test_it_says_that_it_has_no_hessian():
         zo.HARP([vector([1.0])], penalty=ridge, floor=0).hessian()
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("directions, unit", [(None, 1.0), ("blurred", 1e-3)])
 def test_it_finds_the_nearest_point_beyond_three_planes(seed, directions, unit):
     """All three hold at the answer, which is rough and uneven, so shaping must not bias it."""
@@ -51,7 +51,7 @@ def test_it_finds_the_nearest_point_beyond_three_planes(seed, directions, unit):
     assert (x.flatten() / unit - answer).norm() < 0.3 * answer.norm()
 
 
-@seeds(1)
+@seeds(3)
 def test_a_hinge_that_is_not_worth_its_penalty_stays_open(seed):
     x, normal = vector(torch.zeros(6)), torch.linspace(-0.2, 0.3, 6, dtype=F64)
     opt = zo.HARP([x], penalty=ridge, floor=0, seed=seed)
@@ -59,7 +59,7 @@ def test_a_hinge_that_is_not_worth_its_penalty_stays_open(seed):
     assert (x - 5 * normal).norm() < 0.1 * (5 * normal).norm()
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("offset", [3.0, 1e-4], ids=["far", "near"])
 def test_a_floor_out_of_reach_does_no_harm(seed, offset):
     x = vector(torch.ones(5) + offset)
@@ -68,7 +68,7 @@ def test_a_floor_out_of_reach_does_no_harm(seed, offset):
     assert max(losses) < 10.01 + first and (x - 1).norm() < 0.01
 
 
-@seeds(1)
+@seeds(3)
 def test_probes_go_where_gradients_have_been(seed):
     x = vector(torch.zeros(100))
     opt = zo.HARP([x], penalty=ridge, floor=0, seed=seed)

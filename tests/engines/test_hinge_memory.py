@@ -36,7 +36,7 @@ def beyond_reach(x):
     return zo.HARP([x], penalty=lambda x: 1e3 * ridge(x), floor=0, seed=0)
 
 
-@seeds(1)
+@seeds(3)
 def test_it_learns_each_batchs_gradient_and_again_when_that_changes(seed):
     parts = [vector(torch.zeros(6)) for _ in "ab"]
     groups = [{"params": [part], "eps": eps} for part, eps in zip(parts, (1e-3, 2e-3))]
@@ -47,7 +47,7 @@ def test_it_learns_each_batchs_gradient_and_again_when_that_changes(seed):
         assert max(errors) < 0.01
 
 
-@seeds(1)
+@seeds(3)
 def test_the_noise_fades_even_where_probes_meet_the_floor(seed):
     """Without memory, or if predictions ignored the floor, x would stray by 10% or more."""
     x, normals = vector(torch.zeros(100)), normals_of(100, seed)

@@ -63,7 +63,7 @@ def warnings_of(method, size, seed, **options):
     return [str(each.message) for each in caught]
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("method", [zo.HARP, zo.SteinNewton, zo.SPSA2])
 @pytest.mark.parametrize("structure", ["full", "diagonal"])
 def test_a_hessian_swamped_by_noise_warns_once_and_the_advice_helps(method, structure, seed):
@@ -74,6 +74,6 @@ def test_a_hessian_swamped_by_noise_warns_once_and_the_advice_helps(method, stru
     assert not warnings_of(method, 60, seed, hessian=structure, hessian_weight=(1e-5, 1, 1))
 
 
-@seeds(2)
+@seeds(3)
 def test_enough_samples_bring_no_warning(seed):
     assert not warnings_of(zo.SteinNewton, 3, seed, samples=4)

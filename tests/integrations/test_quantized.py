@@ -41,7 +41,7 @@ def offloaded():
     return cpu_offload(nn.Linear(64, 64).requires_grad_(False), "cpu")
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("make", [torchao_int8, bnb_nf4, bnb_int8, Fp8, offloaded])
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP, zo.LayerHARP])
 def test_the_other_parameters_are_tuned(make, method, seed):

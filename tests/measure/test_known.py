@@ -18,7 +18,7 @@ def ridge(x):
 
 
 @every_method
-@seeds(2)
+@seeds(3)
 def test_the_minimum_is_that_of_the_sum_and_only_the_closure_is_counted(method, seed):
     x, calls, sign = vector([0.5, 0.5, 0.5]), [], (-1) ** seed
     opt = method([x], penalty=ridge, maximize=sign < 0, seed=seed)

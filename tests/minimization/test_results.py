@@ -66,7 +66,7 @@ def test_a_probe_outside_the_bounds_is_no_answer(seed):
     assert result.reason == "budget" and result.x.abs().max() <= 0.4 and result.loss > 0
 
 
-@seeds(2)
+@seeds(3)
 @pytest.mark.parametrize("levels", [False, True], ids=["gaussian", "two levels"])
 def test_in_noise_the_answer_is_not_the_luckiest_probe(seed, levels):
     rng = random.Random(seed)

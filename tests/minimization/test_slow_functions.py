@@ -144,7 +144,7 @@ def test_a_file_that_does_not_fit_is_refused_and_kept(tmp_path):
         assert path.read_bytes() == other
 
 
-@seeds(2)
+@seeds(3)
 @pytest.mark.parametrize("bounds", [None, (-6, 6)])
 def test_restarts_leave_a_local_minimum(seed, bounds):
     result = minimize(
@@ -153,7 +153,7 @@ def test_restarts_leave_a_local_minimum(seed, bounds):
     assert result.reason == "target" and result.x.abs().max() < 1e-4
 
 
-@seeds(1)
+@seeds(3)
 def test_the_population_learns_the_inverse_hessian(seed):
     curvatures = torch.tensor([1.0, 30.0, 1000.0], dtype=F64)
     ones = torch.ones_like(curvatures)

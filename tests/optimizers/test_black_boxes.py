@@ -35,7 +35,7 @@ def reaches(goal, opt, closure, queries, loss=None):
     return False
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("inside", [False, True])
 @pytest.mark.parametrize(
     "options", [{}, {"samples": 6}, {"samples": 3}], ids=["trust region", "whole", "blocks"]
@@ -56,7 +56,7 @@ def test_bounds_do_not_stall_a_newton_step(seed, inside, options):
     )
 
 
-@seeds(1)
+@seeds(3)
 @every_engine
 def test_probes_do_not_run_away_on_a_bounded_noisy_loss(method, seed):
     x, rng = vector([1.0, -1.5, 0.5, 1.2]), random.Random(seed)
@@ -67,7 +67,7 @@ def test_probes_do_not_run_away_on_a_bounded_noisy_loss(method, seed):
     assert widest < math.pi and x.cos().mean() > 0.9
 
 
-@seeds(1)
+@seeds(3)
 @every_engine
 def test_flaky_evaluations_cost_only_themselves(method, seed):
     x, rng, failures = vector([0.0] * 4), random.Random(seed), []
@@ -82,7 +82,7 @@ def test_flaky_evaluations_cost_only_themselves(method, seed):
     assert opt.failed == sum(failures)
 
 
-@seeds(1)
+@seeds(3)
 @every_engine
 def test_an_undefined_region_beside_the_minimum_is_no_trap(method, seed):
     x = vector([1.0, 2.0, 1.5])
@@ -104,7 +104,7 @@ def test_a_step_into_an_undefined_region_is_taken_back():
     assert x.item() == 1 and opt.skipped == 1
 
 
-@seeds(1)
+@seeds(3)
 @every_engine
 @pytest.mark.parametrize("source", ["start", "bounds"])
 def test_each_element_takes_its_own_scale(method, source, seed):
@@ -140,7 +140,7 @@ def test_units_stay_out_of_sight(method):
     assert same_bits([x], [y])
 
 
-@seeds(1)
+@seeds(3)
 @every_engine
 def test_a_saddle_with_no_slope_is_left(method, seed):
     x = vector([0.0] * 4)
@@ -156,7 +156,7 @@ def test_a_streamed_run_leaves_a_saddle_too(method):
     assert (x.square() - 1).square().mean() < 1
 
 
-@seeds(1)
+@seeds(3)
 @every_engine
 def test_a_plateau_inside_bounds_is_left(method, seed):
     x = vector([0.0] * 3)
@@ -164,7 +164,7 @@ def test_a_plateau_inside_bounds_is_left(method, seed):
     assert reaches(0.1, opt, lambda: (6 * (x[:2] - 0.75).square().sum()).clamp(max=1), 4000)
 
 
-@seeds(1)
+@seeds(3)
 @every_engine
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
 def test_a_changed_objective_is_noticed(method, scale, seed):
@@ -190,7 +190,7 @@ def test_a_reset_forgets_the_old_objective(method):
     assert same_bits(ends[:1], ends[1:])
 
 
-@seeds(1)
+@seeds(3)
 def test_losing_an_average_brings_a_warning_and_uneven_batches_lose_none(seed):
     x, rng = vector([0.5] * 4), random.Random(seed)
     opt, iterates = zo.ZOSGD([x], averaging=True, seed=seed), []
@@ -203,7 +203,7 @@ def test_losing_an_average_brings_a_warning_and_uneven_batches_lose_none(seed):
         run(opt, lambda: 1e6 + bowl(x), 30)
 
 
-@seeds(2)
+@seeds(3)
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM])
 def test_a_maximum_of_linear_pieces_is_descended(method, seed):
     torch.manual_seed(seed)
@@ -217,7 +217,7 @@ def test_a_maximum_of_linear_pieces_is_descended(method, seed):
     assert loss() < 0.1 * first
 
 
-@seeds(1)
+@seeds(3)
 def test_kinks_at_the_start_do_not_hold_back_an_attack(seed):
     torch.manual_seed(seed)
     images = (torch.rand(5, 300) < 0.2).float()  # Every pixel sits on the edge of its range.
@@ -233,7 +233,7 @@ def test_kinks_at_the_start_do_not_hold_back_an_attack(seed):
     assert loss(delta, images).mean() < 0.1 * first
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_rare_batch_with_a_huge_slope_does_not_throw_the_run(power, seed):
     generator, x = torch.Generator().manual_seed(seed), vector([0.0] * 10)

@@ -14,7 +14,7 @@ def valley(x):
     return (x - 1) @ MATRIX @ (x - 1) + (x - 1).pow(4).sum()
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("method", CLASSES)
 def test_the_units_of_the_loss_do_not_matter(method, seed):
     ends = []
@@ -32,7 +32,7 @@ def test_a_slope_that_higher_terms_cancel_does_not_end_the_first_search():
     assert opt.last_eps[0] < 1e-6
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("method", CLASSES)
 @pytest.mark.parametrize(
     "unit, start, dtype",  # Each pair of values comes up.
@@ -56,7 +56,7 @@ def test_any_units_and_any_start(method, unit, start, dtype, seed):
     assert closure() < 0.5 * first
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("method", [zo.HARP, zo.SteinNewton])
 @pytest.mark.parametrize("dtype, target", [(F64, 1e-10), (torch.float32, 1e-8)])
 def test_an_ill_conditioned_quadratic_takes_few_queries(method, dtype, target, seed):
@@ -70,7 +70,7 @@ def test_an_ill_conditioned_quadratic_takes_few_queries(method, dtype, target, s
     assert closure() < target * first
 
 
-@seeds(1)
+@seeds(3)
 def test_noise_is_measured_and_averaged_away(seed):
     torch.manual_seed(seed)
     x = vector(torch.zeros(6))
@@ -79,7 +79,7 @@ def test_noise_is_measured_and_averaged_away(seed):
     assert valley(x) < 0.01
 
 
-@seeds(1)
+@seeds(3)
 def test_minibatches_approach_least_squares(seed):
     torch.manual_seed(seed)
     design = torch.randn(500, 5, dtype=F64) * torch.logspace(-2, 2, 5)
@@ -91,7 +91,7 @@ def test_minibatches_approach_least_squares(seed):
     assert (design @ x - target).square().mean() < 1.15
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("structure", ["diagonal", "lowrank"])
 def test_a_structure_pays_on_a_problem_of_its_kind(structure, seed):
     torch.manual_seed(seed)
@@ -111,7 +111,7 @@ def test_a_structure_pays_on_a_problem_of_its_kind(structure, seed):
     assert losses[0] < 0.1 * losses[1]
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP])
 def test_a_staircase_is_descended(method, seed):
     x = vector(torch.full((8,), 3.0))
@@ -152,7 +152,7 @@ def test_a_long_noisy_run_does_not_overshoot_its_gain(seed):
     assert loss(slice(None)) < 0.25 * target.abs().mean()
 
 
-@seeds(1)
+@seeds(3)
 def test_per_tensor_curvature_is_small_and_finds_each_tensors_scale(seed):
     torch.manual_seed(seed)
     steep, flat = (nn.Parameter(torch.randn(10_000, dtype=F64)) for _ in range(2))
@@ -183,7 +183,7 @@ def test_tied_weights_dropout_and_a_compiled_model(method):
     assert same_bits(results[:1], results[1:])
 
 
-@seeds(1)
+@seeds(3)
 def test_zosgd_can_descend_one_group_and_climb_another(seed):
     low, high = vector([1.0]), vector([1.0])
     opt = zo.ZOSGD([{"params": [low]}, {"params": [high], "maximize": True}], 0.05, 0.01, seed=seed)
@@ -191,7 +191,7 @@ def test_zosgd_can_descend_one_group_and_climb_another(seed):
     assert max(low.abs(), high.abs()) < 0.01
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize("noise, dtype", [(0.0, torch.float32), (0.0, F64), (0.1, torch.float32)])
 def test_a_long_run_stays_put_with_directions_that_do_not_matter(noise, dtype, seed):
     torch.manual_seed(seed)

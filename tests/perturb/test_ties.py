@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torch_zo as zo
-from tests.helpers import CLASSES, run, same_bits, same_state, snapshot
+from tests.helpers import CLASSES, run, same_bits, snapshot
 from torch_zo.perturb import streamed
 
 VIEWS = {"same": lambda w: w, "transposed": lambda w: w.T, "part": lambda w: w[1:, ::2]}
@@ -83,6 +83,6 @@ def test_a_released_checkpoint_that_counts_tied_weights_twice_loads_whole():
     a, saved = weight(), torch.load(RELEASED, weights_only=True)
     opt = zo.ZOAdaMM([a, nn.Parameter(a.detach())])
     opt.load_state_dict(saved)
-    assert same_state(opt.state_dict(), saved)
+    assert holds_all_of(opt, saved)
     run(opt, lambda: a.square().sum(), 20)
     assert a.square().sum() < weight().square().sum()

@@ -9,7 +9,7 @@ import torch_zo as zo
 from tests.helpers import F64, rotated, run, seeds, vector
 
 
-@seeds(2)
+@seeds(3)
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM])
 def test_a_quiet_spell_on_a_hinge_does_not_throw_the_run(method, seed):
     """From this start nearly every observation is flat, and only the penalty has a slope."""
@@ -23,7 +23,7 @@ def test_a_quiet_spell_on_a_hinge_does_not_throw_the_run(method, seed):
     assert furthest < 2.5 * (10 * truth).norm()
 
 
-@seeds(1)
+@seeds(3)
 def test_flat_batches_are_not_taken_for_one_fixed_function_for_good(seed):
     x = vector([1.0, -1.0, 0.0])
     opt = zo.ZOSGD([x], seed=seed)
@@ -34,7 +34,7 @@ def test_flat_batches_are_not_taken_for_one_fixed_function_for_good(seed):
     assert opt._runner.state.scales.fixed is False
 
 
-@seeds(2)
+@seeds(3)
 @pytest.mark.parametrize("sampling", [{}, {"hessian_samples": 4}], ids=["block", "pairs"])
 def test_the_hessian_of_a_median_is_the_density_there(sampling, seed):
     torch.manual_seed(seed)
@@ -46,7 +46,7 @@ def test_the_hessian_of_a_median_is_the_density_there(sampling, seed):
     assert error.square().mean() < 0.27**2
 
 
-@seeds(2)
+@seeds(3)
 def test_a_short_early_probe_across_a_kink_does_not_rule_the_hessian(seed):
     torch.manual_seed(seed)
     theta, inputs = vector([0.0] * 2), torch.randn(700, 2, dtype=F64)

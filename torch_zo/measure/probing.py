@@ -194,7 +194,10 @@ class Prober:
                 if near + far == math.inf:
                     line, lost = [centre] * length, lost + length
                 else:
-                    slope, second = 2 * (near - centre) - (far - centre) / 2, far - 2 * near + centre
+                    slope, second = (
+                        2 * (near - centre) - (far - centre) / 2,
+                        far - 2 * near + centre,
+                    )
                     line = [centre + (slope + second / 2 * t / back) * t / back for t in sizes]
             completed += line
         if lost == len(moves):

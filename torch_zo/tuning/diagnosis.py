@@ -29,8 +29,8 @@ _TEST_EVERY = 8
 # Chosen: a closure counts as fixed after two steps without a change. Each change doubles that wait
 # and adds three steps, up to 200.
 FIRST_WAIT, _ADDED_WAIT, LONGEST_WAIT = 2, 3, 200
-# Chosen: a jump sets the latest 6 values apart from the 8 to 16 before. With fewer, a run of unusual
-# batches could pass for one.
+# Chosen: a jump sets the latest 6 values apart from the 8 to 16 before. With fewer, a run of
+# unusual batches could pass for one.
 _LATEST, _LEAST_BEFORE, _MOST_BEFORE = 6, 8, 16
 # Chosen: the least factor that counts as a jump. Calibration follows smaller ones by itself.
 JUMP = 100

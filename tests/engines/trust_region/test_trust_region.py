@@ -12,7 +12,7 @@ from torch_zo.engines.trust_region.state import Region
 from torch_zo.engines.trust_region.surrogate import fit
 
 
-@seeds(2)
+@seeds(3)
 @pytest.mark.parametrize("noise", [0.0, 1e-3])
 def test_a_fit_finds_the_derivatives_of_a_cubic(seed, noise):
     torch.manual_seed(seed)
@@ -42,7 +42,7 @@ def test_a_fit_finds_the_derivatives_of_a_cubic(seed, noise):
     torch.testing.assert_close(found.hessian, hessian(loss, zero), atol=0.2, rtol=0)
 
 
-@seeds(2)
+@seeds(3)
 @pytest.mark.parametrize("size, budget", [(3, 30), (10, 100)])
 def test_a_small_budget_goes_a_long_way(size, budget, seed):
     matrix = rotated(torch.logspace(0, 1, size), seed)
@@ -50,7 +50,7 @@ def test_a_small_budget_goes_a_long_way(size, budget, seed):
     assert result.loss < 0.01 * matrix.sum()
 
 
-@seeds(1)
+@seeds(3)
 def test_a_ridge_does_not_jam_it(seed):
     torch.manual_seed(seed)
     rows = torch.randn(12, 3, dtype=F64)
@@ -58,7 +58,7 @@ def test_a_ridge_does_not_jam_it(seed):
     assert result.reason == "target"
 
 
-@seeds(1)
+@seeds(3)
 def test_a_minimum_on_the_edge_of_an_undefined_region_is_found(seed):
     def loss(x):
         return (x.sqrt() ** 3).sum() + (x - torch.tensor([-1.0, 2.5, 2.5])).square().sum() + x[0]
@@ -90,7 +90,7 @@ def stairs(x):
     return (4 * z).round().square() @ torch.logspace(0, 2, 6, dtype=F64)
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.filterwarnings("ignore:Every probe")
 @pytest.mark.parametrize("loss", [sector, stairs])
 def test_it_neither_creeps_on_jumps_in_curvature_nor_stalls_on_steps(loss, seed):

@@ -29,8 +29,9 @@ _TOLERATED_ERROR = 0.1
 _ABOVE_ROUNDING = 4
 # Chosen: a column may grow until its probe is half as long as allowed ...
 _REACH_MARGIN = 2
-# Chosen: ... and further only if its second difference is this many times rounding and noise.
-_CLEARLY_POSITIVE = 4
+# Chosen: ... but the first four cycles believe any second difference over four times rounding and
+# noise, so that elements can have very different scales.
+_FIRST_CYCLES, _CLEARLY_POSITIVE = 4, 4
 # Guard: the range of that lower limit on ρ.
 _LOWEST_FLOOR, _HIGHEST_FLOOR = 1e-12, 2
 # Chosen: a product whose whitened error is above 2 is measured again in the next cycle, and
@@ -68,8 +69,9 @@ def _least_ratios(step: Step, cycle: Cycle, block: Block, loss: float) -> Tensor
     """The lower limits on ρ: from the longest probe allowed, and from rounding."""
     rounding = _ABOVE_ROUNDING * step.probe.resolution * abs(loss)
     reach = _REACH_MARGIN * cycle.share_of_reach(block.probes) * cycle.radius / block.radii
-    curved = block.second_differences > _CLEARLY_POSITIVE * (rounding + cycle.noise)
-    least = torch.maximum(~curved * reach.square().clamp(max=1), rounding / block.radii.square())
+    if cycle.count < _FIRST_CYCLES:
+        reach = reach * (block.second_differences < _CLEARLY_POSITIVE * (rounding + cycle.noise))
+    least = torch.maximum(reach.square().clamp(max=1), rounding / block.radii.square())
     return least.clamp(_LOWEST_FLOOR, _HIGHEST_FLOOR)
 
 

@@ -1,6 +1,5 @@
 """Groups the iterations into steps of about 2d + 2 queries."""
 
-import math
 from statistics import fmean
 
 import torch
@@ -12,14 +11,10 @@ from ...tuning.limits import rounding_floor
 from ..sampler import Sampler
 from . import initial_design, kinks
 from .iteration import iterate
-from .shape import resolved_steps
 from .state import Region
 
 # Chosen: the fewest queries in a step, so that measuring its origin is a small part of it.
 _SHORTEST_STEP = 16
-# Chosen: a Hessian is reported while the region spans this many floating-point steps, and its
-# second-order term is this many times the rounding floor.
-_READABLE = 1e3
 
 
 def queries_per_step(sampler: Sampler) -> int:
@@ -75,16 +70,11 @@ def move(sampler: Sampler, region: Region, extents: Tensor) -> None:
 
 
 def hessian(sampler: Sampler, region: Region) -> Tensor | None:
-    """The surrogate's Hessian over all elements, or None if an earlier one was more reliable."""
-    if region.converged or region.restarted or not sampler.size:
-        return None
-    least = (_READABLE if region.age else 1) * rounding_floor(sampler.step, region.loss)
-    if not (
-        _READABLE <= resolved_steps(sampler, region) < math.inf and region.hessian.norm() > least
-    ):
+    """The latest readable Hessian over all elements, if there is one."""
+    if region.readable is None:
         return None
     matrix, free = sampler.space.zeros(sampler.space.size, sampler.space.size), sampler.free
-    matrix[free[:, None], free] = region.inverse.T @ region.hessian @ region.inverse
+    matrix[free[:, None], free] = region.readable
     return matrix if matrix.isfinite().all() else None
 
 

@@ -6,11 +6,16 @@ import torch
 from torch import Tensor
 
 from ...curvature.region import in_ball_and_box
+from ...tuning.limits import rounding_floor
 from ..sampler import Sampler
 from . import geometry, hidden_constraints, kinks, shape
 from .samples import measure
 from .state import Region
 from .surrogate import Surrogate, fit
+
+# Chosen: a Hessian is reported while the nearest sample is this many floating-point steps away, and
+# the second-order term there is this many times the rounding floor.
+_READABLE = 1e3
 
 
 def iterate(sampler: Sampler, region: Region) -> None:
@@ -21,6 +26,8 @@ def iterate(sampler: Sampler, region: Region) -> None:
         region.converged = True
         return
     region.hessian, region.loss = surrogate.hessian, surrogate.loss
+    if _is_readable(sampler, region, surrogate):
+        region.readable = region.inverse.T @ region.hessian @ region.inverse
     axes, uncertain = geometry.uncertain_axes(region, surrogate)
     batch, poor_geometry = geometry.batch_size(sampler), uncertain > 0
     if region.failed and poor_geometry:
@@ -52,6 +59,15 @@ def iterate(sampler: Sampler, region: Region) -> None:
     variation = float(surrogate.gradient.norm() + surrogate.hessian.norm())
     flat = not noise and variation <= 2 * rounding
     region.converged = flat or not 1 <= shape.resolved_steps(sampler, region) < math.inf
+
+
+def _is_readable(sampler: Sampler, region: Region, surrogate: Surrogate) -> bool:
+    """Whether to report this Hessian. Near a minimum, close samples differ mostly by rounding."""
+    second_order = float(surrogate.hessian.norm()) * (1.0 if region.noise else surrogate.nearest)
+    least = (_READABLE if region.age else 1) * rounding_floor(sampler.step, region.loss)
+    if region.restarted or not second_order > least:
+        return False
+    return shape.resolved_steps(sampler, region) * surrogate.nearest**0.5 >= _READABLE
 
 
 def _improve_geometry(sampler: Sampler, region: Region, surrogate: Surrogate, axes: Tensor) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...state.records import later
 from ...tuning.diagnosis import Diagnosis
 
 
@@ -25,6 +26,7 @@ class Region(Diagnosis):
     bounds: Tensor  # as given, in two rows
     low: Tensor  # the same, tightened by any hidden constraints found
     high: Tensor
+    readable: Tensor | None = later()  # the latest Hessian in θ that rounding did not spoil
     age: int = 0  # steps taken
     failed: bool = False  # whether the latest trial was unsuccessful
     undefined: bool = False  # whether it had no finite loss

@@ -44,6 +44,7 @@ class Surrogate(NamedTuple):
     gradient: Tensor
     hessian: Tensor
     covariance: Tensor  # the gradient's posterior one, for r of scale 1
+    nearest: float  # the least ‖u‖² of a sample off the centre
 
     def decrease(self, move: Tensor) -> float:
         """The predicted fall of the loss from the centre to u = `move`."""
@@ -82,7 +83,8 @@ def fit(region: Region, noise: float, rounding: float) -> Surrogate | None:
     if not (solution.sum() + hessian.sum()).isfinite():
         return None
     loss = region.loss + (float(solution[-1, 0]) if noise else 0.0)
-    return Surrogate(loss, solution[count:-1, 0], hessian, solution[count:-1, 1:])
+    nearest = float(squares.where(squares > 0, 1.0).min())
+    return Surrogate(loss, solution[count:-1, 0], hessian, solution[count:-1, 1:], nearest)
 
 
 def _nearest(region: Region, noise: float) -> tuple[Tensor, Tensor, Tensor]:
