@@ -1,3 +1,4 @@
+import ast
 import doctest
 import importlib
 import pkgutil
@@ -37,7 +38,13 @@ def stepped(names):
 OUTCOMES = {
     "README.md": lambda names: stepped(names) and names["loss"] < 1e-3,
     "docs/attack.md": lambda names: names["result"].fooled.all(),
+    "docs/algorithms.md": lambda names: names["opt"].algorithm == "trust_region",
+    "docs/calibration.md": stepped,
     "docs/inference.md": stepped,
+    "docs/large-models.md": lambda names: names["opt"].algorithm == "per_tensor",
+    "docs/methods.md": lambda names: names["opt"].algorithm == "harp" and names["x"].norm() < 1.7,
+    "docs/saving.md": lambda names: names["result"].queries == 80 and names["opt"].queries > 20,
+    "docs/troubleshooting.md": stepped,
     "docs/layers.md": stepped,
     "docs/minimize.md": lambda names: names["result"].queries == 80 and names["found"].fun < 1e-6,
     "docs/reference.md": stepped,
@@ -51,7 +58,9 @@ def test_every_page_with_code_is_run():
 
 @seeds(3)
 @pytest.mark.parametrize("page", OUTCOMES)
-def test_the_pages_code_works_with_no_warning(page, seed):
+def test_the_pages_code_works_with_no_warning(page, seed, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("logging.basicConfig", lambda level: None)  # It would outlast the test.
     assert OUTCOMES[page](run_code(page, seed))
 
 
@@ -76,10 +85,33 @@ def test_the_code_on_ranks(monkeypatch):
         torch.distributed.destroy_process_group()
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-").lower() for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors_of(target)), (name, anchor)
+
+
+def test_troubleshooting_quotes_real_warnings_and_every_written_one():
+    table = (ROOT / "docs/troubleshooting.md").read_text().partition("## Warnings")[2]
+    quotes = re.findall("`(.*?)`", "".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)))
+    trees = [ast.parse(path.read_text()) for path in (ROOT / "torch_zo").rglob("*.py")]
+
+    def text_of(tree):
+        return " ".join(str(n.value) for n in ast.walk(tree) if isinstance(n, ast.Constant))
+
+    source = " ".join(map(text_of, trees))
+    assert [quote for quote in quotes if quote not in source] == []
+    calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    messages = [call.args[0] for call in calls if getattr(call.func, "attr", "") == "warn"]
+    # A message that is or contains a named constant has no text here.
+    written = [text_of(each) for each in messages if "_FALLBACK" not in ast.dump(each)]
+    assert [text for text in written if text and not any(q in text for q in quotes)] == []
 
 
 def test_docstring_examples():

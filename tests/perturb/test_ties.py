@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torch_zo as zo
-from tests.helpers import CLASSES, run, same_bits, snapshot
+from tests.helpers import CLASSES, holds_all_of, run, same_bits, snapshot
 from torch_zo.perturb import streamed
 
 VIEWS = {"same": lambda w: w, "transposed": lambda w: w.T, "part": lambda w: w[1:, ::2]}

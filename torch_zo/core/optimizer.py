@@ -95,7 +95,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     @property
     def engine(self) -> str:
-        """The name of the engine that takes the steps; see docs/reference.md."""
+        """The name of the engine that picks the algorithm; see docs/algorithms.md."""
         return self._runner.engine.name
 
     @property

@@ -4,7 +4,7 @@
 
     cmaes ◀──(converged, or slow)──▶ trust_region ◀──(noise, or a changing closure)──▶ quasi_newton
 
-docs/reference.md has the same rules as tables.
+docs/algorithms.md has the same rules as tables.
 """
 
 import logging

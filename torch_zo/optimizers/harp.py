@@ -13,17 +13,23 @@ from ..state.groups import Gain, Params
 
 
 class HARP(SecondOrder):
-    """Zhu, "Hessian-Aided Random Perturbation (HARP) Using Noisy Zeroth-Order Queries".
+    """The default optimizer, and Zhu's Hessian-aided random perturbation.
 
-    Directions Δ have covariance Σ⁻¹, with Σ = f(H̄). From the slope s and curvature q along Δ,
+    `HARP(params, lr, eps, recursion="paper")` gives the algorithm of Zhu, "Hessian-Aided Random
+    Perturbation (HARP) Using Noisy Zeroth-Order Queries". Directions Δ have covariance Σ⁻¹, with
+    Σ = f(H̄). From the slope s and curvature q along Δ,
 
         ĝ = s·ΣΔ (3),   Ĥ = q·(ΣΔΔᵀΣ − Σ)/2 (5, corrected),   θ ← θ − a·ĝ (2).
 
-    That is the engine "recursion". "sweeps" goes through orthogonal directions of that shape and
-    sizes its own steps, and "pools" keeps one curvature for each tensor of a large model.
-    "hinge" serves a closure with a `floor` beside a `penalty`, such as an attack. It shapes its
-    probes by where gradients have been large, and remembers those of batches that recur.
-    `opt.engine` tells which runs and `engine=` chooses; docs/reference.md has the rule.
+    `HARP(params)` does not run that recursion. In its place it runs
+
+    - up to 32 elements, a trust-region method like NEWUOA, in turns with CMA-ES;
+    - up to 16,384, and on minibatches, a block quasi-Newton method;
+    - above that, SGD with a per-tensor preconditioner;
+    - given a `floor` and a `penalty`, as in an attack, a truncated stochastic gradient method.
+
+    `opt.algorithm` names the one that took the latest step, and `engine=` asks for one. See
+    docs/algorithms.md.
 
     Args:
         params: Parameters or groups, as in `torch.optim`.
@@ -40,9 +46,9 @@ class HARP(SecondOrder):
     >>> import torch, torch_zo as zo
     >>> x = torch.ones(3, requires_grad=True)
     >>> opt = zo.HARP([x], seed=0)
-    >>> losses = [opt.step(lambda: x.square() @ torch.tensor([1, 1e2, 1e4])) for _ in range(9)]
-    >>> opt.engine, bool(losses[-1] < 1e-6)
-    ('sweeps', True)
+    >>> losses = [opt.step(lambda: x.square() @ torch.tensor([1, 1e2, 1e4])) for _ in range(4)]
+    >>> opt.algorithm, bool(losses[-1] < 1e-6)
+    ('trust_region', True)
     """
 
     _method = "HARP"

@@ -19,9 +19,8 @@ class SteinNewton(SecondOrder):
 
         ĝ = s·u (11),   Ĥ = q·(uuᵀ − I)/2 (12),   θ ← θ − a · f(H̄)⁻¹ĝ (10).
 
-    That is the engine "recursion". "sweeps" and "pools" take those three-point measurements along
-    directions that the estimate whitens, and are the same as `HARP`'s. `opt.engine` tells which
-    runs and `engine=` chooses; docs/reference.md has the rule.
+    `SteinNewton(params, lr, eps, recursion="paper")` gives that algorithm. `SteinNewton(params)`
+    runs the same default algorithms as `HARP(params)` in its place; see docs/algorithms.md.
 
     Args:
         params: Parameters or groups, as in `torch.optim`.
