@@ -143,3 +143,11 @@ def test_a_named_trust_region_warns_of_batches():
         for shift in range(6):
             opt.step(lambda shift=shift: (x - shift).cosh().sum())
     assert opt.algorithm == "trust_region"
+
+
+def test_a_slow_region_is_not_taken_for_a_stalled_one():
+    """It needs longer than its first turn, and CMA-ES for longer than the patience."""
+    result = minimize(
+        lambda x: 1e6 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [-3, 9], patience=60, budget=4000
+    )
+    assert result.loss < 1e-10 and result.queries > 600

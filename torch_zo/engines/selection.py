@@ -163,7 +163,7 @@ class SweepsState(QuasiNewtonState):
     region: Region | None = later()
     strategy: CMAES | None = later()
     leads: bool = omitted(False)  # whether CMA-ES has found a lower point in this turn
-    turn: int = omitted(0)  # queries since the trust region or CMA-ES took over
+    turn: int = omitted(0)  # queries since CMA-ES last ended
     turns: int = omitted(0)  # that CMA-ES has had
     restarts: int = omitted(0)  # steps in a row that restarted a trust region asked for by name
 
@@ -211,7 +211,7 @@ class Sweeps(QuasiNewton):
         super().advance(step, state)
 
     def _current(self, state: SweepsState) -> str:
-        if state.strategy is not None:
+        if state.strategy is not None and (state.leads or state.region and state.region.converged):
             return "cmaes"
         if state.region is None and (self._ruled_out or state.cycle.radius):
             return "quasi_newton"
@@ -233,32 +233,22 @@ class Sweeps(QuasiNewton):
         return state.region is None
 
     def _take_turn(self, sampler: Sampler, state: SweepsState) -> None:
-        """A step of the trust region or of CMA-ES. Both move the region's centre."""
-        step, region, strategy = sampler.step, state.region, state.strategy
+        """A step of the trust region or of CMA-ES. Both move the region's centre.
+
+        A slow region goes on beside CMA-ES until that overtakes it, so the loss keeps falling.
+        """
+        step, region = sampler.step, state.region
         assert region is not None
-        length = _CMAES_TURN * (sampler.size + 1) * _TURN_GROWTH**state.turns
-        if strategy is None:
-            slow = state.turn >= _REGION_TURNS * length
-            if sampler.size and not region.noise and (region.converged or slow):
-                step.reason = "the trust region " + (
-                    "has converged" if region.converged else "is slow"
-                )
-                # A wide start can find another minimum, but one at the region's own scale is
-                # quicker to overtake a region that creeps. So they alternate.
-                narrow = state.turns % 2 and not region.converged
-                deviations = (
-                    region.shape.norm(dim=1) if narrow else cmaes.deviations(sampler, region.sizes)
-                )
-                state.strategy, state.turn = cmaes.begin(sampler, region.centre, deviations), 0
-        elif ending := _why_cmaes_ends(sampler, state, length):
-            step.reason = ending
-            region.converged |= state.leads  # Its samples lie elsewhere, so it must start again.
-            state.strategy, state.leads, state.turn, state.turns = None, False, 0, state.turns + 1
-        if state.strategy is None:
+        _start_or_end_cmaes(sampler, state)
+        if state.strategy is not None:
+            _cmaes_generations(sampler, state)
+        if state.strategy is not None and (state.leads or region.converged):
+            step.run.algorithm = "cmaes"
+            step.reason = "the trust region " + ("has converged" if region.converged else "is slow")
+            trust_region.move(sampler, region, state.strategy.deviations())
+        else:
             trust_region.advance(sampler, region)
             self._end_region_step(sampler, state)
-        else:
-            _cmaes_step(sampler, state)
         state.turn += step.probe.queries
 
     def _begin_region(self, sampler: Sampler, state: SweepsState) -> None:
@@ -273,26 +263,44 @@ class Sweeps(QuasiNewton):
             state.hessian = Full(matrix)
 
 
-def _why_cmaes_ends(sampler: Sampler, state: SweepsState, length: int) -> str:
-    """It goes on to convergence if it finds a lower point within its turn's `length`."""
-    assert state.region is not None and state.strategy is not None
-    if state.region.noise:
-        return "the closure has become noisy"
-    if cmaes.is_finished(sampler, state.strategy):
-        return "CMA-ES has converged or stagnated"
-    return "CMA-ES found no lower point" if not state.leads and state.turn >= length else ""
+def _start_or_end_cmaes(sampler: Sampler, state: SweepsState) -> None:
+    """It goes on to convergence if it finds a lower point within its turn."""
+    region, strategy = state.region, state.strategy
+    assert region is not None
+    length = _CMAES_TURN * (sampler.size + 1) * _TURN_GROWTH**state.turns
+    if strategy is None:
+        slow = state.turn >= _REGION_TURNS * length
+        if sampler.size and not region.noise and (region.converged or slow):
+            # A wide start can find another minimum, but one at the region's own scale is quicker
+            # to overtake a slow region. So they alternate.
+            narrow = state.turns % 2 and not region.converged
+            widths = region.shape.norm(dim=1) if narrow else cmaes.deviations(sampler, region.sizes)
+            state.strategy = cmaes.begin(sampler, region.centre, widths)
+        return
+    if region.noise:
+        sampler.step.reason = "the closure has become noisy"
+    elif cmaes.is_finished(sampler, strategy):
+        sampler.step.reason = "CMA-ES has converged or stagnated"
+    elif not state.leads and strategy.generation * strategy.count >= length:
+        sampler.step.reason = "CMA-ES found no lower point"
+    else:
+        return
+    region.converged |= state.leads  # Its samples lie elsewhere, so it must start again.
+    state.strategy, state.leads, state.turn, state.turns = None, False, 0, state.turns + 1
 
 
-def _cmaes_step(sampler: Sampler, state: SweepsState) -> None:
+def _cmaes_generations(sampler: Sampler, state: SweepsState) -> None:
+    """A step's worth, or just one while the trust region is still going on."""
     step, region, strategy = sampler.step, state.region, state.strategy
     assert region is not None and strategy is not None
-    step.run.algorithm, count = "cmaes", trust_region.queries_per_step(sampler)
+    count = trust_region.queries_per_step(sampler)
     while step.probe.queries < count and not cmaes.is_finished(sampler, strategy):
         strategy, points, losses = cmaes.generation(sampler, strategy)
         margin = 0.0 if state.leads else rounding_floor(step, region.loss)
         state.leads |= region.move_to_best(points, losses, margin)
-    state.strategy, region.age = strategy, region.age + 1
-    trust_region.move(sampler, region, strategy.deviations())
+        if not (state.leads or region.converged):
+            break
+    state.strategy = strategy
 
 
 class OnlyTrustRegion(Sweeps):

@@ -43,7 +43,7 @@ def what_changed(sampler: Sampler, region: Region) -> str:
         return "the parameters were moved between steps"
     if not torch.equal(torch.stack([sampler.low, sampler.high]), region.bounds):
         return "the bounds were changed"
-    repeats = diagnose(sampler.step, region)
+    repeats, region.age = diagnose(sampler.step, region), region.age + 1
     if region.noise:
         region.add(region.position.expand(len(repeats), -1), repeats)
     return "the closure changed between steps" if region.unsettled else ""
@@ -52,7 +52,6 @@ def what_changed(sampler: Sampler, region: Region) -> str:
 def advance(sampler: Sampler, region: Region) -> None:
     """A later step. A region that has converged starts again, with steps of random lengths."""
     probe, count = sampler.step.probe, queries_per_step(sampler)
-    region.age += 1
     if not sampler.size:
         return
     if region.converged:
