@@ -74,7 +74,7 @@ class Search:
         if limits.target is not None and self._meets(self.sign * limits.target):
             return "target"
         if state.strategy is None and state.restarts < limits.restarts:
-            if restarts.run_is_over(state, self.history, limits.budget):
+            if restarts.run_is_over(state, self.history, limits.budget, self.opt.algorithm):
                 self._leave_basin()
         elif state.strategy is None and state.queries - state.settled_at >= limits.patience:
             return "stalled"

@@ -34,12 +34,16 @@ def has_converged(state: State) -> bool:
     return state.queries - state.settled_at >= _PATIENCE * (state.x.numel() + 2)
 
 
-def run_is_over(state: State, history: list[tuple[int, float]], budget: int) -> bool:
+def run_is_over(
+    state: State, history: list[tuple[int, float]], budget: int, algorithm: str | None
+) -> bool:
     """Whether the optimizer should make way, with enough of the budget left to be worth it."""
     length = state.queries - state.begun_at
     if budget - state.queries <= 2 * polish(state, budget):
         return False
-    if has_converged(state) or length < _LONGEST_RUN * budget:
+    # A slow trust region calls in CMA-ES by itself, unless there is noise.
+    helped = algorithm in ("trust_region", "cmaes") and not state.noisy
+    if has_converged(state) or helped or length < _LONGEST_RUN * budget:
         return has_converged(state)
     thirds = (bisect_left(history, (state.begun_at + k * length / 3,)) for k in (1, 2))
     first, second, last = (history[min(at, len(history) - 1)][1] for at in (*thirds, -1))
