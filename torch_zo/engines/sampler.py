@@ -58,9 +58,8 @@ class Sampler:
         `extents`, the lengths of this step's probes, are reported as `last_eps`.
         """
         if self.step.probe.undefined and not self.successes:
-            self.step.probe.at(
-                [(self.base, None)]
-            )  # Skips the step if the closure has broken down.
+            # This skips the step if the closure has broken down.
+            self.step.probe.at([(self.base, None)])
         if (self._shares < 1).any() and not torch.equal(target, self.origin):
             partway = self.origin.lerp(target, self._shares).clamp(self.low, self.high)
             (point,), (found,) = self.evaluate(partway[None])

@@ -15,9 +15,11 @@ from typing import Any, NamedTuple
 import torch
 
 from .. import checks
+from ..curvature import Curvature
 from ..curvature.full import Full
 from ..measure import stencils
 from ..measure.step import Step
+from ..perturb.space import Space
 from ..state.records import draft, later, omitted
 from ..tuning.diagnosis import FIRST_WAIT, LONGEST_WAIT
 from ..tuning.limits import rounding_floor
@@ -158,7 +160,7 @@ _SYNONYMS = {"pools": ("per_tensor",)}
 
 @dataclass(eq=False)
 class SweepsState(QuasiNewtonState):
-    """The quasi-Newton state lies idle while there is a region, and that while CMA-ES runs."""
+    """The quasi-Newton fields lie idle while there is a trust region."""
 
     region: Region | None = later()
     strategy: CMAES | None = later()
@@ -167,15 +169,23 @@ class SweepsState(QuasiNewtonState):
     turns: int = omitted(0)  # that CMA-ES has had
     restarts: int = omitted(0)  # steps in a row that restarted a trust region asked for by name
 
+    @property
+    def region_waits(self) -> bool:
+        """Whether CMA-ES takes the steps."""
+        converged = self.region is not None and self.region.converged
+        return self.strategy is not None and (self.leads or converged)
 
-class Sweeps(QuasiNewton):
+
+class Sweeps(Engine[FormOptions, SweepsState]):
     """The trust region on a small, fixed function, in turns with CMA-ES; else quasi-Newton."""
 
-    name = "sweeps"
+    name, algorithm = "sweeps", "quasi_newton"
+    lands_safely = True
 
     def __init__(self, setup: Setup[FormOptions]) -> None:
+        self._quasi_newton = QuasiNewton(setup)
         super().__init__(setup)
-        self._ruled_out = ""
+        self._ruled_out = ""  # why there can be no trust region
         if setup.size > _LARGEST_REGION:
             self._ruled_out = f"the trust region takes at most {_LARGEST_REGION} elements"
         elif obstacles := _against_sampling(setup):
@@ -183,39 +193,37 @@ class Sweeps(QuasiNewton):
         elif self.space.dtype != torch.float64:
             self._ruled_out = "the trust region needs float64, which this device lacks"
 
-    def fresh(self) -> SweepsState:
-        return SweepsState(**vars(super().fresh()))
+    def make_space(self, setup: Setup[FormOptions]) -> Space:
+        return self._quasi_newton.space
 
-    def can_go_stale(self, state: Any) -> bool:
+    def fresh(self) -> SweepsState:
+        return SweepsState(**vars(self._quasi_newton.fresh()))
+
+    def hessian(self, state: SweepsState) -> Curvature[Any]:
+        return state.hessian
+
+    def can_go_stale(self, state: SweepsState) -> bool:
         return state.region is None
 
-    def advance(self, step: Step, state: Any) -> None:
+    def advance(self, step: Step, state: SweepsState) -> None:
+        begun = bool(state.cycle.radius)  # whether quasi-Newton has taken a step
+        noisy_or_changing = begun and bool(state.cycle.unsettled or state.cycle.noise)
         if step.probe.settled():  # Nothing is left to lower, so the algorithm stays.
-            step.run.algorithm, step.reason = self._current(state), "the closure is at its floor"
-            return
-        if state.region is not None:
+            step.reason = "the closure is at its floor"
+            if state.region is not None or not (self._ruled_out or begun):
+                step.run.algorithm = "cmaes" if state.region_waits else "trust_region"
+        elif state.region is not None:
             state.region, sampler = draft(state.region), Sampler(step)
-            if not self._leaves_region(sampler, state):
-                self._take_turn(sampler, state)
-                return
-        else:
-            cycle = state.cycle
-            noisy_or_changing = cycle.radius and (cycle.unsettled or cycle.noise)
-            if not (self._ruled_out or noisy_or_changing):
-                step.reason = (
-                    "the closure has stayed the same" if cycle.radius else "there are few elements"
-                )
-                self._begin_region(Sampler(step), state)
-                return
+            if self._leaves_region(sampler, state):
+                self._quasi_newton.advance(step, state)
+            else:
+                _take_turn(sampler, state)
+        elif self._ruled_out or noisy_or_changing:
             step.reason = self._ruled_out or "the closure is noisy or changing"
-        super().advance(step, state)
-
-    def _current(self, state: SweepsState) -> str:
-        if state.strategy is not None and (state.leads or state.region and state.region.converged):
-            return "cmaes"
-        if state.region is None and (self._ruled_out or state.cycle.radius):
-            return "quasi_newton"
-        return "trust_region"
+            self._quasi_newton.advance(step, state)
+        else:
+            step.reason = "the closure has stayed the same" if begun else "there are few elements"
+            _begin_region(Sampler(step), state)
 
     def _leaves_region(self, sampler: Sampler, state: SweepsState) -> bool:
         """If the trust region cannot go on, forget it and prepare the quasi-Newton method."""
@@ -223,44 +231,47 @@ class Sweeps(QuasiNewton):
         assert region is not None
         if region.noise and region.stalled > _NOISY_PATIENCE * fitted_count(sampler.size):
             step.reason = "noise hides any further progress from the surrogate"
-            self.restart(state)
+            vars(state).update(vars(self.fresh()))
         elif change := self._ruled_out or trust_region.what_changed(sampler, region):
             step.reason = change
-            self.restart(state)
+            vars(state).update(vars(self.fresh()))
             # A closure that changes again and again must not get a new region each time.
             wait = step.run.steps if region.age < _LASTING else 0
             state.cycle.unsettled = min(FIRST_WAIT + 1 + wait, LONGEST_WAIT)
         return state.region is None
 
-    def _take_turn(self, sampler: Sampler, state: SweepsState) -> None:
-        """A step of the trust region or of CMA-ES. Both move the region's centre.
 
-        A slow region goes on beside CMA-ES until that overtakes it, so the loss keeps falling.
-        """
-        step, region = sampler.step, state.region
-        assert region is not None
-        _start_or_end_cmaes(sampler, state)
-        if state.strategy is not None:
-            _cmaes_generations(sampler, state)
-        if state.strategy is not None and (state.leads or region.converged):
-            step.run.algorithm = "cmaes"
-            step.reason = "the trust region " + ("has converged" if region.converged else "is slow")
-            trust_region.move(sampler, region, state.strategy.deviations())
-        else:
-            trust_region.advance(sampler, region)
-            self._end_region_step(sampler, state)
-        state.turn += step.probe.queries
+def _begin_region(sampler: Sampler, state: SweepsState) -> None:
+    state.region = trust_region.begin(sampler)
+    _end_region_step(sampler, state)
 
-    def _begin_region(self, sampler: Sampler, state: SweepsState) -> None:
-        state.region = trust_region.begin(sampler)
-        self._end_region_step(sampler, state)
 
-    def _end_region_step(self, sampler: Sampler, state: SweepsState) -> None:
-        assert state.region is not None
-        sampler.step.run.algorithm = "trust_region"
-        trust_region.move(sampler, state.region, state.region.shape.norm(dim=1))
-        if (matrix := trust_region.hessian(sampler, state.region)) is not None:
-            state.hessian = Full(matrix)
+def _end_region_step(sampler: Sampler, state: SweepsState) -> None:
+    assert state.region is not None
+    sampler.step.run.algorithm = "trust_region"
+    trust_region.move(sampler, state.region, state.region.shape.norm(dim=1))
+    if (matrix := trust_region.hessian(sampler, state.region)) is not None:
+        state.hessian = Full(matrix)
+
+
+def _take_turn(sampler: Sampler, state: SweepsState) -> None:
+    """A step of the trust region or of CMA-ES. Both move the region's centre.
+
+    A slow region goes on beside CMA-ES until that overtakes it, so the loss keeps falling.
+    """
+    step, region = sampler.step, state.region
+    assert region is not None
+    _start_or_end_cmaes(sampler, state)
+    if state.strategy is not None:
+        _cmaes_generations(sampler, state)
+    if state.strategy is not None and state.region_waits:
+        step.run.algorithm = "cmaes"
+        step.reason = "the trust region " + ("has converged" if region.converged else "is slow")
+        trust_region.move(sampler, region, state.strategy.deviations())
+    else:
+        trust_region.advance(sampler, region)
+        _end_region_step(sampler, state)
+    state.turn += step.probe.queries
 
 
 def _start_or_end_cmaes(sampler: Sampler, state: SweepsState) -> None:
@@ -298,7 +309,7 @@ def _cmaes_generations(sampler: Sampler, state: SweepsState) -> None:
         strategy, points, losses = cmaes.generation(sampler, strategy)
         margin = 0.0 if state.leads else rounding_floor(step, region.loss)
         state.leads |= region.move_to_best(points, losses, margin)
-        if not (state.leads or region.converged):
+        if not state.region_waits:
             break
     state.strategy = strategy
 
@@ -316,19 +327,19 @@ class OnlyTrustRegion(Sweeps):
                 "to the CPU, or drop engine."
             )
 
-    def advance(self, step: Step, state: Any) -> None:
+    def advance(self, step: Step, state: SweepsState) -> None:
         if step.probe.settled():
             return
         sampler, region = Sampler(step), state.region and draft(state.region)
         if region is None or trust_region.what_changed(sampler, region):
             state.restarts += 1
-            self._begin_region(sampler, state)
+            _begin_region(sampler, state)
         else:
             state.region, state.restarts = region, 0
             trust_region.advance(sampler, region)
-            self._end_region_step(sampler, state)
+            _end_region_step(sampler, state)
 
-    def concern(self, before: Any, after: Any) -> str:
+    def concern(self, before: SweepsState, after: SweepsState) -> str:
         if before.restarts < _RESTARTS_IN_A_ROW <= after.restarts:
             return (
                 "engine='trust_region' needs one fixed function, but the closure or the parameters "

@@ -70,10 +70,9 @@ def settle(step: Step) -> None:
         while found <= _TOO_STRONG * usual and (trial < widest)[members].any():
             trial = torch.minimum(2**_CLASS * trial, widest)
             before, found = found, second_difference(members, trial)
+            # The unit at which the class would have the usual second difference.
             fitting = _power_of_two(trial * min(usual / (found or usual or 1.0), 1.0) ** 0.5)
-            if (
-                before <= usual
-            ):  # The unit at which the class would have the usual second difference.
+            if before <= usual:
                 shares = fitting.maximum(shares).where(members, shares)
         shares = widest.where(members, shares) if found <= _TOO_STRONG * usual else shares
     if shares.min() * space.size > 1:  # The least of n random weights is 1/n of the largest.

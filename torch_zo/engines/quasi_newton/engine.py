@@ -71,10 +71,6 @@ class QuasiNewton(Engine[FormOptions, QuasiNewtonState]):
     def hessian(self, state: QuasiNewtonState) -> Curvature[Any]:
         return state.hessian
 
-    def restart(self, state: QuasiNewtonState) -> None:
-        """Forget all that was measured."""
-        vars(state).update(vars(self.fresh()))
-
     def advance(self, step: Step, state: QuasiNewtonState) -> None:
         if step.probe.settled():
             return
@@ -94,7 +90,7 @@ class QuasiNewton(Engine[FormOptions, QuasiNewtonState]):
         if on_plateau and (len(indices) == space.size or cycle.roughness):
             cycle.radius, cycle.expected = _PLATEAU_GROWTH * cycle.radius, loss
             if block.radii.max() < asked / 2:  # The columns reach no further, so calibrate again.
-                self.restart(state)
+                vars(state).update(vars(self.fresh()))
             return
         exact = _is_exact(cycle, block, square)
         newton_step = _learn(step, state, block, loss, square, exact, self.options.rank)
