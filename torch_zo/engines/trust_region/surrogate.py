@@ -21,8 +21,9 @@ from torch import Tensor
 from .samples import fitted_count
 from .state import Region
 
-# Chosen: ρ, the variance of each degree over that of the one before, at the region's edge.
-_DECAY = 0.003
+# Chosen: ρ, the variance of each degree over that of the one before, at the region's edge. In noise
+# the region is as wide as a quadratic can bear, so higher terms are larger there.
+_DECAY, _NOISY_DECAY = 0.003, 0.05
 # Chosen: the scale of r, as a share of the median steepness |Δloss| / (‖u‖ + ‖u‖²) of the samples.
 _PRIOR_SCALE = 0.5
 # Chosen: a sample counts as an outlier, and loses weight, from this many times that median.
@@ -63,8 +64,8 @@ def fit(region: Region, noise: float, rounding: float) -> Surrogate | None:
     if noise:
         prior = torch.lerp(prior.diagonal().mean() * identity[1:, 1:], prior, _KEPT_IN_NOISE)
 
-    inner = rows @ rows.T
-    kernel = (_DECAY * _DECAY * inner).add_(_DECAY).mul_(inner).add_(1).mul_((inner / 2).square_())
+    inner, decay = rows @ rows.T, _NOISY_DECAY if noise else _DECAY
+    kernel = (decay * decay * inner).add_(decay).mul_(inner).add_(1).mul_((inner / 2).square_())
     outlying = (steepness / (_OUTLYING * median)).clamp(max=_STEEPEST).square().square()
     variance = (error / (_PRIOR_SCALE * median)).clamp(max=_STEEPEST).square() + _RIDGE**2
     diagonal = kernel.diagonal()
