@@ -1,4 +1,4 @@
-"""COCO's bbob suite (Hansen et al.). No default here was tuned on its first five instances.
+"""COCO's bbob suite (Hansen et al.).
 
     python -m benchmarks.bbob [--size 10]
 

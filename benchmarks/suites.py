@@ -15,7 +15,7 @@ from . import cutest, nist
 from .problems import Array, Problem
 
 Suite = dict[str, Callable[[], Problem]]
-# An instance that neither benchmarks.bbob nor the choice of any default has used.
+# An instance that benchmarks.bbob does not use.
 _INSTANCE = 71
 _ROW_LOSSES: dict[str, Callable[[Array], Array]] = {
     "squared": np.square,
