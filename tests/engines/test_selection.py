@@ -100,3 +100,9 @@ def test_a_chosen_engine_is_never_replaced():
     assert chosen.engine == "sweeps" and len(chosen.param_groups) == 1 and x.norm() < 1e-3
     free.add_param_group({"params": [ones(2)], "lr": 0.1})
     assert free.engine == "recursion"
+
+
+@pytest.mark.parametrize("engine", ["trust_region", "cmaes"])
+def test_a_named_algorithm_that_cannot_fit_is_refused(engine):
+    with pytest.raises(ValueError, match=f"engine='{engine}' for 1,000,000 parameters needs about"):
+        zo.HARP([torch.zeros(10**6, requires_grad=True)], engine=engine)

@@ -5,10 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from ..curvature import check_fits
 from ..measure.step import Step
+from ..perturb.space import Space
 
 # Guard: the square of a loss must be finite.
 _LARGEST_LOSS = 1e150
+
+
+def check_size(engine: str, space: Space) -> None:
+    """These algorithms keep d × d matrices."""
+    check_fits(f"engine={engine!r}", space.size, space, "Use engine='auto'.")
 
 
 class Sampler:

@@ -31,7 +31,7 @@ from .hinge.state import HingeState
 from .quasi_newton.engine import QuasiNewton
 from .quasi_newton.state import QuasiNewtonState
 from .recursions.sgd import sgd_step
-from .sampler import Sampler
+from .sampler import Sampler, check_size
 from .second_order_options import FormOptions
 from .trust_region import engine as trust_region
 from .trust_region.samples import fitted_count
@@ -321,6 +321,7 @@ class OnlyTrustRegion(Sweeps):
 
     def __init__(self, setup: Setup[FormOptions]) -> None:
         super().__init__(setup)
+        check_size(self.name, self.space)
         if self.space.dtype != torch.float64:
             raise ValueError(
                 "engine='trust_region' needs float64, which this device lacks. Move the parameters "

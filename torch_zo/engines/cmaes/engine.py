@@ -10,8 +10,8 @@ from ...directions import noise
 from ...measure.step import Step
 from ...state.records import later
 from ...tuning.units import evened
-from ..base import Engine
-from ..sampler import Sampler
+from ..base import Engine, Setup
+from ..sampler import Sampler, check_size
 from ..second_order_options import FormOptions
 from ..trust_region.initial_design import first_sizes
 from .parameters import default_population
@@ -30,6 +30,10 @@ class CMAESEngine(Engine[FormOptions, CMAESState]):
     """One generation a step. The parameters follow the mean, so batches and noise do no harm."""
 
     name = algorithm = "cmaes"
+
+    def __init__(self, setup: Setup[FormOptions]) -> None:
+        super().__init__(setup)
+        check_size(self.name, self.space)
 
     def fresh(self) -> CMAESState:
         return CMAESState()
