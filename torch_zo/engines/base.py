@@ -173,6 +173,10 @@ class Engine(ABC, Generic[Settings, State]):
         """Whether the state rests on scales that it would be slow to measure anew."""
         return True
 
+    def is_searching(self, state: State) -> bool:
+        """Whether a search is under way in which an unchanged loss is no sign of convergence."""
+        return False
+
     def hessian(self, state: State) -> Curvature:
         """The estimate of the Hessian, for an engine that keeps one."""
         raise NotImplementedError

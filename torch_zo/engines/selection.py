@@ -205,6 +205,9 @@ class Sweeps(Engine[FormOptions, SweepsState]):
     def can_go_stale(self, state: SweepsState) -> bool:
         return state.region is None
 
+    def is_searching(self, state: SweepsState) -> bool:
+        return state.leads  # The best point of CMA-ES can stand for many generations.
+
     def advance(self, step: Step, state: SweepsState) -> None:
         begun = bool(state.cycle.radius)  # whether quasi-Newton has taken a step
         noisy_or_changing = begun and bool(state.cycle.unsettled or state.cycle.noise)

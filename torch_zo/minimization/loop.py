@@ -91,7 +91,8 @@ class Search:
             )
             state.loss = self.sign * float(self.opt.step(closure))
             state.x, rounding = self.x.detach().clone(), 4 * torch.finfo(self.x.dtype).eps
-            if not math.isclose(state.loss, state.settled_loss, rel_tol=rounding):
+            unchanged = math.isclose(state.loss, state.settled_loss, rel_tol=rounding)
+            if not unchanged or self.opt._runner.engine.is_searching(self.opt._runner.state):
                 state.settled_at, state.settled_loss = state.queries, state.loss
         algorithm = "cmaes" if searching else self.opt.algorithm
         if algorithm is not None and algorithm not in state.algorithms:
