@@ -199,3 +199,18 @@ def test_a_long_run_stays_put_with_directions_that_do_not_matter(noise, dtype, s
     opt = zo.HARP([x], common_random=False, seed=seed)
     run(opt, lambda: (x[0] + x[1] - 3) ** 2 + noise * torch.randn(()), 600)
     assert opt.skipped == 0 and (x[0] + x[1] - 3).abs() < 0.02 and x.abs().max() < 1e3
+
+
+@seeds(3)
+def test_spsa2_takes_no_long_step_on_a_curvature_that_is_only_noise(seed):
+    """From here, most directions of Spall's quartic are flatter than the noise."""
+    torch.manual_seed(seed)
+    x = vector(torch.ones(20))
+
+    def quartic():
+        y = x.cumsum(0) / 20
+        return (y * y) @ (1 + y * (0.1 + 0.01 * y))
+
+    opt, first = zo.SPSA2([x], seed=seed, common_random=False), quartic().item()
+    spend(opt, lambda: quartic() + torch.randn(()), 2500)
+    assert quartic() < 0.05 * first

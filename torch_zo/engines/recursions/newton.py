@@ -40,6 +40,8 @@ _LONGEST_DIVISOR = 64
 # Chosen: the curvature along a step is at least this share of what H̄ predicts, since one batch can
 # be flatter than the next.
 _TRUST_IN_ESTIMATE = 0.5
+# Derived: the noise of f₊ − 2f₀ + f₋, over that of one loss.
+_SECOND_DIFFERENCE_NOISE = 6**0.5
 
 Settings = TypeVar("Settings", bound=NewtonOptions)
 
@@ -189,4 +191,6 @@ def _parabola(
     (slope,) = stencils.apply(stencils.SLOPES["central"], lines, size)
     (curvature,) = stencils.apply(stencils.CURVATURES["central"], lines, size**2)
     expected = _TRUST_IN_ESTIMATE * abs(float(direction @ state.hessian.times(direction)))
-    return slope, max(abs(curvature), expected, LINEAR_CURVATURE * abs(slope) / size)
+    # Within its own noise a second difference can be as small as it likes, and the step as long.
+    unreadable = _SECOND_DIFFERENCE_NOISE * state.scales.noise / size**2
+    return slope, max(abs(curvature), expected, unreadable, LINEAR_CURVATURE * abs(slope) / size)
