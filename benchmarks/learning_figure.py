@@ -14,12 +14,16 @@ TITLES = {
     "sst2": "SST-2",
     "trec": "TREC",
     "questions": "Writing questions",
+    "keywords": "Questions from keywords",
+    "reviews": "Writing reviews",
+    "head": "A new head",
     "mlp": "MLP on digits",
     "cnn": "CNN on digits",
 }
 STYLES = {
     "adam": ("Adam, by backpropagation", "0.35", "--"),
-    "LayerHARP": ("LayerHARP", "tab:red", "-"),
+    "guided": ("LayerHARP, guided", "tab:red", "-"),
+    "probing": ("LayerHARP, probing", "tab:orange", "-"),
     "HARP": ("HARP", "tab:blue", "-"),
     "mezo": ("MeZO", "tab:green", "-"),
 }

@@ -1,18 +1,21 @@
 """The networks and data of `benchmarks.learning`."""
 
 import argparse
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from support.labelled_text import read_rows
-from support.text_model import Rows, batch_at, with_independent_rows
+from support.text_model import Rows, TextClassifier, batch_at, with_independent_rows
 from torch import Tensor, nn
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoTokenizer
 
 from torch_zo.attacks import mnist
 
 from .finetuning import DESCRIPTIONS
+from .language_models import load_generator
 
 _KINDS = ("an abbreviation", "a description", "an entity", "a number", "a person", "a place")
 ANSWERS = {kind.split()[1]: kind for kind in _KINDS}
@@ -21,97 +24,144 @@ TEXTS = {
     "trec": ("test.tsv", {key: f"This question asks for {kind}." for key, kind in ANSWERS.items()}),
 }
 IGNORED = -100
+# A model's input, and its labels.
+Batch = tuple[Any, Tensor]
 
 
 class Task(NamedTuple):
     model: nn.Module
-    closure: Callable[[int], Callable[[], Tensor]]  # of a step, giving losses by row or token
-    evaluate: Callable[[], tuple[float, float]]  # held-out loss and accuracy
+    logits: Callable[[Any], Tensor]  # of a batch's input
+    batch: Callable[[int], Batch]  # of a step
+    held_out: Sequence[Batch]
+    features: Callable[[Any], Tensor] | None = None  # for a linear probe
 
 
 def text_task(args: argparse.Namespace, seed: int) -> Task:
     """Classify sentences, in batches of 16."""
     held_out, descriptions = TEXTS[args.task]
-    train, dev = (read_rows(args.data / name) for name in ("train.tsv", held_out))
+    train, dev = (read_rows(args.data / args.task / name) for name in ("train.tsv", held_out))
     model = with_independent_rows(args.model, descriptions, args.lora)
     model.to(getattr(torch, args.dtype))
     return Task(
         model,
-        lambda step: model.closure(batch_at(train, step, 16, seed), "none"),
-        lambda: model.evaluate(dev),
+        model,
+        lambda step: model.encode(batch_at(train, step, args.rows or 16, seed)),
+        [model.encode(rows) for rows in _by_length(dev)],
+        model.embed if isinstance(model, TextClassifier) else None,
     )
 
 
-def questions_task(args: argparse.Namespace, seed: int) -> Task:
-    """Write a TREC question for a kind of answer, in batches of 8. The prompt has no loss."""
-    rows = read_rows(args.data / "train.tsv")
-    # The official test questions are shorter and plainer, so some training ones are held out.
-    train, dev = rows[256:], sorted(rows[:256], key=lambda row: len(row[0]))
-    tokenizer = AutoTokenizer.from_pretrained(args.model)
-    model = AutoModelForCausalLM.from_pretrained(args.model, dtype=args.dtype).eval()
+def _keywords(text: str, label: str) -> str:
+    return " ".join(sorted(sorted(text.split(), key=len)[-3:])) + ":"
 
-    def encode(batch: Rows) -> tuple[Tensor, Tensor]:
-        prompts = tokenizer([f"Ask for {ANSWERS[label]}:" for _, label in batch])["input_ids"]
-        texts = tokenizer([f" {text}\n" for text, _ in batch])["input_ids"]
-        tokens = [torch.tensor(prompt + text[:-1]) for prompt, text in zip(prompts, texts)]
-        labels = [torch.tensor([IGNORED] * (len(p) - 1) + text) for p, text in zip(prompts, texts)]
-        pad = nn.utils.rnn.pad_sequence
-        return pad(tokens, True), pad(labels, True, IGNORED)
 
-    def logits_and_losses(tokens: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        logits = model(input_ids=tokens, use_cache=False).logits.float()
-        losses = nn.functional.cross_entropy(
-            logits.flatten(0, 1), labels.flatten(), reduction="none"
+# For each generation task, its data and the prompt for a row. The answer is the row's text.
+PROMPTS: dict[str, tuple[str, Callable[[str, str], str]]] = {
+    "questions": ("trec", lambda text, label: f"Ask for {ANSWERS[label]}:"),
+    "keywords": ("trec", _keywords),
+    "reviews": ("sst2", lambda text, label: f"From a {('bad', 'good')[int(label)]} review:"),
+}
+
+
+def generation_task(args: argparse.Namespace, seed: int) -> Task:
+    """Write a row's text after its prompt, in batches of 8. The prompt has no loss."""
+    folder, prompt = PROMPTS[args.task]
+    rows = read_rows(args.data / folder / "train.tsv")
+    tokenizer, model = AutoTokenizer.from_pretrained(args.model), load_generator(args)
+
+    def pad(rows: list[list[int]], value: int = 0) -> Tensor:
+        return nn.utils.rnn.pad_sequence([*map(torch.tensor, rows)], True, value)
+
+    def encode(batch: Rows) -> Batch:
+        prompts = tokenizer([prompt(*row) for row in batch])["input_ids"]
+        texts = tokenizer([f" {text.strip()}\n" for text, _ in batch])["input_ids"]
+        if model.config.is_encoder_decoder:
+            inputs = {
+                "input_ids": pad(prompts),
+                "decoder_input_ids": pad([[0, *t[:-1]] for t in texts]),
+            }
+            return inputs | {"attention_mask": inputs["input_ids"] != 0}, pad(texts, IGNORED)
+        labels = [[IGNORED] * (len(p) - 1) + text for p, text in zip(prompts, texts)]
+        return {"input_ids": pad([p + t[:-1] for p, t in zip(prompts, texts)])}, pad(
+            labels, IGNORED
         )
-        return logits, losses.view_as(labels)
 
-    def closure(step: int) -> Callable[[], Tensor]:
-        batch = encode(batch_at(train, step, 8, seed))
-        return lambda: logits_and_losses(*batch)[1]
-
-    @torch.no_grad()
-    def evaluate() -> tuple[float, float]:
-        loss, right, count = 0.0, 0, 0
-        for at in range(0, len(dev), 32):
-            tokens, labels = encode(dev[at : at + 32])
-            logits, losses = logits_and_losses(tokens, labels)
-            loss, right = (
-                loss + float(losses.sum()),
-                right + int((logits.argmax(2) == labels).sum()),
-            )
-            count += int((labels != IGNORED).sum())
-        return loss / count, right / count
-
-    return Task(model, closure, evaluate)
+    # The official test rows are of another length and style, so some training ones are held out.
+    return Task(
+        model,
+        lambda inputs: model(**inputs, use_cache=False).logits,
+        lambda step: encode(batch_at(rows[256:], step, args.rows or 8, seed)),
+        [*map(encode, _by_length(rows[:256]))],
+    )
 
 
 def digits_task(args: argparse.Namespace, seed: int) -> Task:
     """Train from scratch, in batches of 128."""
-    (train, test), draw = mnist.load(), torch.Generator().manual_seed(seed)
+    train, test = mnist.load()
     if args.task == "mlp":
         layers = [nn.Flatten(), nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU()]
         model = nn.Sequential(*layers, nn.Linear(128, 10))
     else:
         layers = [nn.Conv2d(1, 8, 5), nn.MaxPool2d(2), nn.ReLU(), nn.Conv2d(8, 16, 5)]
         model = nn.Sequential(*layers, nn.MaxPool2d(2), nn.ReLU(), nn.Flatten(), nn.Linear(256, 10))
+    batch = partial(_drawn, train.images, train.labels, args.rows or 128, seed)
+    return Task(model, model, batch, [(test.images, test.labels)])
 
-    def closure(step: int) -> Callable[[], Tensor]:
-        rows = torch.randint(len(train.labels), (128,), generator=draw)
-        images, labels = train.images[rows], train.labels[rows]
-        return lambda: nn.functional.cross_entropy(model(images), labels, reduction="none")
 
-    @torch.no_grad()
-    def evaluate() -> tuple[float, float]:
-        loss = nn.functional.cross_entropy(model(test.images), test.labels)
-        return float(loss), mnist.accuracy(model, test)
+def new_head_task(args: argparse.Namespace, seed: int) -> Task:
+    """A timm classifier with a new head, on scikit-learn's digits, in batches of 16."""
+    import timm
+    from sklearn.datasets import load_digits
 
-    return Task(model, closure, evaluate)
+    digits = load_digits()
+    order = torch.randperm(len(digits.target), generator=torch.Generator().manual_seed(0))
+    small, labels = torch.tensor(digits.images).float()[order], torch.tensor(digits.target)[order]
+    images = nn.functional.interpolate(small.unsqueeze(1) / 16, size=64, mode="bilinear")
+    images = (images.expand(-1, 3, -1, -1) - 0.45) / 0.225
+    model: Any = timm.create_model(args.model, pretrained=True, num_classes=10).eval()
+    return Task(
+        model,
+        model,
+        partial(_drawn, images[:1000], labels[:1000], args.rows or 16, seed),
+        [*zip(images[1000:1400].split(50), labels[1000:1400].split(50))],
+        lambda x: model.forward_head(model.forward_features(x), pre_logits=True),
+    )
+
+
+def _drawn(images: Tensor, labels: Tensor, size: int, seed: int, step: int) -> Batch:
+    draw = torch.Generator().manual_seed(1_000_000 * seed + step)
+    rows = torch.randint(len(labels), (size,), generator=draw)
+    return images[rows], labels[rows]
+
+
+def _by_length(rows: Rows) -> list[Rows]:
+    rows = sorted(rows, key=lambda row: len(row[0]))
+    return [rows[at : at + 32] for at in range(0, len(rows), 32)]
 
 
 TASKS = {
-    "sst2": text_task,
-    "trec": text_task,
-    "questions": questions_task,
+    **dict.fromkeys(TEXTS, text_task),
+    **dict.fromkeys(PROMPTS, generation_task),
+    "head": new_head_task,
     "mlp": digits_task,
     "cnn": digits_task,
 }
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The task, and the flags that define it."""
+    parser.add_argument("task", choices=list(TASKS))
+    parser.add_argument("--model", help="its name on the hub; mlp and cnn need none")
+    parser.add_argument("--data", type=Path, help="for text: the folder that holds sst2/ and trec/")
+    parser.add_argument("--lora", action="store_true")
+    parser.add_argument("--quantized", action="store_true", help="a 4-bit base for a generator")
+    parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
+    parser.add_argument("--rows", type=int, help="in a batch")
+
+
+def check_arguments(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+    """Exit if the task lacks one that it needs."""
+    if TASKS[args.task] is not digits_task and not args.model:
+        parser.error(f"{args.task} needs --model")
+    if args.task in (*TEXTS, *PROMPTS) and not args.data:
+        parser.error(f"{args.task} needs --data")

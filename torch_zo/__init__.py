@@ -4,6 +4,7 @@ from . import directions
 from .core.optimizer import ZerothOrderOptimizer
 from .measure.buffers import update_buffers_once
 from .measure.closures import Batched
+from .measure.cross_entropy import cross_entropy
 from .minimization import Result, minimize
 from .optimizers.akw import AKW
 from .optimizers.cubic_newton import CubicNewton
@@ -32,6 +33,7 @@ __all__ = [
     "SteinNewton",
     "ZOAdaMM",
     "ZerothOrderOptimizer",
+    "cross_entropy",
     "directions",
     "minimize",
     "update_buffers_once",

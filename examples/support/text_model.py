@@ -36,20 +36,21 @@ class Classifier(nn.Module):
 
     def closure(self, rows: Rows, reduction: str = "mean") -> Callable[[], Tensor]:
         """The loss on these rows. Tokenizing happens once here, not in every probe."""
-        inputs, labels = self._encode(rows)
+        inputs, labels = self.encode(rows)
         return lambda: nn.functional.cross_entropy(self(inputs), labels, reduction=reduction)
 
     @torch.no_grad()
     def evaluate(self, rows: Rows) -> tuple[float, float]:
         """Mean loss and accuracy."""
         rows = sorted(rows, key=lambda row: len(row[0]))
-        batches = [self._encode(rows[at : at + 64]) for at in range(0, len(rows), 64)]
+        batches = [self.encode(rows[at : at + 64]) for at in range(0, len(rows), 64)]
         logits = torch.cat([self(inputs) for inputs, _ in batches])
         labels = torch.cat([labels for _, labels in batches])
         loss = nn.functional.cross_entropy(logits, labels)
         return float(loss), float((logits.argmax(1) == labels).float().mean())
 
-    def _encode(self, rows: Rows) -> tuple[Inputs, Tensor]:
+    def encode(self, rows: Rows) -> tuple[Inputs, Tensor]:
+        """What `forward` takes, and the labels."""
         classes = list(self.descriptions)
         labels = torch.tensor([classes.index(label) for _, label in rows])
         return self.inputs([text for text, _ in rows]), labels
@@ -68,18 +69,19 @@ class TextClassifier(Classifier):
         super().__init__(name, descriptions, lora, AutoModel)
         with torch.no_grad():
             classes = super().inputs(list(descriptions.values()))
-            self.head = self._embed(classes) if frozen else None
+            self.head = self.embed(classes) if frozen else None
 
     def inputs(self, texts: list[str]) -> Inputs:
         return super().inputs(texts + list(self.descriptions.values()) * (self.head is None))
 
     def forward(self, inputs: Inputs) -> Tensor:
-        pooled, classes = self._embed(inputs), len(self.descriptions)
+        pooled, classes = self.embed(inputs), len(self.descriptions)
         if self.head is not None:
             return 20 * pooled @ self.head.T
         return 20 * pooled[:-classes] @ pooled[-classes:].T
 
-    def _embed(self, inputs: Inputs) -> Tensor:
+    def embed(self, inputs: Inputs) -> Tensor:
+        """A unit vector for each text."""
         hidden = self.encoder(**inputs).last_hidden_state.float()
         return nn.functional.normalize((hidden * inputs["attention_mask"][..., None]).sum(1))
 

@@ -21,15 +21,23 @@ DATA = torch.randn(24, 3, 6, generator=torch.Generator().manual_seed(0))
 
 
 def losses(model):
-    return (model(DATA.to(model[0].weight)).cpu().double() - DATA[:, 0, :2]).square().mean(1)
+    outputs = model(DATA.to(model[0].weight)).cpu().double()
+    if model.algorithm == "guided":
+        return zo.cross_entropy(outputs, DATA[:, 0, :2].argmax(1), model.weight)
+    return model.weight * (outputs - DATA[:, 0, :2]).square().mean(1)
 
 
 DTYPES = [torch.float32, torch.bfloat16, torch.float64, torch.float16]
 every_dtype = pytest.mark.parametrize("start", DTYPES, indirect=True, ids=str)
 
 
+@pytest.fixture(params=["node_perturbation", "guided"])
+def algorithm(request):
+    return request.param
+
+
 @pytest.fixture(params=DTYPES[:2], ids=str)
-def start(request, device):
+def start(request, device, algorithm):
     dtype = supported(request.param, device)
 
     def make(**options):
@@ -38,6 +46,7 @@ def start(request, device):
             layers = nn.Linear(6, 6).requires_grad_(False), nn.Conv1d(3, 4, 3), nn.Flatten()
             model = nn.Sequential(*layers, nn.Linear(16, 20), nn.Tanh(), nn.Linear(20, 2))
         model[3].weight = nn.Parameter(model[3].weight.detach().T.contiguous().T)
+        model.algorithm, model.weight = algorithm, 1.0
         opt = zo.LayerHARP(model.to(device, dtype), **{"seed": 3, **options})
         return model, list(model.parameters()), opt, lambda: losses(model)
 
@@ -51,13 +60,14 @@ def untouched(model):
 
 
 @every_dtype
-def test_descends_in_place_and_counts_every_query(start):
+def test_descends_in_place_and_counts_every_query(start, algorithm):
     model, params, opt, closure = start()
     layout, first, calls = [(p.data_ptr(), p.stride()) for p in params], closure().mean(), []
     returned = run(opt, lambda: calls.append(torch.is_grad_enabled()) or closure(), 40)
     assert returned[0].shape == () and returned[0].item() == pytest.approx(first.item())
     assert closure().mean() < 0.5 * first and calls == [False] * opt.queries
     assert layout == [(p.data_ptr(), p.stride()) for p in params] and untouched(model)
+    assert opt.algorithm == algorithm
     assert all(p.grad is None for p in params) and opt.last_lr[0] > 0 < opt.last_eps[0]
     assert opt.engine == "layers" and all(
         t.element_size() >= 4 for t in tensors_in(dict(opt.state))
@@ -81,9 +91,9 @@ def test_a_failed_step_leaves_no_trace(start, error):
 
 
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
-def test_one_non_finite_row_skips_the_step(start, bad):
+def test_one_non_finite_row_skips_the_step(start, bad, algorithm):
     _, params, opt, closure = start()
-    for count, good_calls in enumerate((0, 1, 3), 1):
+    for count, good_calls in enumerate((3, 0, 0) if algorithm == "guided" else (0, 1, 3), 1):
         before, state = snapshot(params), list(tensors_in(opt.state_dict()["state"]))
         calls = iter(
             [closure] * good_calls + [lambda: closure().index_fill(0, torch.tensor(5), bad)] * 9
@@ -100,7 +110,7 @@ def test_one_non_finite_row_skips_the_step(start, bad):
 @pytest.mark.parametrize("route", ["state_dict", "pickle", "deepcopy", "distributed"])
 def test_resumes_bit_for_bit(start, route):
     model, params, opt, closure = start()
-    run(opt, closure, 4)
+    run(opt, closure, 14)  # A guided run checks a link soon after.
     if route == "pickle":
         other, resumed = pickle.loads(pickle.dumps((model, opt)))
     elif route == "deepcopy":
@@ -132,11 +142,12 @@ def test_global_generators_are_neither_read_nor_moved(start):
 
 def test_inference_mode_maximize_and_units_change_nothing(start):
     _, params, opt, closure = start()
-    _, others, climber, other_closure = start(maximize=True)
+    other, others, climber, other_closure = start(maximize=True)
+    other.weight = -1024.0
     for step in range(4):
         opt.step(closure)
         with torch.inference_mode(step % 2 == 0):
-            climber.step(lambda: -1024 * other_closure())
+            climber.step(other_closure)
     torch.testing.assert_close(params, others)
 
 

@@ -79,3 +79,34 @@ def test_a_run_that_diverges_until_its_probes_are_lost_in_rounding_is_reported(s
     x = start(seed)
     with pytest.warns(RuntimeWarning, match="same loss"):
         step_until_flat(zo.ZOSGD([x], 2.0, 1e-3, seed=seed), lambda: x.square().sum())
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("offset", [0.0, -30.0])
+def test_a_loss_that_stays_above_its_start_is_reported_once(maximize, offset):
+    x, sign = vector([1.0, 2.0]), -1 if maximize else 1
+    opt = zo.ZOSGD([x], 0.11, 1e-3, seed=0, maximize=maximize)
+    with pytest.warns(RuntimeWarning, match="clearly worse than at the start") as caught:
+        run(opt, lambda: sign * (5 * x.square().sum() + offset), 300)
+    assert len(caught) == 1
+
+
+def test_layer_harp_reports_it_too_and_reset_takes_a_new_start():
+    model, x = torch.nn.Linear(2, 1), torch.randn(16, 2)
+    opt = zo.LayerHARP(model, lr=0.0)
+    for shift in (3, 30):
+        opt.reset()
+        run(opt, lambda shift=shift: (model(x)[:, 0] - shift).square(), 35)
+    with pytest.warns(RuntimeWarning, match="opt.reset"):
+        run(opt, lambda: (model(x)[:, 0] - 300).square(), 35)
+
+
+@seeds(10)
+def test_a_lucky_first_batch_is_no_rise(seed):
+    torch.manual_seed(seed)
+    x, noise = vector([1.0]), torch.randn(100).square()
+    noise[0] = noise.min() / 2
+    opt = zo.ZOSGD([x], 0.0, 1e-6, seed=0)
+    for each in noise + 0.01:
+        opt.step(lambda each=each: each * x.sum())
+    assert not opt._runner.run.risen

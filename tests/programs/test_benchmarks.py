@@ -22,10 +22,10 @@ from benchmarks.oracle import Oracle
 
 
 def test_learning_curves_are_counted_and_drawn(quick_mnist, tmp_path, capsys):
-    learning.main(["cnn", "LayerHARP", "adam:1e-3", "--forwards", "60"])
+    learning.main(["cnn", "guided", "same:1e-2", "adam:1e-3", "--forwards", "30"])
     (tmp_path / "runs").write_text(capsys.readouterr().out)
     curves = [json.loads(line)["curve"] for line in (tmp_path / "runs").read_text().splitlines()]
-    assert [60 <= end[0] < 90 and end[1] < start[1] for start, end in curves] == [True, True]
+    assert [end[0] == 30 and end[1] < start[1] for start, end in curves] == 3 * [True]
     learning_figure.main([str(tmp_path / "runs"), str(tmp_path / "curves.png")])
     assert (tmp_path / "curves.png").stat().st_size > 5000
 

@@ -157,6 +157,23 @@ def fsdp_resumes_from_a_distributed_checkpoint(rank, group):
         assert same_bits(*([p.full_tensor() for p in net.parameters()] for net in nets))
 
 
+def guided_steps_join_the_ranks_items(rank, group):
+    def start(seed, **options):
+        torch.manual_seed(seed)
+        net = nn.Sequential(nn.Linear(5, 12), nn.Tanh(), nn.Linear(12, 3)).double()
+        return net, zo.LayerHARP(net, 0.5, 1e-6, **options)
+
+    (net, opt), (alone, single) = start(rank, process_group=group), start(0)
+    for counted in ([4, 6], [0, 6], [6, 0]):  # A rank may have no label.
+        labels = DATA[:2, :, :3].argmax(-1)
+        labels[torch.arange(6) >= torch.tensor(counted).unsqueeze(1)] = -100
+        opt.step(lambda y=labels: zo.cross_entropy(net(DATA[rank]), y[rank]))
+        single.step(lambda y=labels: zo.cross_entropy(alone(DATA[:2]), y))
+    assert opt.algorithm == "guided"
+    assert_replicated(net.parameters())
+    torch.testing.assert_close([*net.parameters()], [*alone.parameters()], atol=1e-4, rtol=0)
+
+
 def layers_exchange_factors(rank, group):
     sizes = [4, 6]  # The ranks' batches differ in size.
     net = network(40, seed=rank)
@@ -251,6 +268,7 @@ CHECKS = [
     fsdp_gives_the_unsharded_result,
     fsdp_resumes_from_a_distributed_checkpoint,
     layers_exchange_factors,
+    guided_steps_join_the_ranks_items,
     generators_of_devices_are_compared,
     a_group_for_gpus_waits_for_the_model,
     frameworks_join_the_group,

@@ -60,7 +60,7 @@ def unpack(saved: Any, current: Runner, untied: Shapes) -> tuple[Plain, Options]
 
     It may also count tied parameters one by one, with the shapes `untied`.
     """
-    shared = migrations.migrate(_shared_part(saved, current.method))
+    shared = migrations.migrate(shared_part(saved, current.method))
     if not shared.keys() >= _HEADER:
         raise ValueError("The checkpoint is damaged: its header is incomplete. Use another.")
     if shared["method"] != current.method:
@@ -96,7 +96,8 @@ def require(key: str, theirs: Any, ours: Any) -> None:
         )
 
 
-def _shared_part(saved: Any, method: str) -> Plain:
+def shared_part(saved: Any, method: str) -> Plain:
+    """As it was saved, in whatever format."""
     entries = saved.get("state", {}).values() if isinstance(saved, dict) else ()
     found = [entry["shared"] for entry in entries if isinstance(entry, dict) and "shared" in entry]
     if not found or "param_groups" not in saved:

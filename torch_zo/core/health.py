@@ -1,6 +1,8 @@
-"""Notices steps that cannot work: non-finite losses, and probes that change nothing."""
+"""Notices steps that do not work: losses that are not finite, do not respond, or have risen."""
 
+import itertools
 from dataclasses import replace
+from statistics import median
 
 from .. import checks
 from ..measure.probing import Prober
@@ -19,6 +21,12 @@ _VANISHED = 1e-6
 # Chosen: a skipped step divides calibrated gains by 4, and a successful one doubles them again, so
 # skips become rare.
 _BACKOFF_PER_SKIP, _RECOVERY = 4, 2
+# Chosen: a loss is above its start when it exceeds it by this share of the start's size.
+_ABOVE = 0.5
+# Chosen: after 30 such steps in a row that is clear if the excess is three times the usual change
+# between steps, or a thousand times the start. Otherwise the first batch may have been a lucky one,
+# and it takes 200 steps.
+_STEPS_ABOVE, _BEYOND_NOISE, _FAR_ABOVE, _LONG_ABOVE = 30, 3, 1e3, 200
 # Guard: keeps sizes above zero.
 _LEAST_BACKOFF = 1e-12
 
@@ -45,11 +53,24 @@ def succeeded(run: Run, probe: Prober) -> None:
     """Count an applied step."""
     if run.first_loss is None:
         run.first_loss = max(probe.losses)
+    _watch_rise(run, probe.loss, run.first_loss)
     run.converged = _has_converged(run, probe, run.first_loss)
     stuck = probe.is_flat(run.loss) and not run.converged
     run.flat_queries = run.flat_queries + len(probe.losses) if stuck else 0
     run.skips_in_a_row, run.backoff = 0, min(1.0, _RECOVERY * run.backoff)
     run.steps += 1
+
+
+def _watch_rise(run: Run, loss: float, start: float) -> None:
+    if run.risen or not loss - start > _ABOVE * abs(start):
+        run.excesses = ()
+        return
+    run.excesses = (*run.excesses, loss - start)
+    if len(run.excesses) >= _STEPS_ABOVE:
+        recent = run.excesses[-_STEPS_ABOVE:]
+        noise = median(abs(a - b) for a, b in itertools.pairwise(recent))
+        clear = median(recent) > _BEYOND_NOISE * noise or min(recent) > _FAR_ABOVE * abs(start) > 0
+        run.risen = clear or len(run.excesses) >= _LONG_ABOVE
 
 
 def _has_converged(run: Run, probe: Prober, first_loss: float) -> bool:
@@ -75,6 +96,13 @@ def report(before: Run, after: Run, cause: str) -> None:
             f"{streak} steps in a row were skipped: {cause} was not finite (NaN or infinity). "
             "The weights are those of the last good step. Check the data, lower lr or eps, or "
             "pass bounds with probe_inside=True if the loss is undefined somewhere."
+        )
+    if after.risen and not before.risen:
+        checks.warn(
+            f"The loss has been clearly worse than at the start for {len(after.excesses)} steps, "
+            f"and is now {after.loss:.3g}. If the objective or the data changed, call opt.reset() "
+            "at the change. Otherwise the steps are doing harm: go back to the first weights, look "
+            "for wild values in the data, and lower lr, or group['lr'] if it is calibrated."
         )
     if streak:
         checks.warn(f"Skipped a step: {cause} was non-finite (NaN or infinity). See opt.skipped.")

@@ -43,6 +43,9 @@ def _from_format_1(old: Plain) -> Plain:
         new["memory"] = _renamed(new["memory"], {"marks": "keys"})
     if "sizes" in new:
         new["sizes"] = _renamed(new["sizes"], {"known_bend": "subspace_curvature"})
+    if "survey" in new:
+        readings = tuple((*each, False) for each in new["survey"]["readings"])
+        new["survey"] = {**new["survey"], "readings": readings}
     if "scales" in new:
         names = {"held": "expected", "walked": "steps", "jolt": "mean_square"}
         new["scales"] = _renamed(_without(new["scales"], "doubts"), names)

@@ -14,7 +14,7 @@ from ..ambient import without_autocast
 from ..curvature import Hessian
 from ..directions import noise
 from ..engines import selection
-from ..engines.base import Engine, Setup
+from ..engines.base import Engine, Model, Setup
 from ..measure.closures import Batched, Closure
 from ..measure.known import Penalty
 from ..measure.ranks import Ranks
@@ -37,6 +37,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     _step_supports_amp_scaling = True
     _adopted = _averaged = _unagreed = False
     _model: torch.nn.Module | None = None
+    _any_layer = False
     _penalty: Penalty | None = None
     _runner: Runner
     _arrangement: Arrangement
@@ -87,7 +88,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         """
         runner = self._runner_to_step()
         runner.run, runner.state = runner.restarted(runner.run)
-        runner.run = replace(runner.run, units=None, first_loss=None, converged=False)
+        runner.run = replace(runner.run, units=None, first_loss=None, converged=False, risen=False)
         with torch.no_grad():
             for buffer in self._momentum_buffers():
                 if buffer is not None:
@@ -239,6 +240,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             "_run": checkpoint.write(runner),
             "_project": self._project,
             "_model": self._model,
+            "_any_layer": self._any_layer,
             "_penalty": self._penalty,
             "_unsaved_queries": runner.unsaved_queries,
             "_group": self._group is not None,
@@ -279,7 +281,8 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         """Build a runner for the groups as they are now. If that fails, nothing changes."""
         groups, params = self.param_groups, listed(self.param_groups)
         untied = shared is not None and checkpoint.describes(shared, shapes(groups))
-        given = self._project, self._model, self._penalty
+        model = None if self._model is None else Model(self._model, self._any_layer)
+        given = self._project, model, self._penalty
         setup = Setup.of(self._method, options, groups, *given, untied)
         engine = selection.build(self._engines, setup)
         runner = Runner(self._method, engine, shapes(groups, engine.space))

@@ -82,7 +82,7 @@ class Runner:
             selection.log_hand_over(
                 self.method, before.algorithm, run.algorithm, before.queries, reason
             )
-        if cause or run.flat_queries or probe.failures:
+        if cause or run.flat_queries or probe.failures or run.risen:
             health.report(before, run, cause)
         if concern := self.engine.concern(earlier, state):
             checks.warn(concern)

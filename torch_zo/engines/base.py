@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
@@ -24,6 +24,13 @@ Settings = TypeVar("Settings", bound=Options, covariant=True)
 State = TypeVar("State")
 
 
+class Model(NamedTuple):
+    """For a method that sees the layers."""
+
+    module: nn.Module
+    open: bool  # whether the choice of layers was left to the optimizer
+
+
 @dataclass(frozen=True, eq=False)
 class Setup(Generic[Settings]):
     """One optimizer's method, options and trainable parameters. `owners` index `groups`."""
@@ -35,7 +42,7 @@ class Setup(Generic[Settings]):
     params: list[Tensor]
     owners: list[int]
     project: Projection | None
-    model: nn.Module | None  # for a method that sees the layers
+    model: Model | None
     penalty: Penalty | None
 
     @classmethod
@@ -45,7 +52,7 @@ class Setup(Generic[Settings]):
         options: Options,
         groups: list[Group],
         project: Projection | None,
-        model: nn.Module | None,
+        model: Model | None,
         penalty: Penalty | None,
         keep_aliased: bool = False,
     ) -> "Setup[Options]":

@@ -4,20 +4,29 @@
 
     cmaes ◀──(converged, or slow)──▶ trust_region ◀──(noise, or a changing closure)──▶ quasi_newton
 
+    guided ◀──(the closure's form, the links, or a plateau)──▶ node_perturbation
+
 docs/algorithms.md has the same rules as tables.
 """
 
 import logging
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from .. import checks
 from ..curvature import Curvature
 from ..curvature.full import Full
+from ..curvature.lowrank import LowRank
 from ..measure import stencils
+from ..measure.guided.head import Misfit
+from ..measure.guided.passes import NOT_RETURNED
+from ..measure.layers.kinds import Layer, Linear
+from ..measure.layers.probing import LayerProber
 from ..measure.step import Step
 from ..perturb.space import Space
 from ..state.records import draft, later, omitted
@@ -26,8 +35,15 @@ from ..tuning.limits import rounding_floor
 from .base import Engine, Setup
 from .cmaes import engine as cmaes
 from .cmaes.strategy import CMAES
+from .guided import engine as guided
+from .guided.state import Guide
+from .guided.survey import Survey
 from .hinge.engine import Hinge
 from .hinge.state import HingeState
+from .layers.engine import Layers
+from .layers.options import LayerOptions
+from .layers.picking import WIDEST
+from .layers.state import LayersState
 from .quasi_newton.engine import QuasiNewton
 from .quasi_newton.state import QuasiNewtonState
 from .recursions.sgd import sgd_step
@@ -55,7 +71,15 @@ _FIRST_COMPARISON = 64
 _FALLING = 0.75
 # Chosen: the directions in each of ZOSGD's steps after that hand-over.
 _SGD_SAMPLES = 8
+# Chosen: after a survey that found nothing to guide, the next waits until the run is four times as
+# long, plus this many steps.
+_SURVEY_GROWTH, _SURVEY_WAIT = 4, 64
 
+_UNGUIDED = (
+    "LayerHARP cannot take guided steps, because {}. It probes instead, which learns little over a "
+    "vocabulary. Make the last blocks' output projections trainable; with LoRA, pass "
+    "target_modules='all-linear'."
+)
 _logger = logging.getLogger("torch_zo")
 
 
@@ -381,3 +405,104 @@ def _review_floor(state: HingeState) -> None:
     state.earlier = state.excess
     if state.handed_over:
         state.memory = None
+
+
+@dataclass(eq=False, kw_only=True)
+class GuidedState(LayersState):
+    """The fields of node perturbation lie idle during guided steps."""
+
+    guide: Guide | None = later()
+    guided: bool = omitted(False)  # whether the latest step was
+    next_survey: float = omitted(0)  # the step from which one may be tried
+    obstacle: str = omitted("")  # why not before
+
+
+class GuidedOrProbing(Layers):
+    """Guided steps for a closure that returns `cross_entropy`; else node perturbation."""
+
+    def __init__(self, setup: Setup[LayerOptions]) -> None:
+        super().__init__(setup)
+        allowed = {*setup.params, *self.spares(setup)}
+        every = (*self.found.tunable.values(), *self.found.fixed.values())
+        self._linear = [each.within(allowed) for each in every if isinstance(each, Linear)]
+
+    def spares(self, setup: Setup[LayerOptions]) -> list[Tensor]:
+        """Which layers write to the stream shows only once the model runs."""
+        assert setup.model is not None
+        if not setup.model.open or len(setup.groups) > 1 or setup.groups[0]["bounds"]:
+            return []
+        layers = [each for each in self.found.tunable.values() if isinstance(each, Linear)]
+        return [p for layer in layers if layer.width <= WIDEST for p in layer.params]
+
+    def fresh(self) -> GuidedState:
+        return GuidedState(**vars(super().fresh()))
+
+    def tuned(self, state: GuidedState) -> list[Layer]:
+        """The layers that the latest step was free to update."""
+        if state.guide is None or not state.guided:
+            return self.layers
+        linear = {layer.name: layer for layer in self._linear}
+        return [linear[name] for name in self.found.tunable if name in state.guide.tuned]
+
+    def factors(self, state: Any) -> dict[str, tuple[LowRank, LowRank]]:
+        if state.guide is None or not state.guided:
+            return super().factors(state)
+        return guided.kronecker_factors(state.guide)
+
+    def advance(self, step: Step, state: Any) -> None:
+        probe = step.probe
+        assert isinstance(probe, LayerProber)
+        if state.guided and self._guided_step(step, probe, state):
+            return
+        self.observe(probe, state)
+        scored, state.guided = probe.returns_cross_entropy(), False
+        step.reason = state.obstacle if scored else NOT_RETURNED
+        if scored and step.run.steps >= state.next_survey:
+            probe.forget()
+            if self._guided_step(step, probe, state):
+                return
+            self.observe(probe, state)
+        self.advance_observed(step, probe, state)
+
+    def _guided_step(self, step: Step, probe: LayerProber, state: GuidedState) -> bool:
+        """Take one, after a survey if there is no guide or it fails. False if that fails too."""
+        layers = {
+            each.name: each.within({p for p in each.params if p.requires_grad})
+            for each in self._linear
+        }
+        for guide in (None,) if state.guide is None else (state.guide, None):
+            try:
+                if guide is None and (survey := Survey(step, probe, layers)).has_items:
+                    guide = survey.guide()
+                state.guide = guide and guided.advance(step, probe, layers, guide)
+            except Misfit as misfit:
+                step.reason = str(misfit)
+                if step.reason == NOT_RETURNED:
+                    return False
+            else:
+                step.run.algorithm, state.guided, state.obstacle = "guided", True, ""
+                step.reason = "the closure returns torch_zo.cross_entropy"
+                self._review_plateau(state)
+                return True
+        if probe.classes > WIDEST and not state.obstacle:
+            checks.warn(_UNGUIDED.format(step.reason))
+        state.guide, state.obstacle = None, step.reason
+        state.next_survey = _SURVEY_GROWTH * step.run.steps + _SURVEY_WAIT
+        return False
+
+    def _review_plateau(self, state: GuidedState) -> None:
+        """Each time the run doubles: hand over if the loss has levelled off with layers unused.
+
+        Beside a residual stream, probing would reach few more layers, and learn far less.
+        """
+        guide = state.guide
+        if guide is None or guide.updates.bit_count() != 1 or not guide.recent:
+            return
+        unused = any(layer.primary and layer.name not in guide.tuned for layer in self.layers)
+        level = (
+            guide.updates >= _FIRST_COMPARISON and guide.recent / 2 > _FALLING * guide.earlier > 0
+        )
+        state.guide = replace(guide, recent=0.0, earlier=guide.recent)
+        if level and unused and not guide.has_stream:
+            state.guide, state.guided, state.next_survey = None, False, math.inf
+            state.obstacle = "the linked layers have learned what they can, and others are left"

@@ -1,32 +1,40 @@
 """Hessian-shaped probes on a network's layers."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 from torch import nn
 
 from ..ambient import without_autocast
+from ..core import checkpoint
 from ..core.optimizer import ZerothOrderOptimizer
 from ..curvature import Hessian
-from ..engines.layers.engine import Layers
 from ..engines.layers.options import Layered, LayerOptions
-from ..engines.layers.picking import Choice, pick_layers
+from ..engines.layers.picking import Choice, as_saved, parameters, pick_layers, report_unsupported
+from ..engines.selection import GuidedOrProbing
+from ..measure.layers.kinds import Layer, find_layers
 from ..state.groups import Gain
 
 
 class LayerHARP(ZerothOrderOptimizer):
-    """Tunes a network's layers from forward passes alone, by probing their outputs row by row.
+    """Tunes a network's layers from forward passes alone. See docs/layers.md.
 
-    A layer's gradient is Σ δaᵀ. Its input a is read, and its output error δ is measured: a probe
-    adds a different vector to each row's outputs, so one pass gives a slope for every row. Probes
-    and steps are shaped by the two Kronecker factors of the curvature. See docs/layers.md.
+    A layer's gradient is Σ δaᵀ, and one pass reads its input a. The closure returns one loss for
+    each row, or a matrix of one for each token, and decides how the output error δ is found:
 
-    The closure returns one loss for each row, or a matrix of one for each token.
+    - "guided", if it returns `torch_zo.cross_entropy`. The error at the logits has a closed form,
+      and a map that probes measure carries it to the layers. That is biased, and takes one forward
+      pass a step.
+    - "node_perturbation" otherwise. A probe adds a different vector to each row's outputs, so one
+      pass gives a slope of δ for every row. That takes 3 to 30 passes a step.
+
+    `algorithm` says which ran. Both shape their steps by two Kronecker factors of the curvature.
 
     Args:
-        model: The module whose Linear and convolution layers are to be tuned.
+        model: The module whose layers are to be tuned.
         lr: The gain; None calibrates it.
         eps: The root mean square of what a probe adds to an output; None calibrates it.
-        layers: Modules of the model, or their names. None picks wide layers near the output.
+        layers: Modules of the model, or their names. None picks layers near the output.
         **options: Some of the shared keywords in docs/reference.md.
 
     >>> import torch, torch_zo as zo
@@ -39,7 +47,7 @@ class LayerHARP(ZerothOrderOptimizer):
 
     _method = "LayerHARP"
     _options_type = LayerOptions
-    _engines = (Layers,)
+    _engines = (GuidedOrProbing,)
 
     def __init__(
         self,
@@ -56,27 +64,52 @@ class LayerHARP(ZerothOrderOptimizer):
             )
         if unknown := sorted(options.keys() - Layered.__annotations__.keys()):
             raise TypeError(f"LayerHARP takes no keyword {unknown[0]!r}; see docs/layers.md.")
-        picked, self._model = pick_layers(model, layers), model
-        params, shared = [p for layer in picked for p in layer.params], dict[str, Any](options)
-        own = {"layers": [layer.name for layer in picked], **shared}
-        super().__init__(params, {"lr": lr, "eps": eps}, own, shared)  # type: ignore[arg-type]
+        found, self._model, self._any_layer = find_layers(model), model, layers is None
+        picked = pick_layers(model, found, layers, plain=lr is not None and eps is not None)
+        own, shared = (
+            {"layers": [layer.name for layer in picked], **options},
+            dict[str, Any](options),
+        )
+        super().__init__(parameters(picked), {"lr": lr, "eps": eps}, own, shared)  # type: ignore[arg-type]
+        if layers is None:
+            report_unsupported(model, found)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue from `state_dict()`, with its layers. If it does not fit, nothing changes."""
+        engine, group = self._runner_to_step().engine, self.param_groups[0]
+        assert isinstance(engine, GuidedOrProbing)
+        before, params = dict(self.__dict__), group["params"]
+        shared = checkpoint.shared_part(state_dict, self._method)
+        ours, theirs = engine.options.layers, tuple(shared.get("options", {}).get("layers", ()))
+        count = len(shared.get("shapes", ()))
+        differs = len(self.param_groups) == 1 and (theirs, count) != (ours, len(params))
+        try:
+            if differs and (saved := as_saved(engine.found, ours, theirs, count, self._any_layer)):
+                group["params"] = saved
+                self._arrange(replace(engine.options, layers=theirs))
+            super().load_state_dict(state_dict)
+        except Exception:
+            self.__dict__.update(before)
+            group["params"] = params
+            raise
 
     @property
     def layers(self) -> tuple[str, ...]:
-        """The names of the layers that are tuned."""
-        engine = self._runner_to_read().engine
-        assert isinstance(engine, Layers)
-        return tuple(layer.name for layer in engine.layers)
+        """The names of the layers that are tuned. A first guided step chooses them anew."""
+        return tuple(layer.name for layer in self._tuned())
 
     @property
     def left_alone(self) -> tuple[str, ...]:
         """The names of the model's trainable parameters that are not tuned."""
         assert self._model is not None
-        tuned, named = (
-            set(self._runner_to_read().engine.space.params),
-            self._model.named_parameters(),
-        )
+        tuned = {p for layer in self._tuned() for p in layer.params}
+        named = self._model.named_parameters()
         return tuple(name for name, p in named if p.requires_grad and p not in tuned)
+
+    def _tuned(self) -> list[Layer]:
+        runner = self._runner_to_read()
+        assert isinstance(runner.engine, GuidedOrProbing)
+        return runner.engine.tuned(runner.state)
 
     def factors(self) -> dict[str, tuple[Hessian, Hessian]]:
         """For each layer (G, A), whose Kronecker product estimates the Hessian of [weight, bias].
@@ -84,7 +117,7 @@ class LayerHARP(ZerothOrderOptimizer):
         G is the curvature along its outputs, and A the second moment of its inputs and a 1.
         """
         runner, sign = self._runner_to_read(), -1.0 if self.param_groups[0]["maximize"] else 1.0
-        assert isinstance(runner.engine, Layers)
+        assert isinstance(runner.engine, GuidedOrProbing)
         dtype = runner.engine.space.result_dtype
         with without_autocast(runner.engine.space.device):
             return {

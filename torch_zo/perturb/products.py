@@ -21,34 +21,46 @@ class Product(NamedTuple):
     With several `groups`, the parameter holds only that many diagonal blocks of the product.
     """
 
-    number: int
+    param: Tensor
     left: Tensor
     right: Tensor
     groups: int = 1
 
 
 class ProductSpace(StreamedSpace):
-    """A streamed space that can also plan such an update."""
+    """A streamed space that can also plan such an update.
+
+    It may also update `spares`, which are in no group and follow the first.
+    """
+
+    def __init__(self, params: list[Tensor], owners: list[int], spares: list[Tensor]) -> None:
+        super().__init__(params, owners, True)
+        self._numbers = {p: number for number, p in enumerate(dict.fromkeys(params + spares))}
+
+    def owner(self, p: Tensor) -> int:
+        """The number of the group whose settings apply to a parameter."""
+        number = self._numbers[p]
+        return self.owners[number] if number < len(self.owners) else 0
 
     def plan(self, products: list[Product]) -> None:
         """Plan to add all of these."""
         writes: list[Write] = []
-        for number, left, right, groups in products:
-            if not float(left.abs().amax(1) @ right.abs().amax(1)) < self.largest:
+        for p, left, right, groups in products:
+            largest = min(self.largest, torch.finfo(p.dtype).max)
+            if not float(left.abs().amax(1) @ right.abs().amax(1)) < largest:
                 raise UpdateOverflow
             if left.any() and right.any():
-                p = self.params[number]
                 wide = torch.promote_types(p.dtype, torch.float32)
                 names = ("product", "wide", *ROUNDING_SCRATCH) if p.dtype != wide else ("product",)
                 longest = min(p.numel(), max(_CHUNK, p[0].numel()))
                 self._workspace.scratch(p.device).reserve(names, longest, wide.itemsize)
                 left, right = left.to(p.device, wide), right.to(p.device, wide)
-                writes.append(partial(self._add, number, left, right, groups))
+                writes.append(partial(self._add, p, left, right, groups))
         if products:
             self._plan(writes)
 
-    def _add(self, number: int, left: Tensor, right: Tensor, groups: int) -> None:
-        p, start = self.params[number], 0
+    def _add(self, p: Tensor, left: Tensor, right: Tensor, groups: int) -> None:
+        number, start = self._numbers[p], 0
         key, rows = noise.fold(self.key(noise.ROUNDING), number), max(1, _CHUNK // p[0].numel())
         scratch, lefts, rights = (
             self._workspace.scratch(p.device),

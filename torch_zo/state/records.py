@@ -1,10 +1,11 @@
 """Turns options and state, which are dataclasses, into tensors and plain values, and back.
 
-A field holds a plain value, a tensor, another such dataclass, or a tuple of named tuples.
+A field holds a plain value, a tensor, another such dataclass, a dict of those by name, or a
+tuple of named tuples.
 """
 
 from dataclasses import MISSING, Field, field, fields, is_dataclass, replace
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 import torch
 from torch import Tensor
@@ -44,6 +45,8 @@ def to_plain(value: Any) -> Any:
     if is_dataclass(value):
         kept = [each for each in fields(value) if not _left_out(each, value)]
         return {_key(each): to_plain(getattr(value, each.name)) for each in kept}
+    if isinstance(value, dict):
+        return {key: to_plain(each) for key, each in value.items()}
     return tuple(map(tuple, value)) if _is_table(value) else value
 
 
@@ -64,6 +67,9 @@ def move(record: Any, device: torch.device) -> None:
             vars(record)[name] = value.to(device)
         elif is_dataclass(value):
             move(value, device)
+        elif isinstance(value, dict):
+            for each in value.values():
+                move(each, device)
 
 
 def _restored(saved: Any, template: Any, name: str) -> Any:
@@ -78,6 +84,8 @@ def _restored(saved: Any, template: Any, name: str) -> Any:
         if not isinstance(saved, tuple | list) or len(saved) != len(template):
             raise _damaged(name, "another shape")
         return tuple(type(like)(*row) for row, like in zip(saved, template))
+    if isinstance(template, dict):
+        return {key: _restored(saved[key], like, key) for key, like in template.items()}
     if isinstance(saved, dict):
         raise _damaged(name, "other entries")
     return saved
@@ -101,6 +109,10 @@ def _restored_record(saved: Any, template: Any, name: str) -> Any:
 
 def _template(saved: Any, annotation: Any, name: str) -> Any:
     """A template for what a new run lacks, from the saved value itself."""
+    if get_origin(annotation) is dict:
+        if not isinstance(saved, dict):
+            raise _damaged(name, "other entries")
+        return {key: _template(each, get_args(annotation)[1], key) for key, each in saved.items()}
     kind: Any = next(filter(is_dataclass, (annotation, *get_args(annotation))), None)
     if kind is None:
         return saved if isinstance(saved, Tensor) else None

@@ -47,6 +47,8 @@ class Run:
     opposition: tuple[float, ...] = omitted(())  # of the closure's slopes to a penalty's
     first_loss: float | None = omitted()  # the first step's highest, negated when maximizing
     converged: bool = omitted(False)  # if so, probes that change nothing are no fault
+    excesses: tuple[float, ...] = omitted(())  # over the first loss, of the latest steps in a row
+    risen: bool = omitted(False)  # whether those have been reported
     # Only runs that calibrate a gain use the rest.
     failed: int = omitted(0)  # queries that had no finite loss
     units: Tensor | None = later()  # of each element of a dense space, if they differ

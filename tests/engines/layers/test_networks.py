@@ -69,11 +69,9 @@ def test_autocast_compilation_and_batches_of_any_size(task):
 def test_batch_norm_is_reported_and_still_descends(task):
     (x, y), model = task, mlp(nn.BatchNorm1d(24))
     opt, first = zo.LayerHARP(model), cross_entropy(model(x), y)
-    with pytest.warns(RuntimeWarning, match="Rows are coupled") as caught:
+    with pytest.warns(RuntimeWarning, match="Rows are coupled.*in-batch negatives") as caught:
         for _ in range(40):
-            opt.step(
-                zo.update_buffers_once(model, lambda: cross_entropy(model(x), y, reduction="none"))
-            )
+            opt.step(lambda: cross_entropy(model(x), y, reduction="none"))
     assert [warning.filename for warning in caught] == [__file__]
     assert model[1].num_batches_tracked == 41 and cross_entropy(model(x), y) < 0.5 * first
 
@@ -84,8 +82,8 @@ def test_torchs_transformer(task, batch_first):
     block = nn.TransformerEncoderLayer(8, 2, 16, batch_first=batch_first)
     model = nn.Sequential(block, nn.Linear(8, 3)).eval()
     opt = zo.LayerHARP(model)
-    assert opt.layers == ("0.linear1", "0.linear2", "1")
-    assert {"0.self_attn.in_proj_weight", "0.self_attn.out_proj.weight"} < set(opt.left_alone)
+    assert "0.self_attn.v_proj" in opt.layers and not opt.left_alone
+    assert zo.LayerHARP(model, 0.1, 0.1).layers == ("0.linear1", "0.linear2", "1")
 
     def closure():
         logits = model(x).mean(1) if batch_first else model(x.transpose(0, 1)).mean(0)
@@ -189,9 +187,9 @@ def test_what_cannot_work_is_refused():
         "Pass the model": lambda: zo.LayerHARP(model.parameters()),
         "no keyword 'rank'": lambda: zo.LayerHARP(model, rank=2),
         "is tied": lambda: zo.LayerHARP(model, layers=[model[2]]),
-        "of type Embedding": lambda: zo.LayerHARP(model, layers="0"),
+        "of type LSTM": lambda: zo.LayerHARP(nn.LSTM(2, 2), layers=""),
         "not in the model": lambda: zo.LayerHARP(model, layers=["head"]),
-        "found no Linear": lambda: zo.LayerHARP(nn.LayerNorm(3)),
+        "found no Linear": lambda: zo.LayerHARP(nn.PReLU()),
     }
     for message, fault in faults.items():
         with pytest.raises((TypeError, ValueError), match=message):

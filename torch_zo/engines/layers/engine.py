@@ -10,8 +10,9 @@ from ...curvature.lowrank import LowRank
 from ...directions import noise
 from ...measure.closures import Batched, Closure
 from ...measure.layers.calls import Reading
-from ...measure.layers.kinds import Layer, find_layers
-from ...measure.layers.probing import LayerProber, Network
+from ...measure.layers.kinds import Found, Layer, find_layers
+from ...measure.layers.network import Network
+from ...measure.layers.probing import LayerProber
 from ...measure.ranks import Ranks
 from ...measure.step import Step
 from ...perturb.products import ProductSpace
@@ -19,7 +20,7 @@ from ...perturb.space import UpdateOverflow
 from ...state.groups import check_loaded
 from ..base import Engine, Setup
 from . import allocation, gains, inputs, outputs, sizes, update
-from .layout import detect_layout
+from .layout import detect_layout, has_tokens
 from .options import LayerOptions
 from .shifts import Shifts
 from .state import Errors, LayersState, Layout, Sizes
@@ -42,16 +43,15 @@ class Measurement(NamedTuple):
 class Layers(Engine[LayerOptions, LayersState]):
     """Writes to the weights only to update them."""
 
-    name = algorithm = "layers"
+    name, algorithm = "layers", "node_perturbation"
     space: ProductSpace
 
     def __init__(self, setup: Setup[LayerOptions]) -> None:
-        super().__init__(setup)
         assert setup.model is not None
-        self.layers = _layers_of(setup)
-        self.network = Network(setup.model, self.layers)
-        numbers = {p: number for number, p in enumerate(setup.params)}
-        self._numbers = [[numbers[p] for p in layer.params] for layer in self.layers]
+        self.found = find_layers(setup.model.module)
+        self.layers = _layers_of(self.found, set(setup.params))
+        self.network = Network(setup.model.module, self.layers)
+        super().__init__(setup)
         edges = [0, *itertools.accumulate(layer.width for layer in self.layers)]
         self._columns = [slice(*pair) for pair in itertools.pairwise(edges)]
 
@@ -60,14 +60,18 @@ class Layers(Engine[LayerOptions, LayersState]):
             raise ValueError(
                 "LayerHARP cannot update sharded layers. With FSDP2 use HARP or ZOSGD."
             )
-        return ProductSpace(setup.params, setup.owners, True)
+        return ProductSpace(setup.params, setup.owners, self.spares(setup))
+
+    def spares(self, setup: Setup[LayerOptions]) -> list[Tensor]:
+        """The parameters outside the groups that a step may update too."""
+        return []
 
     def prober(self, closure: Closure, maximize: bool, ranks: Ranks | None) -> LayerProber:
         if isinstance(closure, Batched):
             raise ValueError("LayerHARP probes all rows at once already. Pass a plain closure.")
         check_loaded(self.space.params)
         probe = LayerProber(closure, self.space, self.options, maximize, ranks)
-        probe.network = self.network
+        probe.attach(self.network)
         return probe
 
     def can_go_stale(self, state: LayersState) -> bool:
@@ -85,21 +89,35 @@ class Layers(Engine[LayerOptions, LayersState]):
     def advance(self, step: Step, state: LayersState) -> None:
         probe = step.probe
         assert isinstance(probe, LayerProber)
+        self.observe(probe, state)
+        self.advance_observed(step, probe, state)
+
+    def observe(self, probe: LayerProber, state: LayersState) -> None:
+        """The step's first pass."""
+        probe.ceiling, probe.idle = state.sizes.ceiling, state.layout.idle
+        probe.observe(state.layout.readings if state.layout.done else None, state.layout.by_token)
+        if state.layout.done and state.layout.short and has_tokens(probe):
+            state.layout = replace(state.layout, done=False)
+            probe.observe(None)
+
+    def advance_observed(self, step: Step, probe: LayerProber, state: LayersState) -> None:
+        """The rest of the step."""
         if not state.layout.done:
             given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
             detect_layout(probe, state, max(given, default=None))
+            if state.sizes.eps:
+                probe.observe(state.layout.readings, state.layout.by_token)
         measured = self.measure(step, probe, state) if state.sizes.eps else None
         if measured is not None:
             self._learn(step, state, measured)
             self._plan(step, state, measured)
 
     def measure(self, step: Step, probe: LayerProber, state: LayersState) -> Measurement | None:
-        """One clean pass and this step's probes. None if they found no slope."""
-        probe.observe(state.layout.readings, state.layout.by_token)
+        """This step's probes. None if they found no slope."""
         probe.arrange(state.layout.readings, state.layout.by_token)
         features, output_sizes = probe.inputs(), sizes.output_sizes(probe)
         size, widths = step.sizes(state.sizes.eps)
-        owners = (self.space.owners[numbers[0]] for numbers in self._numbers)
+        owners = (self.space.owner(layer.params[0]) for layer in self.layers)
         scales = [scale * widths[owner] for scale, owner in zip(state.layout.scales, owners)]
         shifts, steps = Shifts(probe, scales), step.run.steps
         least, most = sizes.limits(shifts, output_sizes)
@@ -118,6 +136,8 @@ class Layers(Engine[LayerOptions, LayersState]):
         if not errors.energy.isfinite().all():
             raise UpdateOverflow
         state.sizes = sizes.adjusted(state.sizes, errors, probe.base, least, most)
+        if probe.tolerant:
+            state.sizes = sizes.with_losses(state.sizes, probe.base, probe.next_ceiling)
         if not (errors.energy.any() and state.sizes.trace):
             return None
         return Measurement(errors, plan.weight, features, scales, output_sizes, probe.patches())
@@ -166,16 +186,17 @@ class Layers(Engine[LayerOptions, LayersState]):
             features, scale, patches = measured.features[i], measured.scales[i], measured.patches[i]
             if not (features.any() and spectrum.bulk):
                 continue
-            owners = [self.space.owners[number] for number in self._numbers[i]]
+            layer = self.layers[i]
+            owners = {p: self.space.owner(p) for p in layer.params}
             direction = update.direction(errors, self._columns[i], features, spectrum, weights)
             gain = gains.calibrated(spectrum.bulk, peak, patches)
-            if any(step.groups[owner]["auto_lr"] for owner in owners):
-                room = measured.output_sizes[i] / scale / gain
-                direction = gains.limited(direction, features, boosts.get(i, 1), room, patches)
+            if any(step.groups[owner]["auto_lr"] for owner in owners.values()):
+                room, boost = measured.output_sizes[i] / scale / gain, boosts.get(i, 1)
+                direction = gains.limited(layer, direction, features, boost, room, patches)
             gain *= scale**2 * settling
             rates, fastest = step.rates(gain), max(fastest, gain)
-            own = [rates[owner] / scale for owner in owners]
-            products += update.products(self.layers[i], direction, self._numbers[i], own)
+            own = {p: rates[owner] / scale for p, owner in owners.items()}
+            products += layer.products(direction.left, direction.right, own)
         step.rates(fastest)  # For `last_lr`.
         self.space.plan(products)
         state.updates += 1
@@ -195,18 +216,13 @@ def _measure_curvature(
     state.sizes = replace(remeasured, due=sizes.next_measurement(steps), skipping=probe.skipping)
 
 
-def _layers_of(setup: Setup[LayerOptions]) -> list[Layer]:
+def _layers_of(found: Found, params: set[Tensor]) -> list[Layer]:
     """The layers that hold the groups' trainable parameters, and only those parameters."""
-    assert setup.model is not None
-    wanted, layers = set(setup.params), []
-    for layer in find_layers(setup.model)[0].values():
-        weight, bias = (p if p in wanted else None for p in (layer.weight, layer.bias))
-        if weight is not None or bias is not None:
-            layers.append(replace(layer, weight=weight, bias=bias))
-    if wanted - {p for layer in layers for p in layer.params}:
+    layers = [own for layer in found.tunable.values() if (own := layer.within(params)).params]
+    if params - {p for layer in layers for p in layer.params}:
         raise ValueError(
-            "LayerHARP can tune only the untied weights and biases of its model's Linear and "
-            "convolution layers. Give other parameters to HARP. If the model's parameters were "
+            "LayerHARP can tune only the untied parameters of its model's layers, of the kinds in "
+            "docs/layers.md. Give other parameters to HARP. If the model's parameters were "
             "replaced, construct LayerHARP again."
         )
     return layers

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-import torch
 from torch import Tensor
 
+from ...measure.layers.kinds import Layer
 from .state import Errors
 from .update import GAIN, Direction
 
@@ -55,7 +55,7 @@ def boosts(
 
 
 def limited(
-    direction: Direction, features: Tensor, boost: float, room: float, patches: float
+    layer: Layer, direction: Direction, features: Tensor, boost: float, room: float, patches: float
 ) -> Direction:
     """The direction with its subspace part times `boost`, and both parts clipped.
 
@@ -65,7 +65,7 @@ def limited(
     parts = slice(count), slice(count, None)
     limits = (_PATCHED_MOVE, _PATCHED_MOVE) if patches > 1 else (_SUBSPACE_MOVE, _RANDOM_MOVE)
     for part, factor, most in zip(parts, (boost, 1), limits):
-        moves = torch.linalg.multi_dot([features, right[part].T, left[part]])
+        moves = layer.moves(features, left[part], right[part])
         move = float(moves.square().mean() / patches) ** 0.5
         left[part] *= min(factor, most * room / move) if move else factor
     return Direction(left, right, count)

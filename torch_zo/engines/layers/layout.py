@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ... import checks
 from ...directions import noise
@@ -31,15 +32,17 @@ _LOCATED_ALONE = 6
 # Chosen: the first or last token counts as the source of a row's δ from this share on. Less may be
 # chance, or a short row.
 _LEAST_FOCUS = 0.25
+# Chosen: a mean over tokens is too biased if this share of ‖δ‖² belongs to single tokens.
+_LEAST_OWN = 0.3
 # Chosen: if a batch is too small or too flat to show the layout, try again on up to this many
 # steps.
 _ATTEMPTS = 8
 
 
 def detect_layout(probe: LayerProber, state: LayersState, given: float | None) -> None:
-    """Fill in `state.layout`, and the first probe size unless it is `given`."""
-    outside, measured = probe.observe(None), sizes.output_sizes(probe)
-    _report_unseen(probe, outside)
+    """After a clean pass, fill in `state.layout`, and the first probe size unless it is `given`."""
+    measured = sizes.output_sizes(probe)
+    _report_unseen(probe, probe.outside)
     typical = root_mean_square(torch.tensor([size for size in measured if size])) or 1.0
     shifts = Shifts(probe, [size / typical or 1.0 for size in measured])
     choices = _possible_readings(probe)
@@ -57,6 +60,15 @@ def detect_layout(probe: LayerProber, state: LayersState, given: float | None) -
         readings = _focused(shifts, size, readings)
     done = settled or (state.updates >= _ATTEMPTS and all(len(each) == 1 for each in choices))
     state.layout = Layout(tuple(readings), tuple(shifts.scales), by_token, done)
+    state.layout = replace(
+        state.layout, idle=tuple(probe.idle), short=probe.tolerant and not has_tokens(probe)
+    )
+
+
+def has_tokens(probe: LayerProber) -> bool:
+    """Whether any layer saw several tokens in a row."""
+    once = [calls[0] for calls in probe.calls if calls and not calls[0].layer.channels_first]
+    return any(probe.total([float(any(c.count > len(probe.clean) for c in once))]))
 
 
 def _report_unseen(probe: LayerProber, outside: set[str]) -> None:
@@ -83,7 +95,8 @@ def _possible_readings(probe: LayerProber) -> list[list[Reading]]:
     misfits = [items.places(calls, each, rows) is None for calls in probe.calls for each in both]
     # With one position a row there is nothing to choose.
     plain = [
-        all(c.layer.convolves or c.shape in ((rows,), ()) for c in each) for each in probe.calls
+        all(c.layer.channels_first or c.shape in ((rows,), ()) for c in each)
+        for each in probe.calls
     ]
     totals = probe.total([*map(float, misfits), *(float(not each) for each in plain)])
     choices = []
@@ -123,6 +136,11 @@ def _settle_rows(
         readings[index] = choices[index][other < usual]
     probe.arrange(readings, False)
     leak = _leak(shifts, size)
+    secondary = [i for i, layer in enumerate(probe.network.layers) if not layer.primary]
+    if leak >= _INDEPENDENT and 0 < len(secondary) < len(readings):
+        probe.idle = [i for i in secondary if _leak(shifts, size, [i]) >= _OWN_TOKEN]
+        probe.arrange(readings, False)
+        leak = _leak(shifts, size)
     if leak >= _INDEPENDENT:
         _report_coupling(shifts, leak)
     return not math.isnan(leak)
@@ -138,13 +156,15 @@ def _report_coupling(shifts: Shifts, leak: float) -> None:
         checks.warn(
             f"Rows are coupled: probing some changes the others by {leak:.0%} as much. LayerHARP "
             "follows only each row's effect on its own loss, which usually still descends. If "
-            "BatchNorm is the cause, eval() mode removes it."
+            "BatchNorm is the cause, eval() mode removes it. If the loss compares rows, as with "
+            "in-batch negatives, embed the negatives outside the closure, or use HARP."
         )
     else:
         raise ValueError(
             "Probing some rows changes the other rows' losses as much as their own, so LayerHARP "
             "cannot tell their slopes apart. Return the losses in the order of the rows. For "
-            "BatchNorm, use eval() mode or a larger batch; for a loss that compares rows, HARP."
+            "BatchNorm, use eval() mode or a larger batch; for a loss that compares rows, as "
+            "with in-batch negatives, HARP."
         )
 
 
@@ -163,7 +183,7 @@ def _focused(shifts: Shifts, size: float, readings: list[Reading]) -> list[Readi
     """With the shares of a row's error on its first and its last token, by regression."""
     probe, direction = shifts.probe, shifts.signs(noise.CALIBRATION)
     long = [
-        any(not call.layer.convolves and call.count > place.rows for call, place in zip(*each))
+        any(not call.layer.channels_first and call.count > place.rows for call, place in zip(*each))
         for each in zip(probe.calls, probe.items.places)
     ]
     indices = [index for index, count in enumerate(probe.total([*map(float, long)])) if count]
@@ -175,4 +195,25 @@ def _focused(shifts: Shifts, size: float, readings: list[Reading]) -> list[Readi
         total = max(first + last, 1.0)
         for index in part:
             found[index] = readings[index]._replace(first=first / total, last=last / total)
+        if probe.tolerant and _is_uneven(shifts, size, found, part, whole):
+            for index in part:
+                found[index] = readings[index]._replace(uneven=True)
+        probe.arrange(readings, False)
     return found
+
+
+def _is_uneven(
+    shifts: Shifts, size: float, readings: list[Reading], part: list[int], whole: Tensor
+) -> bool:
+    """Whether a row's tokens have errors of their own, and not just shares w of a common one.
+
+    Random signs on the tokens would leave Σw² of a common error's ‖δ‖², and all of their own.
+    """
+    probe, own = shifts.probe, [0.0, 0.0]
+    for call, place in zip(probe.calls[part[-1]][:1], probe.items.places[part[-1]]):
+        shares = call.shares(place.rows, readings[part[-1]], whole.device)
+        own = [float(shares.square().sum(1).mean()), 1.0]
+    common, ranks = probe.total(own)
+    probe.arrange([r._replace(uneven=i in part) for i, r in enumerate(readings)], False)
+    signed = shifts.changes(shifts.signs(noise.CALIBRATION), size, part)
+    return bool(signed @ signed > (common / max(ranks, 1) + _LEAST_OWN) * (whole @ whole))

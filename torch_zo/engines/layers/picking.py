@@ -1,11 +1,13 @@
 """Chooses the layers to tune."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Container, Iterable, Sequence
 
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
-from ...measure.layers.kinds import Layer, find_layers
+from ... import checks
+from ...measure.layers.kinds import Found, Layer
 
 Choice = Iterable[str | nn.Module] | str | nn.Module | None
 
@@ -16,36 +18,97 @@ _FEWEST = 3
 # Chosen: the same for LoRA adapters, each of which reads only a few features.
 _FEWEST_ADAPTERS = 6
 # Chosen: a layer wider than this, such as a vocabulary's, is taken only if there is no other.
-_WIDEST = 8192
+WIDEST = 8192
 _ADAPTER = re.compile(r"(^|\.)lora_[AB](?=\.|$)")
 
 
-def pick_layers(model: nn.Module, choice: Choice) -> list[Layer]:
-    """The layers that `choice` names or holds, or else the best, in the model's order."""
-    layers, refusals = find_layers(model)
-    names = (
-        _best(list(layers.values())) if choice is None else _named(model, choice, layers, refusals)
-    )
-    if not names:
+def pick_layers(model: nn.Module, found: Found, choice: Choice, plain: bool) -> list[Layer]:
+    """The layers that `choice` names or holds, or else the best, in the model's order.
+
+    A `plain` choice keeps to the own weights and biases of Linear and convolution layers, wherever
+    there are any. Runs with given gains, whose results may not change, make that choice.
+    """
+    usual = _plain(found.tunable) if plain else {}
+    if choice is None:
+        layers = usual or found.tunable
+        picked = {name: layers[name] for name in _best(list(layers.values()))}
+    else:
+        items = [choice] if isinstance(choice, str | nn.Module) else choice
+        held = [_held(model, item, found) for item in items]
+        picked = {n: layer for each in held for n, layer in (_among(usual, each) or each).items()}
+    if not picked:
         raise ValueError(
-            "LayerHARP found no Linear or convolution layer with a trainable, untied weight or "
-            "bias. Call requires_grad_() on one, or use HARP, which takes any parameters."
+            "LayerHARP found no Linear, convolution, embedding or norm with a trainable, untied "
+            "weight or bias. Call requires_grad_() on one, or use HARP, which takes any parameters."
         )
-    return [layer for name, layer in layers.items() if name in names]
+    return [picked[name] for name in found.tunable if name in picked]
+
+
+def as_saved(
+    found: Found, ours: Collection[str], theirs: Sequence[str], count: int, any_layer: bool
+) -> list[Tensor] | None:
+    """The `count` parameters of a checkpoint's layers, if it may stand for our own choice.
+
+    It may if that choice was left open, or if the two differ only as a plain choice does.
+    """
+    plain = _plain(found.tunable)
+    if any_layer or plain.keys() & ours == plain.keys() & theirs:
+        for layers in (found.tunable, plain):
+            params = parameters([layers[name] for name in theirs if name in layers])
+            if len(params) == count and layers.keys() >= set(theirs):
+                return params
+    return None
+
+
+def parameters(layers: Iterable[Layer]) -> list[Tensor]:
+    """In order, and each once."""
+    return list(dict.fromkeys(p for layer in layers for p in layer.params))
+
+
+def report_unsupported(model: nn.Module, found: Found) -> None:
+    """Warn if most of what is trainable is of no kind that can be tuned."""
+    named, unsupported = dict(model.named_parameters()), set(found.unsupported)
+    sizes = {name: p.numel() for name, p in named.items() if p.requires_grad and not is_lazy(p)}
+    left = {name: size for name, size in sizes.items() if named[name] in unsupported}
+    if 2 * sum(left.values()) > sum(sizes.values()):
+        checks.warn(
+            f"LayerHARP leaves {sum(left.values()) / sum(sizes.values()):.0%} of the trainable "
+            f"parameters alone, such as {max(left, key=left.__getitem__)!r}, because it cannot "
+            "tune their kind of layer; see opt.left_alone. Freeze them, or use HARP, which takes "
+            "any parameters."
+        )
+
+
+def _plain(layers: dict[str, Layer]) -> dict[str, Layer]:
+    def direct(layer: Layer) -> Layer:
+        own = layer.module._parameters
+        return layer.within({own.get("weight"), own.get("bias")} - {None})
+
+    primary = {name: direct(layer) for name, layer in layers.items() if layer.primary}
+    return {name: layer for name, layer in primary.items() if layer.params}
+
+
+def _among(layers: dict[str, Layer], names: Container[str]) -> dict[str, Layer]:
+    return {name: layer for name, layer in layers.items() if name in names}
 
 
 def _best(layers: list[Layer]) -> set[str]:
-    """The head, then the layers that read the most features, the later first.
+    """The head, then the layers that read the most features, the later first; then other kinds.
 
     One measured error teaches a layer about all its features at once, and a later layer's error
     varies less between rows and is cheaper to probe.
     """
     parts: dict[str, list[Layer]] = {}
-    for layer in [each for each in layers if each.width <= _WIDEST] or layers:
+    narrow = [each for each in layers if each.width <= WIDEST and each.primary]
+    others = [
+        each for each in layers if max(each.width, each.fan_in) <= WIDEST and not each.primary
+    ]
+    for layer in narrow or [each for each in layers if each.primary]:
         parts.setdefault(_ADAPTER.sub("", layer.name), []).append(layer)  # A and B go together.
     ranked = list(parts.values())[::-1]
     taken = [ranked.pop(0)] if ranked and _is_head(ranked[0], layers) else []
     ranked.sort(key=lambda part: -part[0].fan_in // part[0].groups)
+    ranked += [[each] for each in reversed(others or ([] if parts else layers))]
     for place, part in enumerate(ranked):
         outputs = sum(layer.width for each in (*taken, part) for layer in each)
         if place >= (_FEWEST if len(part) == 1 else _FEWEST_ADAPTERS) and outputs > _OUTPUTS:
@@ -65,21 +128,20 @@ def family(layer: Layer) -> tuple[str, int]:
     return re.sub(r"(^|\.)\d+\.", r"\1*.", layer.name), layer.width
 
 
-def _named(
-    model: nn.Module, choice: Choice, layers: dict[str, Layer], refusals: dict[str, str]
-) -> set[str]:
-    modules, names = dict(model.named_modules(remove_duplicate=False)), set()
-    by_module = {layer.module: name for name, layer in layers.items()}
-    for item in [choice] if isinstance(choice, str | nn.Module) else choice or ():
-        module = modules.get(item) if isinstance(item, str) else item
-        name = next((name for name, each in modules.items() if each is module), None)
-        if module is None or name is None:
-            raise ValueError(
-                f"layers holds {item!r}, which is not in the model. Pass its modules, or their "
-                "names as in model.named_modules()."
-            )
-        inside = {by_module[each] for each in module.modules() if each in by_module}
-        if not inside:
-            raise ValueError(f"layers holds {name!r}, which {refusals[name]}. Leave it out.")
-        names |= inside
-    return names
+def _held(model: nn.Module, item: str | nn.Module, found: Found) -> dict[str, Layer]:
+    """The layer that a name or a module stands for, or those in it."""
+    if isinstance(item, str) and item in found.tunable and not found.tunable[item].primary:
+        return {item: found.tunable[item]}  # A projection of nn.MultiheadAttention is no module.
+    modules = dict(model.named_modules(remove_duplicate=False))
+    module = modules.get(item) if isinstance(item, str) else item
+    name = next((name for name, each in modules.items() if each is module), None)
+    if module is None or name is None:
+        raise ValueError(
+            f"layers holds {item!r}, which is not in the model. Pass its modules, or their "
+            "names as in model.named_modules()."
+        )
+    inside = set(module.modules())
+    held = {n: each for n, each in found.tunable.items() if inside & {each.home, each.module}}
+    if not held:
+        raise ValueError(f"layers holds {name!r}, which {found.refusals[name]}. Leave it out.")
+    return held

@@ -40,6 +40,8 @@ _TRACE_MEMORY, _ENERGY_MEMORY = 8, 10
 # Chosen: the gain uses the highest recent curvature, which decays by half in 700 steps. Otherwise a
 # loss that flattens as it is fitted would raise the gain just when noise matters most.
 _PEAK_KEPT = 0.999
+# Chosen: the bound on tr H from the losses is divided by this, since it is a ratio of noisy means.
+_SLACK = 2
 # Chosen: the gap between measurements, each of three queries, is half the run so far, up to this.
 _LONGEST_GAP = 40
 
@@ -159,6 +161,22 @@ def _factor(change: float, moved: float, linear: float, most: float) -> float:
     if moved < _LEAST_MOVED or not change:
         return min(most, _LEAST_MOVED / moved) if moved else most
     return min(max(_PROBE_CHANGE * linear / change, 1 / most, _LEAST_MOVED / moved), most)
+
+
+def with_losses(sizes: Sizes, base: Tensor, ceiling: float) -> Sizes:
+    """With an untuned step's losses noted, and tr H at no less than they imply.
+
+    A loss f ≥ 0 that bends by at most h has ‖δ‖² ≤ 2hf. Curvature is measured only now and then, so
+    it would miss the rare rows of great weight that this bound sees.
+    """
+    size = max(float(base.abs().mean()), _spread(base))
+    level = sizes.level + (size - sizes.level) / (_ENERGY_MEMORY if sizes.level else 1)
+    trace = (
+        max(sizes.trace, sizes.energy / (_SLACK * 2 * level))
+        if level and sizes.trace
+        else sizes.trace
+    )
+    return replace(sizes, ceiling=ceiling, level=level, trace=trace)
 
 
 def with_peak(sizes: Sizes, steepest: float) -> Sizes:

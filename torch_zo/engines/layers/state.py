@@ -17,6 +17,8 @@ class Layout:
     scales: tuple[float, ...]  # each layer's output size; their root mean square is 1
     by_token: bool = False
     done: bool = False
+    idle: tuple[int, ...] = omitted(())  # secondary layers whose probes cannot keep rows apart
+    short: bool = omitted(False)  # whether rows had a single token, which shows no layout
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Sizes:
     due: int = 0  # the step of the next measurement of curvature
     skipping: bool = True  # whether skipping the modules before the layers has always been exact
     subspace_curvature: float = omitted(1.0)  # the subspace's tr H, over its share of ‖δ‖²
+    ceiling: float = omitted(0.0)  # of the losses; see measure/clipping.py
+    level: float = omitted(0.0)  # their recent mean size
 
 
 @dataclass(frozen=True, eq=False)

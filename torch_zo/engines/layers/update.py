@@ -9,8 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...measure.layers.kinds import Layer
-from ...perturb.products import Product
 from . import allocation
 from .inputs import Spectrum
 from .state import Errors, OutputFactor
@@ -72,17 +70,3 @@ def direction(
     rest = weights.strengths[count:].expand(len(left) - count)
     right = spectrum.damped(right, torch.cat([weights.strengths[:count], rest]))
     return Direction(left / items, right, count)
-
-
-def products(
-    layer: Layer, direction: Direction, numbers: list[int], rates: list[float]
-) -> list[Product]:
-    """The layer's update. `numbers` and `rates` go with `layer.params`."""
-    (left, right, _), found = direction, []
-    if layer.weight is not None:
-        sides = -rates[0] * left, right[:, : layer.fan_in]
-        first, second = sides[::-1] if layer.transposed else sides
-        found.append(Product(numbers[0], first, second, layer.groups))
-    if layer.bias is not None:
-        found.append(Product(numbers[-1], -rates[-1] * left, right[:, -1:]))
-    return found

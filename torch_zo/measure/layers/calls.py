@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...directions import noise
+from .. import clipping
 from .kinds import Layer
 
 # Entries to sample for a typical size.
@@ -17,12 +18,14 @@ _SAMPLED = 4096
 class Reading(NamedTuple):
     """How to read one layer's tensors.
 
-    `first` and `last` are the shares of a row's error that lie on those tokens.
+    `first` and `last` are the shares of a row's error that lie on those tokens. If the rest is
+    `uneven` along the row, a mean over the tokens would be biased, so each gets a random sign.
     """
 
     rows_second: bool = False  # as in (tokens, rows, width), or that flattened
     first: float = 0.0
     last: float = 0.0
+    uneven: bool = False
 
 
 @dataclass(eq=False)
@@ -46,7 +49,7 @@ class Call:
     def rows(self, reading: Reading) -> int | None:
         """Its number of rows; None for a matrix that may hold several tokens of each."""
         if len(self.shape) > 1:
-            return self.shape[reading.rows_second and not self.layer.convolves]
+            return self.shape[reading.rows_second and not self.layer.channels_first]
         return len(self.mask) if self.mask is not None and self.mask.numel() == self.count else None
 
     def grid(self, x: Tensor, rows: int, reading: Reading) -> Tensor:
@@ -60,9 +63,11 @@ class Call:
     def shifted(self, y: Tensor, shift: Tensor, reading: Reading) -> Tensor:
         """The output plus a grid, which may have one position for all."""
         rows, shift = len(shift), shift.to(y.device)
-        if self.layer.convolves:
+        if self.layer.channels_first:
             shift = (shift * self.signs(rows, shift).unsqueeze(-1)).mT.reshape(y.shape)
             return (y + shift).to(y.dtype)
+        if reading.uneven and shift.shape[1] == 1:
+            shift = shift * self.signs(rows, shift).unsqueeze(-1)
         moved = (self.grid(y, rows, reading) + shift).to(y.dtype)
         if not reading.rows_second:
             return moved.reshape(y.shape)
@@ -71,7 +76,7 @@ class Call:
         return moved.transpose(0, 1).reshape(y.shape)
 
     def signs(self, rows: int, like: Tensor) -> Tensor:
-        """A random sign for each position. With them, pooling a convolution has no bias."""
+        """A random sign for each position. With them, pooling has no bias."""
         return noise.values(self.key, 0, self.count, None, like.device).view(rows, -1).to(like)
 
     def present(self, rows: int, device: torch.device) -> Tensor:
@@ -87,35 +92,36 @@ class Call:
         seen = present.cumsum(1)
         return present * (seen == 1), present * (seen == seen[:, -1:])
 
-    def pool(self, x: Tensor, rows: int, reading: Reading) -> Tensor:
-        """The features of each row: a mean over its tokens, or a signed sum of its patches."""
-        x = x.to(torch.promote_types(x.dtype, torch.float32))
-        if self.layer.convolves:
-            weights = self.signs(rows, x)
-            sums = self.layer.patch_sums(x, weights.view(self.shape))
+    def shares(self, rows: int, reading: Reading, device: torch.device) -> Tensor:
+        """Each token's weight in its row's features."""
+        present = self.present(rows, device)
+        if reading.uneven:
+            return present * self.signs(rows, present)
+        even = (1 - reading.first - reading.last) / present.sum(1, keepdim=True).clamp(min=1)
+        if not (reading.first or reading.last):
+            return even * present
+        first, last = self.ends(rows, device)
+        return even * present + reading.first * first + reading.last * last
+
+    def pool(self, x: Tensor, rows: int, reading: Reading) -> tuple[Tensor, Tensor]:
+        """For each row, a weighted sum of its positions' inputs, and the sum of those weights."""
+        like = x.new_empty(0, dtype=torch.promote_types(x.dtype, torch.float32))
+        if self.layer.channels_first:
+            weights = self.signs(rows, like)
+            sums = self.layer.sums(x, weights.view(self.shape))
         else:
-            present = self.present(rows, x.device)
-            even = (1 - reading.first - reading.last) / present.sum(1, keepdim=True).clamp(min=1)
-            weights = even * present
-            if reading.first or reading.last:
-                first, last = self.ends(rows, x.device)
-                weights = weights + reading.first * first + reading.last * last
-            weights = weights.to(x)
-            sums = (weights.unsqueeze(1) @ self.grid(x, rows, reading)).squeeze(1)
-        return self.features(sums, weights.sum(1, keepdim=True))
-
-    def features(self, inputs: Tensor, constant: Tensor) -> Tensor:
-        """The columns that belong to tuned parameters."""
-        parts = (inputs, self.layer.weight), (constant, self.layer.bias)
-        return torch.cat([part for part, p in parts if p is not None], 1)
+            weights = self.shares(rows, reading, x.device).to(like)
+            sums = self.layer.sums(self.grid(x, rows, reading), weights)
+        return sums, weights.sum(1, keepdim=True)
 
 
-def typical_size(x: Tensor, y: Tensor) -> float:
+def typical_size(x: Tensor, y: Tensor, robust: bool = True) -> float:
     """The output's scale, by a median, which ignores a transformer's few huge channels.
 
     A layer that starts at zero has none, so it takes the scale of its input.
     """
-    inputs, outputs = (_sample(t) for t in (x, y))
+    inputs, outputs = (_sample(t) for t in (x if x.is_floating_point() else y, y))
+    inputs = clipping.winsorized(inputs) if robust else inputs
     return float(torch.maximum(1.5 * outputs.abs().median(), inputs.square().mean().sqrt()))
 
 

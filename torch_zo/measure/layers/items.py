@@ -38,7 +38,9 @@ def places(calls: Sequence[Call], reading: Reading, total: int) -> list[Place] |
 def by_rows(losses: Tensor, calls: Sequence[Sequence[Call]]) -> Tensor:
     """The losses as a matrix of rows, undoing a flattening of rows and tokens."""
     losses = losses.reshape(len(losses), -1)
-    shapes = [c.shape for each in calls for c in each if len(each) == 1 and not c.layer.convolves]
+    once = [each[0] for each in calls if len(each) == 1]
+    once = [call for call in once if call.layer.primary] or once
+    shapes = [call.shape for call in once if not call.layer.channels_first]
     if losses.shape[1] == 1 and shapes and all(len(shape) == 2 for shape in shapes):
         rows, tokens = shapes[-1]
         if len(losses) not in shapes[-1] and len(losses) in (rows * tokens, rows * (tokens - 1)):
@@ -49,6 +51,7 @@ def by_rows(losses: Tensor, calls: Sequence[Sequence[Call]]) -> Tensor:
 def is_reduced(losses: Tensor, calls: Sequence[Sequence[Call]]) -> bool:
     """Whether there is a single loss, though no layer saw a single row."""
     made = [call for each in calls for call in each]
+    made = [call for call in made if call.layer.primary] or made
     return (
         losses.numel() == 1 and bool(made) and all(c.shape and 1 not in c.shape[:2] for c in made)
     )
@@ -59,7 +62,7 @@ def can_be_tokens(calls: Sequence[Call], found: Sequence[Place], losses: Tensor)
     if not calls:
         return True
     longest = max(call.count // place.rows for call, place in zip(calls, found))
-    plain = not calls[0].layer.convolves and not found[-1].lap
+    plain = not calls[0].layer.channels_first and not found[-1].lap
     return plain and 1 < losses.shape[1] in (longest, longest - 1) and bool(losses.any())
 
 
@@ -103,12 +106,13 @@ class Items:
             if self.tokens is not None:
                 assert call.inputs is not None
                 items, active = self._active(call, start, rows)
-                read = call.grid(call.inputs, rows, reading)[active.to(call.inputs.device)].to(like)
-                features[items] = call.features(read, read.new_ones(len(read), 1))
+                read = call.grid(call.inputs, rows, reading)[active.to(call.inputs.device)]
+                read = layer.inputs(read).to(like)
+                features[items] = layer.columns(read, read.new_ones(len(read), 1))
                 continue
             if call.pooled is None:
                 assert call.inputs is not None
-                call.pooled = call.pool(call.inputs, rows, reading)
+                call.pooled = layer.columns(*call.pool(call.inputs, rows, reading))
             features[start : start + rows] += call.pooled.to(like) * self._lap_signs(
                 index, number, like
             )

@@ -1,7 +1,7 @@
 """Runs the closure with each item's layer outputs shifted, on one rank or many."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -11,36 +11,16 @@ from torch import Tensor, nn
 
 from ...ambient import without_autocast
 from ...directions import noise
+from .. import clipping
+from ..buffers import update_buffers_once
 from ..closures import NEEDS_ROWS, as_row_losses
+from ..cross_entropy import Scored, listening
 from ..probing import NonFiniteLoss, Prober
 from .calls import Call, Reading, typical_size
-from .items import Items, by_rows, is_reduced
-from .kinds import Layer
+from .items import Items, by_rows, is_reduced, places
+from .network import Network
 from .shortcut import Shortcut
 from .watching import OutsideUses, Padding, unfused
-
-# The outputs of skipped modules may take this share of the model's bytes, and at least 4 MiB.
-_SHORTCUT_SHARE, _LEAST_SHORTCUT = 0.06, 1 << 22
-
-
-class Network:
-    """The probed layers, and the modules around and beside them."""
-
-    def __init__(self, model: nn.Module, layers: Sequence[Layer]) -> None:
-        self.layers, probed = layers, {layer.module for layer in layers}
-        modules = list(model.modules())
-        self.around = [m for m in modules if m not in probed and probed & set(m.modules())]
-        beside = (child for module in self.around for child in module.children())
-        self.beside = [m for m in dict.fromkeys(beside) if not probed & set(m.modules())]
-        for module in self.beside:  # A container is never called, but its members are.
-            if isinstance(module, nn.ModuleList | nn.ModuleDict):
-                self.beside += [child for child in module.children() if child not in self.beside]
-        self.beside = [m for m in self.beside if m.state_dict()]
-        self.embeddings = [
-            m for m in modules if isinstance(m, nn.Embedding) and m.padding_idx is not None
-        ]
-        weights = sum(p.nbytes for p in model.parameters())
-        self.room = max(int(_SHORTCUT_SHARE * weights), _LEAST_SHORTCUT)
 
 
 class LayerProber(Prober):
@@ -53,16 +33,28 @@ class LayerProber(Prober):
     calls: list[list[Call]]  # of each layer, in the clean pass
     clean: Tensor  # this rank's losses in that pass, as a matrix of rows
     items: Items
-    base: Tensor  # each item's loss in that pass
+    base: Tensor  # each item's loss in that pass, clipped as its changes are
+    ceiling = 0.0  # on those losses, from earlier steps; only an untuned run has one
+    idle: Collection[int] = ()  # the layers to leave out
     skipping = False
+    classes = 0  # of the latest `cross_entropy`
+    _scored = False  # whether the latest call returned what `cross_entropy` gave
 
-    def observe(self, readings: Sequence[Reading] | None, by_token: bool = False) -> set[str]:
+    def attach(self, network: Network) -> None:
+        """Call this first. Running statistics then move once, in the step's first pass."""
+        self.network, self.rank = network, self.ranks.rank if self.ranks else 0
+        if training := [norm for norm in network.norms if norm.training]:
+            assert callable(self.closure)
+            self.closure = update_buffers_once(nn.ModuleList(training), self.closure)
+
+    def observe(self, readings: Sequence[Reading] | None, by_token: bool = False) -> None:
         """The clean pass. With `readings` it keeps the layers' inputs.
 
-        Without, it returns the layers whose parameters were used outside their calls.
+        Without, it notes the layers whose parameters were used `outside` their calls.
         """
         network, outside = self.network, OutsideUses(self.network.layers)
         self.calls = [[] for _ in network.layers]
+        self._dropped, self._copied = set[int](), set[int]()
         self._padding = Padding(network.around, network.embeddings)
         self._shortcut = Shortcut(network.beside, network.room, self.space.accelerators)
 
@@ -74,37 +66,70 @@ class LayerProber(Prober):
                 if self.options.common_random:
                     self._shortcut.record(stack)
                 self._hook(stack, range(len(self.calls)), partial(self._note, readings, by_token))
-                self.clean = by_rows(self._losses(stack), self.calls)
+                self.clean = by_rows(self.row_losses(stack), self.calls)
             if readings is None and is_reduced(self.clean, self.calls):
                 raise ValueError(NEEDS_ROWS)
-            return self.clean.new_tensor([[self.clean.sum(), self.clean.numel()]])
+            return self.clean
 
-        total, count = self._gather(run).sum(0).tolist()
-        self.centre_loss = self._checked(total / count)
-        return outside.names
+        self.centre_loss = self.mean_loss(run)
+        self.outside = outside.names
+
+    def forget(self) -> None:
+        """Free what the clean pass kept."""
+        self.calls = [[] for _ in self.network.layers]
+        self._shortcut = Shortcut((), 0, [])
+
+    def mean_loss(self, run: Callable[[], Tensor]) -> float:
+        """The mean over all ranks of the losses that `run` measures. A step's first is clean."""
+
+        def sums() -> Tensor:
+            losses = run()
+            return losses.new_tensor([[losses.sum(), losses.numel()]])
+
+        total, count = self.gather(sums).sum(0).tolist()
+        loss = self._checked(total / count)
+        self.centre_loss = loss if self.centre_loss is None else self.centre_loss
+        return loss
+
+    def returns_cross_entropy(self) -> bool:
+        """Whether the latest call returned just what `cross_entropy` gave, on every rank."""
+        return not any(self.total([float(not self._scored)]))
 
     def arrange(self, readings: Sequence[Reading], by_token: bool) -> None:
         """Settle what the items are."""
+
+        self._drop_misfits(readings)
 
         def own_losses() -> Tensor:
             self.items = Items(self.calls, readings, self.clean, by_token)
             return self.items.losses(self.clean)
 
-        self.base = self._gather(own_losses)
+        self.base = self._unclipped = self.gather(own_losses)
+        self._clips, self.next_ceiling = torch.ones_like(self.base), 0.0
+        if self.tolerant:
+            self._clips, self.next_ceiling = clipping.under_ceiling(self.base.abs(), self.ceiling)
+            self.base = self.base * self._clips
         self._start = self.ranks.start(self.items.count) if self.ranks else 0
 
     def inputs(self) -> list[Tensor]:
         """Each layer's features, one row an item. The calls give up their own."""
         like, found = self.space.zeros(0), []
         for index, layer in enumerate(self.network.layers):
-            found.append(self._gather(partial(self.items.inputs, index, layer, like)))
+            features = self.gather(partial(self.items.inputs, index, layer, like))
+            found.append(clipping.tamed(features)[0] if self.tolerant else features)
             for call in self.calls[index]:
                 call.inputs = call.pooled = None
         return found
 
     def patches(self) -> list[float]:
-        """For each layer, how many patches a row's features sum; 1 if it is no convolution."""
-        own = [math.prod(c[0].shape[1:]) if c and c[0].layer.convolves else 1 for c in self.calls]
+        """For each layer, how many positions a row's features sum with random signs, or 1."""
+        signed = [each.uneven and self.items.tokens is None for each in self.items.readings]
+        own = [
+            calls[0].count // at[0].rows
+            if calls and (calls[0].layer.channels_first or signs)
+            else 1
+            for calls, at, signs in zip(self.calls, self.items.places, signed)
+        ]
         *sums, ranks = self.total([*map(float, own), 1.0])
         return [total / ranks for total in sums]
 
@@ -115,7 +140,9 @@ class LayerProber(Prober):
         """
         items, numbers = self.items, dict.fromkeys(shifts, 0)
 
-        def shift(index: int, module: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+        def shift(index: int, _: Tensor, output: Tensor) -> Tensor:
+            if index in self._copied and len(output) == 1:
+                return output
             number, calls = numbers[index], self.calls[index]
             numbers[index] += 1
             if (
@@ -133,15 +160,15 @@ class LayerProber(Prober):
             with ExitStack() as stack:
                 if self.skipping:
                     self._shortcut.replay(stack)
-                self._hook(stack, list(shifts), shift)
-                losses = self._losses(stack)
+                self._hook(stack, [i for i in shifts if i not in self._dropped], shift)
+                losses = self.row_losses(stack)
             if losses.numel() != self.clean.numel():
                 raise ValueError(_UNSTEADY.format("the closure returned"))
             return items.losses(losses.reshape(self.clean.shape))
 
-        changes = self._gather(run) - self.base
+        changes = self.gather(run) - self._unclipped
         self._checked(self.centre() + float(changes.mean()))
-        return changes.to(self.space.dtype)
+        return (changes * self._clips).to(self.space.dtype)
 
     def shortcut_is_exact(self) -> bool:
         """Whether skipping modules leaves every loss as it was. One query, if any are skipped."""
@@ -167,50 +194,93 @@ class LayerProber(Prober):
         """Elementwise sums over the ranks."""
         return self.ranks.total(numbers) if self.ranks else numbers
 
+    def _drop_misfits(self, readings: Sequence[Reading]) -> None:
+        """Leave out idle layers, and secondary ones whose calls do not have the batch's rows.
+
+        An embedding of positions, for one, is often called once for all rows. If that call is
+        copied to each row, the copy stands for it.
+        """
+        layers, rows = self.network.layers, len(self.clean)
+        for index, (layer, calls, reading) in enumerate(zip(layers, self.calls, readings)):
+            copies = [call for call in calls if call.shape[:1] != (1,)]
+            if copies and not layer.primary and places(calls, reading, rows) is None:
+                self.calls[index] = copies
+                self._copied.add(index)
+        misfits = [
+            index in self.idle or not (layer.primary or places(calls, reading, rows) is not None)
+            for index, (layer, calls, reading) in enumerate(zip(layers, self.calls, readings))
+        ]
+        for index in [index for index, misfit in enumerate(misfits) if misfit]:
+            if not all(misfits):
+                self.calls[index] = []
+                self._dropped.add(index)
+
     def _hook(self, stack: ExitStack, indices: Sequence[int], hook: Callable[..., Any]) -> None:
         for index in indices:
-            register = self.network.layers[index].module.register_forward_hook
-            stack.enter_context(register(partial(hook, index), prepend=True, with_kwargs=True))
+            self.network.layers[index].watch(stack, partial(hook, index))
 
     def _note(
         self,
         readings: Sequence[Reading] | None,
         by_token: bool,
         index: int,
-        module: nn.Module,
-        args: Any,
-        kwargs: Any,
+        x: Tensor,
         y: Tensor,
     ) -> None:
         self._shortcut.close()
-        layer, x, calls = (
-            self.network.layers[index],
-            [*args, *kwargs.values()][0],
-            self.calls[index],
-        )
-        shape = (y.shape[0], *y.shape[2:]) if layer.convolves else tuple(y.shape[:-1])
+        layer, calls = self.network.layers[index], self.calls[index]
+        if y.shape[1 if layer.channels_first else -1] != layer.width and not layer.primary:
+            self._dropped.add(index)  # Its channels lie on another axis than its kind's.
+            return
+        shape = (y.shape[0], *y.shape[2:]) if layer.channels_first else tuple(y.shape[:-1])
         key = noise.fold(noise.fold(self.space.key(noise.SELECTION), index), len(calls))
-        key = noise.fold(key, self.ranks.rank if self.ranks else 0)
+        key = noise.fold(key, self.rank)
         with without_autocast(x.device):
-            size, resolution = typical_size(x, y), torch.finfo(y.dtype).eps
+            size, resolution = typical_size(x, y, self.tolerant), torch.finfo(y.dtype).eps
             call = Call(layer, shape, self._padding.mask, key, size, resolution)
             calls.append(call)
             if readings is None:
                 return
             rows = call.rows(readings[index])
             if rows is None or by_token:  # Only the losses will tell how to pool it.
-                call.inputs = x.clone()
+                call.inputs = layer.read(x).clone()
             else:
-                call.pooled = call.pool(x, rows, readings[index])
+                call.pooled = layer.columns(*call.pool(layer.read(x), rows, readings[index]))
 
-    def _losses(self, stack: ExitStack) -> Tensor:
+    def row_losses(
+        self, stack: ExitStack, listener: Callable[[Scored], None] | None = None
+    ) -> Tensor:
+        """One call on this rank, within `stack`. `listener` hears of each `cross_entropy`."""
+        heard: list[Tensor] = []
+
+        def listen(scored: Scored) -> None:
+            self.classes = scored.logits.shape[-1]
+            heard.append(scored.losses[scored.losses != 0])
+            if listener is not None:
+                listener(scored)
+
         stack.enter_context(unfused())
+        stack.enter_context(listening(listen))
+        for layer in self.network.layers:
+            layer.expose(stack)
         losses = as_row_losses(self._call(self.closure, (), 1))
+        given = [each.to(losses) for each in heard]
+        self._scored = bool(given) and torch.equal(torch.cat(given), losses[losses != 0])
         if self.space.device.type == "mps":
             return self.sign * losses.float().to(self.space.device)
         return self.sign * losses.to(self.space.device).double()
 
-    def _gather(self, measure: Callable[[], Tensor]) -> Tensor:
+    def gather_rows(self, rows: Tensor | None) -> Tensor:
+        """A matrix or vector from each rank that has one. It keeps its dtype on a single rank."""
+        if self.ranks is None:
+            return self.space.zeros(0, 0) if rows is None else rows.to(self.space.device)
+        rows = None if rows is None else rows.unsqueeze(1) if rows.ndim == 1 else rows
+        widths, holders = self.total([0.0, 0.0] if rows is None else [rows.shape[1], 1.0])
+        own = self.space.zeros(0, int(widths / max(holders, 1))) if rows is None else rows
+        return self.gather(lambda: own.to(self.space.device, self.space.dtype))
+
+    def gather(self, measure: Callable[[], Tensor]) -> Tensor:
+        """The rows that `measure` returns on each rank, in the order of the ranks."""
         self.measuring = True
         rows = self.ranks.gather(measure) if self.ranks else measure()
         self.measuring = False

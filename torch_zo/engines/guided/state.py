@@ -1,0 +1,46 @@
+"""What guided steps remember."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A layer's output error is its reader's input error ⊙ gains ⊙ slope(the reader's input)."""
+
+    reader: str  # the head, or a later layer that is itself linked
+    placement: str  # see measure/guided/placement.py
+    activation: str  # a key of links.SLOPES
+    gains: Tensor
+    fit: float  # the share of a probe's effect that the link explains
+    size: float  # of that probe; zero if the link is exact, and needs none
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A running second moment, in low rank; see factors.py."""
+
+    squares: Tensor  # its diagonal
+    roots: Tensor
+    count: int
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """What the survey found, and the statistics of the steps since."""
+
+    head_shape: tuple[int, ...]
+    head: str | None  # its name, if it is tuned
+    links: dict[str, Link]  # readers come first
+    tuned: tuple[str, ...]
+    has_stream: bool  # whether several layers have one reader
+    inputs: dict[str, Factor]
+    outputs: dict[str, Factor]
+    updates: int = 0
+    items: int = 0  # that those have learned from
+    ceiling: float = 0.0  # of the losses' weights; see measure/clipping.py
+    weight: float = 0.0  # their running mean size
+    residual: float = 0.0  # the running mean of ‖softmax − one-hot‖²
+    recent: float = 0.0  # the sum of the steps' losses since `updates` last doubled ...
+    earlier: float = 0.0  # ... and that of the doubling before

@@ -1,0 +1,47 @@
+"""The closed form: cross-entropy's error at the logits is softmax − one-hot."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..cross_entropy import CHUNK, Scored
+from .head import Curve, Multiplication
+
+# Of a probability. Lower ones would give subnormal products, which are slow on many CPUs.
+_LEAST_LOG = -60.0
+
+
+class HeadErrors(NamedTuple):
+    """Gradients of the unweighted losses, one row an item."""
+
+    inputs: Tensor  # at the head's input
+    outputs: Tensor  # at its output, or no columns if these are not wanted
+    residuals: Tensor  # ‖softmax − one-hot‖
+
+
+def head_errors(
+    scored: Scored, at: tuple[Tensor, ...], head: Multiplication, curve: Curve, outputs: bool
+) -> HeadErrors:
+    """Of the items `at` these positions.
+
+    It takes a block of classes at a time, so it reads the matrix once and copies little.
+    """
+    logits, labels, dtype = scored.logits, scored.labels[at], scored.unweighted.dtype
+    normalizers = (scored.unweighted[at] + logits[(*at, labels)]).unsqueeze(1)
+    count, width = len(labels), head.weight.shape[1]
+    inputs = logits.new_zeros(count, width, dtype=dtype)
+    squares, blocks = inputs.new_zeros(count), [inputs.new_zeros(count, 0)]
+    size = max(CHUNK // max(count, width), 1)
+    for start in range(0, head.outputs, size):
+        classes = slice(start, start + size)
+        block = logits[..., classes][at].to(dtype)
+        slopes, errors = curve.slopes(block), block.sub_(normalizers).clamp_(min=_LEAST_LOG).exp_()
+        inside = ((labels >= start) & (labels < start + size)).nonzero()[:, 0]
+        # A sure answer's probability rounds to 1, but its loss still holds the difference.
+        errors[inside, labels[inside] - start] = scored.unweighted[at][inside].neg().expm1()
+        squares += errors.square().sum(1)
+        inputs.addmm_(errors.mul_(slopes), head.rows(classes).to(inputs))
+        if outputs:
+            blocks.append(errors)
+    return HeadErrors(inputs, torch.cat(blocks, 1), squares.sqrt())

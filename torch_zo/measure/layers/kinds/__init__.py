@@ -1,0 +1,7 @@
+"""The kinds of layer that can be tuned. base.py has the protocol, and finding.py lists them."""
+
+from .base import Hook, Layer
+from .finding import Found, find_layers
+from .linear import Linear
+
+__all__ = ["Found", "Hook", "Layer", "Linear", "find_layers"]
