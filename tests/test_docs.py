@@ -40,6 +40,7 @@ OUTCOMES = {
     "docs/attack.md": lambda names: names["result"].fooled.all(),
     "docs/algorithms.md": lambda names: names["opt"].algorithm == "trust_region",
     "docs/calibration.md": stepped,
+    "docs/guided.md": lambda names: names["opt"].algorithm == "guided" and names["loss"] < 0.5,
     "docs/inference.md": stepped,
     "docs/large-models.md": lambda names: names["opt"].algorithm == "per_tensor",
     "docs/methods.md": lambda names: names["opt"].algorithm == "harp" and names["x"].norm() < 1.7,

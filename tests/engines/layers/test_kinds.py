@@ -153,3 +153,26 @@ def test_a_checkpoint_with_only_linear_layers_keeps_to_them(named):
     new.load_state_dict(saved)
     new.step(lambda: model(x)[:, 0].square())
     assert new.layers == ("0", "2") and same_bits([*model[1].parameters()], norm)
+
+
+class GatedNorm(nn.LayerNorm):
+    def forward(self, x, gate):
+        return super().forward(x) * gate
+
+
+def test_secondary_layers_never_stand_in_the_way_of_a_loss_for_each_token():
+    """One norm sees heads as well as tokens, one takes two inputs, and the attention is pruned."""
+    attention = prune.identity(nn.MultiheadAttention(4, 1, batch_first=True), "in_proj_weight")
+    model = nn.ModuleList([nn.Linear(30, 4), nn.LayerNorm(2), GatedNorm(4), attention])
+    opt, x = zo.LayerHARP(model), torch.randn(16, 5, 30)
+
+    def closure():
+        heads = model[1](x[..., :4].unflatten(-1, (2, 2))).flatten(-2)
+        return (
+            (model[0](x) + model[2](heads, 0.5) + attention(heads, heads, heads)[0])
+            .square()
+            .sum(-1)
+        )
+
+    losses = run(opt, closure, 20)
+    assert opt._runner.state.layout.by_token and losses[-1] < 0.5 * losses[0]

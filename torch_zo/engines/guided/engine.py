@@ -11,7 +11,7 @@ from ...measure import clipping
 from ...measure.guided.head import Misfit
 from ...measure.guided.tracing import HEAD, Shift, Tap, Trace, trace
 from ...measure.layers.kinds import Linear
-from ...measure.layers.probing import LayerProber
+from ...measure.layers.rows import RowProber
 from ...measure.step import Step
 from ...perturb.products import ProductSpace
 from . import factors, links, update
@@ -29,7 +29,7 @@ _BROKEN = 0.25
 _MEMORY = 30
 
 
-def advance(step: Step, probe: LayerProber, layers: Mapping[str, Linear], guide: Guide) -> Guide:
+def advance(step: Step, probe: RowProber, layers: Mapping[str, Linear], guide: Guide) -> Guide:
     """Plan the update, and return the guide after it. A Misfit asks for a new survey."""
     if any(name not in layers or not layers[name].params for name in guide.tuned):
         raise Misfit("a tuned layer has been frozen")
@@ -45,7 +45,7 @@ def advance(step: Step, probe: LayerProber, layers: Mapping[str, Linear], guide:
 
 
 def _checked(
-    step: Step, probe: LayerProber, taps: list[Tap], limit: int, clean: Trace, guide: Guide
+    step: Step, probe: RowProber, taps: list[Tap], limit: int, clean: Trace, guide: Guide
 ) -> Guide:
     """With the next link in turn measured again."""
     names = [name for name, link in guide.links.items() if link.size]

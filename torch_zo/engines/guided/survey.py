@@ -14,7 +14,7 @@ from ...measure.guided.head import Misfit
 from ...measure.guided.outline import Entry, outline
 from ...measure.guided.tracing import HEAD, Shift, Tap, trace
 from ...measure.layers.kinds import Linear
-from ...measure.layers.probing import LayerProber
+from ...measure.layers.rows import RowProber
 from ...measure.step import Step
 from ..layers.picking import family
 from . import links
@@ -37,7 +37,7 @@ _NEARLY_ALL = 0.75
 class Survey:
     """One step's search. `layers` are all linear ones, and those with parameters may be tuned."""
 
-    def __init__(self, step: Step, probe: LayerProber, layers: Mapping[str, Linear]) -> None:
+    def __init__(self, step: Step, probe: RowProber, layers: Mapping[str, Linear]) -> None:
         self._step, self._probe = step, probe
         self._outline = outline(probe, list(layers.values()))
         self._entries = {entry.layer.name: entry for entry in self._outline.earlier}

@@ -14,9 +14,9 @@ from .factors import Spectrum
 # Chosen: the pace starts at 6, and falls as (1 + items/1,000)^−0.6. Noise costs a loss in
 # proportion to the pace, and the run's length is not known.
 _PACE, _SETTLING_ITEMS, _SETTLING_POWER = 6.0, 1000, 0.6
-# Chosen: along a steep direction a step goes at most a twentieth of the way to its batch's optimum,
-# so that many batches set it together. That number grows by one every so many updates.
-_BATCHES, _UPDATES_PER_BATCH = 20.0, 16
+# Chosen: along a steep direction the first step goes at most a third of the way to its batch's
+# optimum. That share falls as 1/√updates, so that ever more batches set the direction together.
+_FIRST_BATCHES = 3.0
 # Chosen: the part of a step's effect that its link does not explain counts four times in the
 # curvature. It is a bias, which later steps do not average out.
 _UNEXPLAINED = 4.0
@@ -45,7 +45,7 @@ def pace(items: int) -> float:
 
 def batches(updates: int) -> float:
     """How many batches a steep direction averages."""
-    return _BATCHES + updates / _UPDATES_PER_BATCH
+    return _FIRST_BATCHES * (1 + updates) ** 0.5
 
 
 def with_unexplained(g: Spectrum, fit: float) -> Spectrum:

@@ -172,9 +172,10 @@ def _has_own_tokens(shifts: Shifts, size: float, readings: list[Reading]) -> boo
     """Whether each token's loss answers mainly to its own position, in the last layer."""
     probe = shifts.probe
     probe.arrange(readings, True)
-    found = False
+    layers, found = probe.network.layers, False
+    last = max(range(len(layers)), key=lambda index: (layers[index].primary, index))
     if not any(probe.total([float(probe.items.tokens is None)])):
-        found = _leak(shifts, size, [len(readings) - 1]) < _OWN_TOKEN
+        found = _leak(shifts, size, [last]) < _OWN_TOKEN
     probe.arrange(readings, False)
     return found
 
@@ -195,25 +196,30 @@ def _focused(shifts: Shifts, size: float, readings: list[Reading]) -> list[Readi
         total = max(first + last, 1.0)
         for index in part:
             found[index] = readings[index]._replace(first=first / total, last=last / total)
-        if probe.tolerant and _is_uneven(shifts, size, found, part, whole):
+        # Layers that share a probe need not share their signs, so the last stands for all.
+        if probe.tolerant and _is_uneven(shifts, size, found, part[-1]):
             for index in part:
                 found[index] = readings[index]._replace(uneven=True)
         probe.arrange(readings, False)
     return found
 
 
-def _is_uneven(
-    shifts: Shifts, size: float, readings: list[Reading], part: list[int], whole: Tensor
-) -> bool:
+def _is_uneven(shifts: Shifts, size: float, readings: list[Reading], index: int) -> bool:
     """Whether a row's tokens have errors of their own, and not just shares w of a common one.
 
-    Random signs on the tokens would leave Σw² of a common error's ‖δ‖², and all of their own.
+    With a random sign s on each token, a common error would give Σws times the change without them.
     """
-    probe, own = shifts.probe, [0.0, 0.0]
-    for call, place in zip(probe.calls[part[-1]][:1], probe.items.places[part[-1]]):
-        shares = call.shares(place.rows, readings[part[-1]], whole.device)
-        own = [float(shares.square().sum(1).mean()), 1.0]
-    common, ranks = probe.total(own)
-    probe.arrange([r._replace(uneven=i in part) for i, r in enumerate(readings)], False)
-    signed = shifts.changes(shifts.signs(noise.CALIBRATION), size, part)
-    return bool(signed @ signed > (common / max(ranks, 1) + _LEAST_OWN) * (whole @ whole))
+    probe, direction = shifts.probe, shifts.signs(noise.CALIBRATION)
+    whole = shifts.changes(direction, size, [index])
+
+    def common() -> Tensor:
+        sums = whole.new_zeros(probe.items.rows)
+        for call, (start, rows, _) in zip(probe.calls[index], probe.items.places[index]):
+            shares = call.shares(rows, readings[index], whole.device)
+            sums[start : start + rows] = (shares * call.signs(rows, shares)).sum(1)
+        return sums
+
+    expected = probe.gather(common) * whole
+    probe.arrange([r._replace(uneven=i == index) for i, r in enumerate(readings)], False)
+    own = shifts.changes(direction, size, [index]) - expected
+    return bool(own @ own > _LEAST_OWN * (whole @ whole))

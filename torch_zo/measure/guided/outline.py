@@ -12,7 +12,7 @@ from torch import Tensor
 from ..cross_entropy import Scored
 from ..layers.calls import typical_size
 from ..layers.kinds import Linear
-from ..layers.probing import LayerProber
+from ..layers.rows import RowProber
 from . import placement
 from .head import Multiplication
 from .passes import Pass
@@ -37,7 +37,7 @@ class Outline(NamedTuple):
     earlier: list[Entry]
 
 
-def outline(probe: LayerProber, layers: Sequence[Linear]) -> Outline:
+def outline(probe: RowProber, layers: Sequence[Linear]) -> Outline:
     """One query. Ranks keep only what holds on all of them."""
     outlining = _Outlining(probe, layers)
     with ExitStack() as stack:
@@ -58,7 +58,7 @@ def outline(probe: LayerProber, layers: Sequence[Linear]) -> Outline:
 
 
 class _Outlining(Pass):
-    def __init__(self, probe: LayerProber, layers: Sequence[Linear]) -> None:
+    def __init__(self, probe: RowProber, layers: Sequence[Linear]) -> None:
         super().__init__(probe, None)
         self.head: Linear | None = None
         self.head_shape: tuple[int, ...] = ()

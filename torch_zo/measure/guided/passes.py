@@ -12,7 +12,7 @@ from torch import Tensor
 from ...ambient import without_autocast
 from ..cross_entropy import Scored
 from ..layers.kinds import Hook, Layer
-from ..layers.probing import LayerProber
+from ..layers.rows import RowProber
 from .head import Misfit, Multiplication, Multiplications, products_of
 
 NOT_RETURNED = "the closure does not return the result of torch_zo.cross_entropy"
@@ -21,7 +21,7 @@ NOT_RETURNED = "the closure does not return the result of torch_zo.cross_entropy
 class Pass(ABC):
     """A subclass notes layers' calls, and the losses'."""
 
-    def __init__(self, probe: LayerProber, head_shape: tuple[int, ...] | None) -> None:
+    def __init__(self, probe: RowProber, head_shape: tuple[int, ...] | None) -> None:
         self.probe, self.misfit = probe, ""
         self.shapes: dict[str, list[tuple[int, ...]]] = defaultdict(list)  # since the last loss
         self._head_shape, self._spent = head_shape, False

@@ -16,7 +16,7 @@ from ...directions import noise
 from ..cross_entropy import IGNORED, Scored
 from ..layers.calls import Call, typical_size
 from ..layers.kinds import Linear
-from ..layers.probing import LayerProber
+from ..layers.rows import RowProber
 from ..layers.watching import Padding
 from . import placement
 from .errors import head_errors
@@ -59,7 +59,7 @@ class Trace(NamedTuple):
 
 
 def trace(
-    probe: LayerProber,
+    probe: RowProber,
     head_shape: tuple[int, ...],
     taps: Sequence[Tap],
     limit: int,
@@ -79,7 +79,7 @@ def trace(
 class _Tracing(Pass):
     def __init__(
         self,
-        probe: LayerProber,
+        probe: RowProber,
         head_shape: tuple[int, ...],
         taps: Sequence[Tap],
         limit: int,
@@ -186,7 +186,7 @@ class _Tracing(Pass):
         return torch.cat(found)
 
 
-def _means(probe: LayerProber, values: Mapping[str, float]) -> dict[str, float]:
+def _means(probe: RowProber, values: Mapping[str, float]) -> dict[str, float]:
     """Over the ranks."""
     *sums, ranks = probe.total([*values.values(), 1.0])
     return {name: total / ranks for name, total in zip(values, sums)}

@@ -1,35 +1,30 @@
 """Runs the closure with each item's layer outputs shifted, on one rank or many."""
 
-import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...ambient import without_autocast
 from ...directions import noise
 from .. import clipping
-from ..buffers import update_buffers_once
-from ..closures import NEEDS_ROWS, as_row_losses
-from ..cross_entropy import Scored, listening
-from ..probing import NonFiniteLoss, Prober
+from ..closures import NEEDS_ROWS
 from .calls import Call, Reading, typical_size
-from .items import Items, by_rows, is_reduced, places
-from .network import Network
+from .items import Items, by_rows, can_be_tokens, is_reduced, places
+from .rows import RowProber
 from .shortcut import Shortcut
-from .watching import OutsideUses, Padding, unfused
+from .watching import OutsideUses, Padding
 
 
-class LayerProber(Prober):
+class LayerProber(RowProber):
     """Call `observe`, then `arrange`, then any of the others.
 
     What they take and return covers the items of all ranks, so that all decide alike.
     """
 
-    network: Network
     calls: list[list[Call]]  # of each layer, in the clean pass
     clean: Tensor  # this rank's losses in that pass, as a matrix of rows
     items: Items
@@ -37,15 +32,6 @@ class LayerProber(Prober):
     ceiling = 0.0  # on those losses, from earlier steps; only an untuned run has one
     idle: Collection[int] = ()  # the layers to leave out
     skipping = False
-    classes = 0  # of the latest `cross_entropy`
-    _scored = False  # whether the latest call returned what `cross_entropy` gave
-
-    def attach(self, network: Network) -> None:
-        """Call this first. Running statistics then move once, in the step's first pass."""
-        self.network, self.rank = network, self.ranks.rank if self.ranks else 0
-        if training := [norm for norm in network.norms if norm.training]:
-            assert callable(self.closure)
-            self.closure = update_buffers_once(nn.ModuleList(training), self.closure)
 
     def observe(self, readings: Sequence[Reading] | None, by_token: bool = False) -> None:
         """The clean pass. With `readings` it keeps the layers' inputs.
@@ -79,26 +65,9 @@ class LayerProber(Prober):
         self.calls = [[] for _ in self.network.layers]
         self._shortcut = Shortcut((), 0, [])
 
-    def mean_loss(self, run: Callable[[], Tensor]) -> float:
-        """The mean over all ranks of the losses that `run` measures. A step's first is clean."""
-
-        def sums() -> Tensor:
-            losses = run()
-            return losses.new_tensor([[losses.sum(), losses.numel()]])
-
-        total, count = self.gather(sums).sum(0).tolist()
-        loss = self._checked(total / count)
-        self.centre_loss = loss if self.centre_loss is None else self.centre_loss
-        return loss
-
-    def returns_cross_entropy(self) -> bool:
-        """Whether the latest call returned just what `cross_entropy` gave, on every rank."""
-        return not any(self.total([float(not self._scored)]))
-
     def arrange(self, readings: Sequence[Reading], by_token: bool) -> None:
         """Settle what the items are."""
-
-        self._drop_misfits(readings)
+        self._drop_misfits(readings, by_token)
 
         def own_losses() -> Tensor:
             self.items = Items(self.calls, readings, self.clean, by_token)
@@ -190,30 +159,26 @@ class LayerProber(Prober):
         finally:
             self.skipping = False
 
-    def total(self, numbers: list[float]) -> list[float]:
-        """Elementwise sums over the ranks."""
-        return self.ranks.total(numbers) if self.ranks else numbers
-
-    def _drop_misfits(self, readings: Sequence[Reading]) -> None:
-        """Leave out idle layers, and secondary ones whose calls do not have the batch's rows.
+    def _drop_misfits(self, readings: Sequence[Reading], by_token: bool) -> None:
+        """Leave out idle layers, and secondary ones whose calls lack the batch's rows or tokens.
 
         An embedding of positions, for one, is often called once for all rows. If that call is
         copied to each row, the copy stands for it.
         """
-        layers, rows = self.network.layers, len(self.clean)
-        for index, (layer, calls, reading) in enumerate(zip(layers, self.calls, readings)):
+        layers, rows, misfits = self.network.layers, len(self.clean), [*self.idle]
+        by_token &= any(layer.primary for layer in layers) and self.clean.shape[1] > 1
+        for index in [index for index, layer in enumerate(layers) if not layer.primary]:
+            calls, reading = self.calls[index], readings[index]
             copies = [call for call in calls if call.shape[:1] != (1,)]
-            if copies and not layer.primary and places(calls, reading, rows) is None:
-                self.calls[index] = copies
+            if copies and places(calls, reading, rows) is None:
+                calls = self.calls[index] = copies
                 self._copied.add(index)
-        misfits = [
-            index in self.idle or not (layer.primary or places(calls, reading, rows) is not None)
-            for index, (layer, calls, reading) in enumerate(zip(layers, self.calls, readings))
-        ]
-        for index in [index for index, misfit in enumerate(misfits) if misfit]:
-            if not all(misfits):
-                self.calls[index] = []
-                self._dropped.add(index)
+            found = places(calls, reading, rows)
+            if found is None or (by_token and not can_be_tokens(calls, found, self.clean)):
+                misfits.append(index)
+        if len(set(misfits)) < len(layers):
+            self._dropped.update(misfits)
+            self.calls = [[] if i in misfits else calls for i, calls in enumerate(self.calls)]
 
     def _hook(self, stack: ExitStack, indices: Sequence[int], hook: Callable[..., Any]) -> None:
         for index in indices:
@@ -246,52 +211,6 @@ class LayerProber(Prober):
                 call.inputs = layer.read(x).clone()
             else:
                 call.pooled = layer.columns(*call.pool(layer.read(x), rows, readings[index]))
-
-    def row_losses(
-        self, stack: ExitStack, listener: Callable[[Scored], None] | None = None
-    ) -> Tensor:
-        """One call on this rank, within `stack`. `listener` hears of each `cross_entropy`."""
-        heard: list[Tensor] = []
-
-        def listen(scored: Scored) -> None:
-            self.classes = scored.logits.shape[-1]
-            heard.append(scored.losses[scored.losses != 0])
-            if listener is not None:
-                listener(scored)
-
-        stack.enter_context(unfused())
-        stack.enter_context(listening(listen))
-        for layer in self.network.layers:
-            layer.expose(stack)
-        losses = as_row_losses(self._call(self.closure, (), 1))
-        given = [each.to(losses) for each in heard]
-        self._scored = bool(given) and torch.equal(torch.cat(given), losses[losses != 0])
-        if self.space.device.type == "mps":
-            return self.sign * losses.float().to(self.space.device)
-        return self.sign * losses.to(self.space.device).double()
-
-    def gather_rows(self, rows: Tensor | None) -> Tensor:
-        """A matrix or vector from each rank that has one. It keeps its dtype on a single rank."""
-        if self.ranks is None:
-            return self.space.zeros(0, 0) if rows is None else rows.to(self.space.device)
-        rows = None if rows is None else rows.unsqueeze(1) if rows.ndim == 1 else rows
-        widths, holders = self.total([0.0, 0.0] if rows is None else [rows.shape[1], 1.0])
-        own = self.space.zeros(0, int(widths / max(holders, 1))) if rows is None else rows
-        return self.gather(lambda: own.to(self.space.device, self.space.dtype))
-
-    def gather(self, measure: Callable[[], Tensor]) -> Tensor:
-        """The rows that `measure` returns on each rank, in the order of the ranks."""
-        self.measuring = True
-        rows = self.ranks.gather(measure) if self.ranks else measure()
-        self.measuring = False
-        return rows
-
-    def _checked(self, loss: float) -> float:
-        self.losses.append(loss)
-        if not math.isfinite(loss):
-            self.centre_loss = None
-            raise NonFiniteLoss
-        return loss
 
 
 _UNSTEADY = (

@@ -65,7 +65,9 @@ def _layers_in(name: str, module: nn.Module) -> list[Layer]:
     weight, bias = _parameter(module, "weight"), _parameter(module, "bias")
     if type(module).forward is nn.MultiheadAttention.forward:
         assert isinstance(module, nn.MultiheadAttention)
-        return [*projections(name, module)]
+        found = projections(name, module)
+        plain = all(isinstance(p, nn.Parameter) for layer in found for p in layer.params)
+        return [*found] if plain else []
     if isinstance(module, (nn.Linear, *CONVOLUTIONS)) or is_conv1d(module):
         magnitude, weight = _weight_norm(module) or (None, weight)
         kind = Convolution if isinstance(module, CONVOLUTIONS) else Linear

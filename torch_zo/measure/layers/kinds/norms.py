@@ -1,5 +1,6 @@
 """The scales and shifts of normalization layers."""
 
+import inspect
 from dataclasses import dataclass
 
 import torch
@@ -63,4 +64,6 @@ def is_norm(module: nn.Module) -> bool:
     own = module._parameters
     vectors = all(p is None or p.ndim == 1 for p in own.values())
     named = type(module).__name__.endswith("Norm") or isinstance(module, CHANNEL_NORMS)
-    return named and vectors and own.get("weight") is not None and not module._modules
+    if not (named and vectors and own.get("weight") is not None) or module._modules:
+        return False
+    return len(inspect.signature(type(module).forward).parameters) == 2  # self and the input
