@@ -60,7 +60,8 @@ def warnings_of(method, size, seed, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         run(opt, lambda: 0.1 * x.square().sum(), 60)
-    return [str(each.message) for each in caught]
+    # A run that diverges also hears that its loss has risen.
+    return [str(each.message) for each in caught if "clearly worse" not in str(each.message)]
 
 
 @seeds(3)

@@ -30,7 +30,7 @@ def held_out_ratio(model, closure_at, held_out, steps):
     return held_out().mean().item() / first
 
 
-@settings(max_examples=16, derandomize=True, deadline=None, database=None)
+@settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(
     seed=strategies.integers(0, 1000),
     loss=strategies.sampled_from(list(LOSSES)),

@@ -82,7 +82,7 @@ def test_torchs_transformer(task, batch_first):
     block = nn.TransformerEncoderLayer(8, 2, 16, batch_first=batch_first)
     model = nn.Sequential(block, nn.Linear(8, 3)).eval()
     opt = zo.LayerHARP(model)
-    assert "0.self_attn.v_proj" in opt.layers and not opt.left_alone
+    assert "0.self_attn.v_proj" in opt.layers and all("norm" in n for n in opt.left_alone)
     assert zo.LayerHARP(model, 0.1, 0.1).layers == ("0.linear1", "0.linear2", "1")
 
     def closure():

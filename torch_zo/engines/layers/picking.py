@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from ... import checks
-from ...measure.layers.kinds import Found, Layer
+from ...measure.layers.kinds import Found, Layer, Norm
 
 Choice = Iterable[str | nn.Module] | str | nn.Module | None
 
@@ -103,6 +103,8 @@ def _best(layers: list[Layer]) -> set[str]:
     others = [
         each for each in layers if max(each.width, each.fan_in) <= WIDEST and not each.primary
     ]
+    if len(narrow) >= _FEWEST:  # Beside that many, norms add more noise than they learn.
+        others = [each for each in others if not isinstance(each, Norm)]
     for layer in narrow or [each for each in layers if each.primary]:
         parts.setdefault(_ADAPTER.sub("", layer.name), []).append(layer)  # A and B go together.
     ranked = list(parts.values())[::-1]

@@ -3,5 +3,6 @@
 from .base import Hook, Layer
 from .finding import Found, find_layers
 from .linear import Linear
+from .norms import Norm
 
-__all__ = ["Found", "Hook", "Layer", "Linear", "find_layers"]
+__all__ = ["Found", "Hook", "Layer", "Linear", "Norm", "find_layers"]
