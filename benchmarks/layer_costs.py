@@ -8,6 +8,7 @@ batches and closure. Time is that of the steps after the first, over that of inf
 """
 
 import argparse
+import math
 import multiprocessing
 import os
 import time
@@ -39,10 +40,10 @@ def measure(args: argparse.Namespace, method: str) -> tuple[float, float]:
         for batch in batches[1:]:
             learner.losses(batch)
     passes, inference, learner.forwards = time.perf_counter() - start, kilobytes("VmHWM"), 0
-    learner.step(batches[0], 10**6)
+    learner.step(batches[0], math.inf)
     start = time.perf_counter()
     for batch in batches[1:]:
-        learner.step(batch, 10**6)
+        learner.step(batch, math.inf)
     extra = 1024 * (kilobytes("VmHWM") - inference) / sum(p.nbytes for p in task.model.parameters())
     return extra, (time.perf_counter() - start) / passes
 

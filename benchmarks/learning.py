@@ -14,10 +14,12 @@ evaluation. The methods:
     mezo:RATE, or the name of another class of torch_zo, as in `benchmarks.finetuning`
 
 Adam's rate falls linearly to zero at --forwards, so only its last mark shows it at its best.
+--constant keeps the rate as it is.
 """
 
 import argparse
 import json
+import math
 import time
 from typing import Any
 
@@ -57,7 +59,7 @@ class Learner:
         losses = torch.nn.functional.cross_entropy(*flat, reduction=reduction)
         return losses.view_as(labels) if losses.ndim else losses
 
-    def step(self, batch: Batch, budget: int) -> None:
+    def step(self, batch: Batch, budget: float) -> None:
         """One update, in a run of `budget` forwards."""
         if isinstance(self.opt, torch.optim.Adam):
             self.opt.param_groups[0]["lr"] = self.opt.defaults["lr"] * (1 - self.forwards / budget)
@@ -120,7 +122,7 @@ def run(args: argparse.Namespace, method: str, seed: int) -> list[list[float]]:
     for mark in sorted({m for m in args.marks if m < args.forwards} | {args.forwards}):
         while learner.forwards < mark:
             batch, start = task.batch(step), time.perf_counter()
-            learner.step(batch, args.forwards)
+            learner.step(batch, math.inf if args.constant else args.forwards)
             step, seconds = step + 1, seconds + time.perf_counter() - start
         curve.append([learner.forwards, *evaluate(task), seconds])
     return curve
@@ -134,6 +136,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("methods", nargs="+")
     parser.add_argument("--forwards", type=int, default=150)
     parser.add_argument("--marks", type=int, nargs="*", default=[0], help="where else to evaluate")
+    parser.add_argument("--constant", action="store_true")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     args = parser.parse_args(argv)
     check_arguments(parser, args)
