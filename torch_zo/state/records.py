@@ -68,7 +68,7 @@ def move(record: Any, device: torch.device) -> None:
         elif is_dataclass(value):
             move(value, device)
         elif isinstance(value, dict):
-            for each in value.values():
+            for each in filter(is_dataclass, value.values()):
                 move(each, device)
 
 

@@ -5,32 +5,13 @@ import torch
 from torch import nn
 
 import torch_zo as zo
-from tests.helpers import F64, snapshot
+from tests.engines.guided.conftest import assert_follows_autograd
+from tests.helpers import F64
 from torch_zo.engines.guided import factors, update
-from torch_zo.measure.guided import errors
 from torch_zo.measure.layers import network
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ROWS, TOKENS, WIDTH, CLASSES = 6, 5, 8, 20
-
-
-@pytest.fixture
-def undamped(monkeypatch):
-    monkeypatch.setattr(update, "batches", lambda updates: 0.0)
-    monkeypatch.setattr(update, "_LEVERAGE", 1e30)
-    monkeypatch.setattr(factors, "_scales", torch.ones_like)
-    monkeypatch.setattr(errors, "CHUNK", 7 * ROWS * TOKENS)  # Several blocks of classes.
-
-
-def assert_follows_autograd(model, closure, tolerance=1e-4, **options):
-    losses, before = closure(), snapshot(model.parameters())
-    expected = torch.autograd.grad(losses.sum() / losses.count_nonzero(), [*model.parameters()])
-    opt = zo.LayerHARP(model, 1.0, 1e-6, **options)
-    opt.step(closure)
-    assert opt.algorithm == "guided" and not opt.left_alone
-    for old, new, wanted in zip(before, model.parameters(), expected):
-        step = (new - old) if options.get("maximize") else (old - new)
-        assert (step - wanted).norm() <= tolerance * wanted.norm()
 
 
 class Stream(nn.Module):

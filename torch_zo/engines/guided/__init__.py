@@ -1,13 +1,15 @@
 """Guided steps: the loss's exact error at the head, carried to earlier layers by measured links.
 
 For cross-entropy the error at the head's input is e = (softmax − one-hot) · W. A residual stream
-carries it back to the layers that write to the stream with little change, so for each of them
+carries it back to the layers that write to the stream. It crosses norms and feed-forward blocks in
+closed form (measure/guided/blocks.py). All else, such as attention, lies within a *link* from a
+layer's output to a *reader*, the next place where the error e is known:
 
     δ ≈ e ⊙ m,    m = mean(Δh ⊙ u) / ε,
 
-where a probe adds ε times random signs u to the layer's outputs, and Δh is the change at the head's
-input. By Stein's identity m is the diagonal of the mean Jacobian. The gradient Σ δaᵀ then needs
-only the clean pass. The estimate is biased: it leaves out the rest of the Jacobian.
+where a probe adds ε times random signs u to the layer's outputs, and Δh is the change at the
+reader. By Stein's identity m is the diagonal of the mean Jacobian. The gradient Σ δaᵀ then needs
+only the clean pass. The estimate is biased: it leaves out the rest of each link's Jacobian.
 
 The step is a damped natural gradient, with low-rank Kronecker factors G = E[δδᵀ] and A = E[aaᵀ] as
 in Povey, Zhang and Khudanpur, "Parallel training of DNNs with natural gradient and parameter
@@ -17,6 +19,7 @@ averaging":
 
 - step.py: the phases of one step, in order
 - survey.py: which layers are linked to the head, and through which others
+- probes.py: the survey's queries
 - links.py: one link's measurement, and its use
 - factors.py: G and A
 - update.py: the rate, the damping and the step

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ...curvature.lowrank import LowRank
 from ...measure.guided.head import Misfit, NotCrossEntropy
-from ...measure.layers.kinds import Layer, Linear
+from ...measure.layers.kinds import Layer, Linear, Norm
 from ...measure.layers.rows import RowProber
 from ...measure.step import Step
 from ...perturb.products import ProductSpace
@@ -27,6 +27,7 @@ class Guided(Layers):
         every = (*self.found.tunable.values(), *self.found.fixed.values())
         allowed = self.space.writable
         self._linear = {e.name: e.within(allowed) for e in every if isinstance(e, Linear)}
+        self._norms = {e.name: e.within(set()) for e in every if type(e) is Norm}
 
     def make_space(self, setup: Setup[LayerOptions]) -> ProductSpace:
         assert setup.model is not None
@@ -56,7 +57,7 @@ class Guided(Layers):
 
         Returns the guide for the next step, or None if this batch had no label to survey.
         """
-        layers = {name: _unfrozen(layer) for name, layer in self._linear.items()}
+        layers = {name: _unfrozen(layer) for name, layer in self._linear.items()} | self._norms
         if guide is not None:
             try:
                 return advance(step, probe, layers, guide)
@@ -68,6 +69,6 @@ class Guided(Layers):
         return advance(step, probe, layers, survey.guide()) if survey.has_items else None
 
 
-def _unfrozen(layer: Linear) -> Linear:
+def _unfrozen(layer: Layer) -> Layer:
     trainable = {p for p in layer.params if p.requires_grad}
     return layer if len(trainable) == len(layer.params) else layer.within(trainable)

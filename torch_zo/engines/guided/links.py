@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...measure.guided.tracing import HEAD, Trace
-from ...measure.layers.kinds import Linear
+from ...directions import noise
+from ...measure.guided.blocks import Crossing
+from ...measure.guided.tracing import HEAD, Tap, Trace
+from ...measure.layers.kinds import Layer, Linear
 from .state import Link
 
 # The slope of the activation between the two, from its value. The step also stands for GELU and
@@ -23,6 +25,8 @@ SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
 LEAST_FIT = 0.2
 # Chosen: an activation must leave under this share of what a link without one leaves unexplained.
 _CLEARLY_BETTER = 0.7
+# Chosen: random errors with which a block's form is tested. Its fit is then known to about 10%.
+_TEST_ERRORS = 256
 
 
 class Response(NamedTuple):
@@ -37,8 +41,8 @@ class Response(NamedTuple):
         """For the items that both passes kept."""
         first, second = torch.isin(clean.items, probed.items), torch.isin(probed.items, clean.items)
         signs = probed.signs[second.to(probed.signs.device)]
-        before = clean.inputs[reader][first.to(signs.device)].to(signs)
-        after = probed.inputs[reader][second.to(signs.device)].to(signs)
+        before = clean.read_by(reader)[first.to(signs.device)].to(signs)
+        after = probed.read_by(reader)[second.to(signs.device)].to(signs)
         return cls(signs, (after - before) / size, before)
 
     def relative_change(self, size: float) -> float:
@@ -80,19 +84,55 @@ def best_link(response: Response, reader: str, placement: str, size: float) -> L
     return best if 1 - best.fit < _CLEARLY_BETTER * (1 - plain.fit) else plain
 
 
+def block_fit(
+    crossing: Crossing,
+    slopes: Tensor,
+    gains: Tensor,
+    entering: Response,
+    leaving: Response,
+    key: int,
+) -> float:
+    """The share of the change after a block that its form explains, from the change before it.
+
+    For the true Jacobian J and any error v, v · JΔx = Jᵀv · Δx.
+    """
+    if not 0 < len(entering.changes) == len(leaving.changes):
+        return 0.0
+    items = torch.linspace(0, len(slopes) - 1, _TEST_ERRORS, device=gains.device).round().long()
+    errors = noise.values(key, 0, _TEST_ERRORS * len(gains), None, gains.device)
+    errors = errors.view(_TEST_ERRORS, -1).to(gains)
+    pulled = crossing.pull(entering.inputs[items], slopes[items], errors * gains, errors)
+    seen, made = (errors * leaving.changes[items]).sum(1), (pulled * entering.changes[items]).sum(1)
+    return float((1 - ((seen - made).abs().sum() / seen.abs().sum()) ** 2).nan_to_num(0.0))
+
+
+def tap(layers: Mapping[str, Layer], name: str, link: Link) -> Tap:
+    """What a pass must record for this link's layer."""
+    crossing = None if link.block is None else Crossing(link.block, layers[name], layers)
+    return Tap(layers[name], link.placement, crossing)
+
+
 def carried(
-    links: Mapping[str, Link], layers: Mapping[str, Linear], trace: Trace, errors: Tensor
+    links: Mapping[str, Link], taps: Mapping[str, Tap], trace: Trace, errors: Tensor
 ) -> dict[str, Tensor]:
     """Each linked layer's output errors, given those at the head's input."""
     at_inputs, found = {HEAD: errors}, dict[str, Tensor]()
+
+    def at_input_of(reader: str) -> Tensor:
+        layer, _, crossing = taps[reader]
+        if crossing:
+            stream = at_inputs[links[reader].reader]
+            return crossing.pull(*trace.blocks[reader], found[reader], stream)
+        matrix = layer.matrix() if isinstance(layer, Linear) else None
+        assert matrix is not None
+        return found[reader] @ matrix.to(errors)
+
     for name, link in links.items():
         if link.reader not in at_inputs:
-            matrix = layers[link.reader].matrix()
-            assert matrix is not None
-            at_inputs[link.reader] = found[link.reader] @ matrix.to(errors)
+            at_inputs[link.reader] = at_input_of(link.reader)
         found[name] = at_inputs[link.reader] * link.gains
         if link.activation != "identity":
-            found[name] *= SLOPES[link.activation](trace.inputs[link.reader].to(errors))
+            found[name] *= SLOPES[link.activation](trace.read_by(link.reader).to(errors))
     return found
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...measure.guided.blocks import Block
 from ...state.records import later, omitted
 from ..layers.state import LayersState
 
@@ -18,6 +19,7 @@ class Link:
     gains: Tensor
     fit: float  # the share of a probe's effect that the link explains
     size: float  # of that probe; zero if the link is exact, and needs none
+    block: Block | None = later()  # that ends with the layer, if earlier links lead to its input
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from ...curvature.lowrank import LowRank
 from ...measure import clipping
 from ...measure.guided.head import Misfit
 from ...measure.guided.tracing import HEAD, Shift, Tap, Trace, trace
-from ...measure.layers.kinds import Linear
+from ...measure.layers.kinds import Layer
 from ...measure.layers.rows import RowProber
 from ...measure.step import Step
 from ...perturb.products import ProductSpace
@@ -29,23 +29,25 @@ _BROKEN = 0.25
 _MEMORY = 30
 
 
-def advance(step: Step, probe: RowProber, layers: Mapping[str, Linear], guide: Guide) -> Guide:
+def advance(step: Step, probe: RowProber, layers: Mapping[str, Layer], guide: Guide) -> Guide:
     """Plan the update, and return the guide after it. A Misfit asks for a new survey."""
     if any(name not in layers or not layers[name].params for name in guide.tuned):
         raise Misfit("a tuned layer has been frozen")
-    taps = [Tap(layers[name], link.placement) for name, link in guide.links.items()]
-    limit = probe.network.positions(sum(tap.layer.fan_in for tap in taps))
-    clean = trace(probe, guide.head_shape, taps, limit, output_errors=guide.head is not None)
+    taps = {name: links.tap(layers, name, link) for name, link in guide.links.items()}
+    limit = probe.network.positions(sum(tap.features for tap in taps.values()))
+    clean = trace(
+        probe, guide.head_shape, [*taps.values()], limit, output_errors=guide.head is not None
+    )
     step.sizes(max((link.size for link in guide.links.values()), default=0.0))  # For `last_eps`.
     if not clean.residuals.any():
         return guide
     if guide.updates and guide.updates % _CHECK_GAP == 0:
         guide = _checked(step, probe, taps, limit, clean, guide)
-    return _planned(step, layers, clean, guide)
+    return _planned(step, layers, taps, clean, guide)
 
 
 def _checked(
-    step: Step, probe: RowProber, taps: list[Tap], limit: int, clean: Trace, guide: Guide
+    step: Step, probe: RowProber, taps: Mapping[str, Tap], limit: int, clean: Trace, guide: Guide
 ) -> Guide:
     """With the next link in turn measured again."""
     names = [name for name, link in guide.links.items() if link.size]
@@ -54,7 +56,7 @@ def _checked(
     name = names[(guide.updates // _CHECK_GAP - 1) % len(names)]
     old = guide.links[name]
     size = step.sizes(old.size)[0]
-    needed = [tap for tap in taps if tap.layer.name in (name, old.reader)]
+    needed = [tap for each, tap in taps.items() if each in (name, old.reader)]
     probed = trace(probe, guide.head_shape, needed, limit, Shift(name, size))
     response = links.Response.of(clean, probed, old.reader, size)
     if len(response.signs) < _FEWEST_CHECKED:
@@ -67,12 +69,15 @@ def _checked(
     return replace(guide, links={**guide.links, name: link})
 
 
-def _planned(step: Step, layers: Mapping[str, Linear], clean: Trace, guide: Guide) -> Guide:
+def _planned(
+    step: Step, layers: Mapping[str, Layer], taps: Mapping[str, Tap], clean: Trace, guide: Guide
+) -> Guide:
     space, count = step.space, len(clean.items)
     assert isinstance(space, ProductSpace)
     guide, weights = _with_batch(guide, clean)
     sizes = step.probe.sign * weights * clean.residuals / count
-    errors, fits = _unit_errors(guide, layers, clean)
+    errors, fits = _unit_errors(guide, taps, clean)
+    clean.blocks.clear()
     pace = update.pace(guide.items)
     damping = pace * count * guide.residual * update.batches(guide.updates)
     # Layers share the pace in proportion to their fits.
@@ -118,7 +123,7 @@ def _with_batch(guide: Guide, clean: Trace) -> tuple[Guide, Tensor]:
 
 
 def _unit_errors(
-    guide: Guide, layers: Mapping[str, Linear], clean: Trace
+    guide: Guide, taps: Mapping[str, Tap], clean: Trace
 ) -> tuple[dict[str, Tensor], dict[str, float]]:
     """Each tuned layer's errors, and its fit.
 
@@ -126,7 +131,7 @@ def _unit_errors(
     how sure the model is.
     """
     lengths = clean.residuals.unsqueeze(1).clamp(min=torch.finfo(clean.residuals.dtype).tiny ** 0.5)
-    errors = links.carried(guide.links, layers, clean, clean.input_errors / lengths)
+    errors = links.carried(guide.links, taps, clean, clean.input_errors / lengths)
     fits = links.fits(guide.links)
     if guide.head is not None:
         errors[guide.head], fits[guide.head] = clean.output_errors / lengths, 1.0

@@ -15,10 +15,11 @@ from torch import Tensor
 from ...directions import noise
 from ..cross_entropy import IGNORED, Scored
 from ..layers.calls import Call, typical_size
-from ..layers.kinds import Linear
+from ..layers.kinds import Layer
 from ..layers.rows import RowProber
 from ..layers.watching import Padding
 from . import placement
+from .blocks import Crossing
 from .errors import head_errors
 from .head import Misfit, Multiplication, match
 from .passes import Pass
@@ -31,10 +32,22 @@ _RANK_STRIDE = 1 << 40
 
 
 class Tap(NamedTuple):
-    """A layer whose inputs are wanted."""
+    """A layer whose inputs are wanted, or those of the block that ends with it."""
 
-    layer: Linear
+    layer: Layer
     placement: str
+    crossing: Crossing | None = None
+
+    @property
+    def keeps_inputs(self) -> bool:
+        """A block's last layer needs its own only to be tuned."""
+        return self.crossing is None or bool(self.layer.params)
+
+    @property
+    def features(self) -> int:
+        """That it keeps of each position."""
+        own = self.layer.fan_in * self.keeps_inputs
+        return own + (self.crossing.features if self.crossing else 0)
 
 
 class Shift(NamedTuple):
@@ -55,7 +68,12 @@ class Trace(NamedTuple):
     output_errors: Tensor  # ... and at its output, if that was asked for
     signs: Tensor  # of the probe, if there was one
     inputs: dict[str, Tensor]
+    blocks: dict[str, tuple[Tensor, Tensor]]  # each one's input, and its slopes
     output_sizes: dict[str, float]
+
+    def read_by(self, reader: str) -> Tensor:
+        """The input of the head, of a layer, or of the block that ends with that layer."""
+        return self.blocks[reader][0] if reader in self.blocks else self.inputs[reader]
 
 
 def trace(
@@ -72,6 +90,8 @@ def trace(
         tracing.padding.watch(stack)
         for tap in taps:
             tracing.watch(stack, tap.layer, partial(tracing.note, tap))
+            if tap.crossing:
+                tap.crossing.watch(stack, probe.network)
         tracing.run(stack)
     return tracing.result()
 
@@ -90,9 +110,11 @@ class _Tracing(Pass):
         self._taps, self._shift, self._output_errors = taps, shift, output_errors
         self.padding = Padding(probe.network.around, probe.network.embeddings)
         phase = noise.uniform(probe.space.key(noise.SELECTION))
-        self._inputs = {tap.layer.name: Reservoir(limit, phase) for tap in taps}
+        self._inputs = {t.layer.name: Reservoir(limit, phase) for t in taps if t.keeps_inputs}
+        self._blocks = {t.layer.name: Reservoir(limit, phase) for t in taps if t.crossing}
+        self._kept_of = self._blocks | self._inputs  # Two of one layer keep the same positions.
         self._signs = Reservoir(limit, phase)
-        self._sizes = dict.fromkeys(self._inputs, 0.0)
+        self._sizes = dict.fromkeys(self._kept_of, 0.0)
         # For each loss: what it knows of its items, and their numbers in each layer's reservoir.
         self._count, self._scores = 0, defaultdict[str, list[Tensor]](list)
         self._numbers: dict[str, list[Tensor]] = defaultdict(list)
@@ -102,19 +124,26 @@ class _Tracing(Pass):
         if x.shape != (*y.shape[:-1], tap.layer.fan_in) or (reading and y.ndim != 3):
             self.misfit = f"layer {name!r} has tensors of other shapes than before"
             return None
+        if tap.crossing and not tap.crossing.has_run(x):
+            self.misfit = f"the block that ends with {name!r} has another form than before"
+            return None
         call = Call(tap.layer, tuple(y.shape[:-1]), self.padding.mask, 0, 0.0, 0.0)
-        rows = call.pool(x, len(x), reading)[0] if reading else x.reshape(-1, x.shape[-1])
-        self._inputs[name].add(rows)
+        shares = call.shares(len(x), reading, x.device) if reading else None
+        if tap.keeps_inputs:
+            rows = call.pool(x, len(x), reading)[0] if reading else x.reshape(-1, x.shape[-1])
+            self._inputs[name].add(rows)
+        for records in tap.crossing.records(x, shares) if tap.crossing else ():
+            self._blocks[name].add(records)
         self._sizes[name] = typical_size(x, y)
         if self._shift is None or self._shift.name != name:
             return None
         key = noise.fold(self.probe.space.key(self._shift.sample), self._signs.seen)
         key = noise.fold(key, self.probe.rank)
-        signs = noise.values(key, 0, len(rows) * y.shape[-1], None, y.device).view(len(rows), -1)
+        count = len(y) if reading else call.count
+        signs = noise.values(key, 0, count * y.shape[-1], None, y.device).view(count, -1)
         self._signs.add(signs)
-        if reading:
-            counted = call.shares(len(x), reading, y.device).unsqueeze(-1) > 0
-            signs = signs.unsqueeze(1) * counted
+        if shares is not None:
+            signs = signs.unsqueeze(1) * (shares.unsqueeze(-1) > 0).to(y.device)
         return (y + self._shift.size * signs.view(y.shape)).to(y.dtype)
 
     def score(self, scored: Scored, products: list[Multiplication]) -> None:
@@ -153,6 +182,10 @@ class _Tracing(Pass):
         def taken(reservoir: Reservoir, name: str) -> Tensor:
             return probe.gather_rows(reservoir.take(numbers[name]) if name in numbers else None)
 
+        def block(tap: Tap) -> tuple[Tensor, Tensor]:
+            records = taken(self._blocks[tap.layer.name], tap.layer.name)
+            return records[:, : tap.layer.width], records[:, tap.layer.width :]
+
         return Trace(
             items=probe.gather(lambda: numbers[_ITEMS] + probe.rank * _RANK_STRIDE),
             weights=scores("weights").flatten(),
@@ -161,14 +194,15 @@ class _Tracing(Pass):
             output_errors=scores("outputs"),
             signs=taken(self._signs, self._shift.name if self._shift else _NO_LAYER).to(dtype),
             inputs={HEAD: scores(HEAD)} | {n: taken(each, n) for n, each in self._inputs.items()},
+            blocks={tap.layer.name: block(tap) for tap in self._taps if tap.crossing},
             output_sizes=dict(zip(self._sizes, probe.mean([*self._sizes.values()]))),
         )
 
     def _kept(self, numbers: Mapping[str, Tensor]) -> Tensor:
         """Whether every reservoir has each item."""
         kept = torch.ones(len(numbers[_ITEMS]), dtype=torch.bool)
-        for name in numbers.keys() & self._inputs.keys():
-            kept &= self._inputs[name].has(numbers[name])
+        for name in numbers.keys() & self._kept_of.keys():
+            kept &= self._kept_of[name].has(numbers[name])
         return kept
 
     def _sources(self, tap: Tap, products: list[Multiplication]) -> Tensor:
@@ -176,7 +210,7 @@ class _Tracing(Pass):
         name, found = tap.layer.name, []
         shapes, pooled = self.shapes[name], tap.placement in placement.POOLED
         counts = [shape[0] if pooled else torch.Size(shape).numel() for shape in shapes]
-        start = self._inputs[name].seen - sum(counts)
+        start = self._kept_of[name].seen - sum(counts)
         for shape, count, product in zip(shapes, counts, products):
             own = placement.sources(tap.placement, shape, tuple(product.inputs.shape[:-1]))
             found += [] if own is None else [own + start]

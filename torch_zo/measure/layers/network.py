@@ -29,8 +29,15 @@ class Network:
             m for m in modules if isinstance(m, nn.Embedding) and m.padding_idx is not None
         ]
         self.norms = [m for m in model.modules() if getattr(m, "running_mean", None) is not None]
+        self._wrappers = {
+            m._modules["base_layer"]: m for m in modules if "base_layer" in m._modules
+        }
         self._bytes = sum(p.nbytes for p in model.parameters())
         self.room = max(int(_SHORTCUT_SHARE * self._bytes), _LEAST_ROOM)
+
+    def adapted(self, layer: Layer) -> nn.Module:
+        """The module whose output is the layer's, plus that of any adapters that peft gave it."""
+        return self._wrappers.get(layer.module, layer.module)
 
     def positions(self, features: int) -> int:
         """How many positions a guided step may keep, of so many 16-bit features each."""

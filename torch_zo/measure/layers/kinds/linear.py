@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from ....perturb.products import Product
 from .base import Hook, Layer
+from .quantized import dequantized
 
 CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d
 _CONVOLVE = {1: torch.conv1d, 2: torch.conv2d, 3: torch.conv3d}
@@ -71,6 +72,11 @@ class Linear(Matrix):
         if not is_dense(weight) or weight.is_meta:
             return None
         return weight.T if is_conv1d(self.module) else weight
+
+    def expanded(self) -> Tensor | None:
+        """W, or a copy in floats if it is quantized in a known format."""
+        matrix = self.matrix()
+        return dequantized(self.module) if matrix is None else matrix
 
     @property
     def _shape(self) -> tuple[int, ...]:

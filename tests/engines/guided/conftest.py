@@ -1,0 +1,28 @@
+import pytest
+import torch
+
+import torch_zo as zo
+from tests.helpers import snapshot
+from torch_zo.engines.guided import factors, update
+from torch_zo.measure.guided import blocks, errors
+
+
+@pytest.fixture
+def undamped(monkeypatch):
+    monkeypatch.setattr(update, "batches", lambda updates: 0.0)
+    monkeypatch.setattr(update, "_LEVERAGE", 1e30)
+    monkeypatch.setattr(factors, "_scales", torch.ones_like)
+    for module in errors, blocks:  # Several chunks of classes, and of positions.
+        monkeypatch.setattr(module, "CHUNK", 210)
+
+
+def assert_follows_autograd(model, closure, tolerance=1e-4, eps=1e-6, **options):
+    params = [p for p in model.parameters() if p.requires_grad]
+    losses, before = closure(), snapshot(params)
+    expected = torch.autograd.grad(losses.sum() / losses.count_nonzero(), params)
+    opt = zo.LayerHARP(model, 1.0, eps, **options)
+    opt.step(closure)
+    assert opt.algorithm == "guided" and not opt.left_alone
+    for old, new, wanted in zip(before, params, expected):
+        step = (new - old) if options.get("maximize") else (old - new)
+        assert (step - wanted).norm() <= tolerance * wanted.norm()
