@@ -26,3 +26,9 @@ def assert_follows_autograd(model, closure, tolerance=1e-4, eps=1e-6, **options)
     for old, new, wanted in zip(before, params, expected):
         step = (new - old) if options.get("maximize") else (old - new)
         assert (step - wanted).norm() <= tolerance * wanted.norm()
+
+
+def crossed(opt):
+    """The feed-forward blocks that errors cross, each by its last layer."""
+    links = opt.state_dict()["state"][0]["shared"]["guide"]["links"]
+    return [name for name, link in links.items() if link.get("block", {}).get("inner")]

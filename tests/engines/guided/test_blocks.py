@@ -8,7 +8,7 @@ from torchao.quantization import Int8WeightOnlyConfig, quantize_
 from transformers.models.gemma2.modeling_gemma2 import Gemma2RMSNorm
 
 import torch_zo as zo
-from tests.engines.guided.conftest import assert_follows_autograd
+from tests.engines.guided.conftest import assert_follows_autograd, crossed
 from tests.helpers import F64, same_bits, snapshot, through_disk
 from torch_zo.measure.layers.kinds import Linear
 
@@ -83,11 +83,6 @@ def test_a_step_through_blocks_is_the_gradient(form, undamped):
 def test_a_mean_over_tokens_is_exact_where_they_are_alike(undamped):
     model, x = Stack(pool=lambda h: h.mean(1)), torch.randn(16, 1, 3, dtype=F64).repeat(1, 4, 1)
     assert_follows_autograd(model, model.closure(x), eps=None)
-
-
-def crossed(opt):
-    links = opt.state_dict()["state"][0]["shared"]["guide"]["links"]
-    return [name for name, link in links.items() if link.get("block", {}).get("inner")]
 
 
 UNCROSSED = {

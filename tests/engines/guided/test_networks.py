@@ -10,6 +10,7 @@ from peft import LoraConfig, get_peft_model
 from torch import nn
 
 import torch_zo as zo
+from tests.engines.guided.conftest import crossed
 from tests.helpers import run, same_bits, seeds, snapshot, through_disk
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
@@ -37,6 +38,10 @@ def gpt2():
 def t5():
     sizes = {"d_model": 64, "d_ff": 128, "d_kv": 16, "num_layers": 2, "num_heads": 2}
     return hf.T5ForConditionalGeneration(hf.T5Config(vocab_size=VOCABULARY, **sizes))
+
+
+def parallel():
+    return hf.GPTNeoXForCausalLM(hf.GPTNeoXConfig(**SIZES, initializer_range=0.06))
 
 
 def adapted(make_base):
@@ -92,6 +97,7 @@ MODELS = {
     "bfloat16": (lambda: llama().bfloat16(), counting, "model.layers.1.mlp.down_proj"),
     "gemma": (gemma, counting, "model.layers.1.mlp.down_proj"),
     "gpt2": (gpt2, counting, "transformer.h.1.mlp.c_proj"),
+    "parallel": (parallel, counting, "gpt_neox.layers.0.mlp.dense_4h_to_h"),
     "t5": (t5, counting, "decoder.block.1.layer.2.DenseReluDense.wo"),
     "bert": (lambda: bert(hf.BertForSequenceClassification), first_word, "layer.1.output.dense"),
     "bert's words": (lambda: bert(hf.BertForMaskedLM), counting, "layer.1.output.dense"),
@@ -119,6 +125,7 @@ def test_a_transformer_learns_from_one_pass_a_step(name, seed):
     assert opt.algorithm == "guided" and opt.queries == surveyed + 21 and surveyed < 40
     assert held_out().mean() < 0.7 * first
     assert len(opt.layers) > 1 and any(each.endswith(expected) for each in opt.layers)
+    assert crossed(opt)
     still = {n for n, p in model.named_parameters() if p.requires_grad and p.equal(before[n])}
     assert still == set(opt.left_alone)
 

@@ -117,8 +117,10 @@ class Survey:
         if entry.block is None or not entry.block.inner:
             return replace(link, block=entry.block)
         if kind not in self._post_norm:
-            plain = link.activation == "identity" and link.placement in before[0].placements
-            form = self._probes.is_post_norm(entry, link, before[0]) if plain else None
+            # The block before is sure to reach this one. Attention may run beside it, as in GPT-J.
+            probed = next((each for each in before if family(each.layer) == kind), before[0])
+            plain = link.activation == "identity" and link.placement in probed.placements
+            form = self._probes.is_post_norm(entry, link, probed) if plain else None
             self._post_norm[kind] = form
         if (post_norm := self._post_norm[kind]) is None:
             return self._link(entry, reader, neighbour, earlier)

@@ -16,7 +16,7 @@ from .blocks import ACTIVATIONS, Block, inverse_deviations
 # leaves room for bfloat16, and for the approximations of GELU.
 _POSITIONS, _TOLERANCE = 8, 0.05
 # A block spans at most this many calls, its adapters' included.
-_SPAN = 16
+_SPAN = 24
 
 
 class _Call(NamedTuple):
