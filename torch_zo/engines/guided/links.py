@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...directions import noise
-from ...measure.guided.blocks import Crossing
+from ...measure.guided.blocks import Crossing, Records
 from ...measure.guided.tracing import HEAD, Tap, Trace
 from ...measure.layers.kinds import Layer, Linear
 from .state import Link
@@ -25,8 +25,8 @@ SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
 LEAST_FIT = 0.2
 # Chosen: an activation must leave under this share of what a link without one leaves unexplained.
 _CLEARLY_BETTER = 0.7
-# Chosen: random errors with which a block's form is tested. Its fit is then known to about 10%.
-_TEST_ERRORS = 256
+# Chosen: random errors with which a block's form is tested. Its fit is then known to about 15%.
+_TEST_ERRORS = 128
 
 
 class Response(NamedTuple):
@@ -86,7 +86,7 @@ def best_link(response: Response, reader: str, placement: str, size: float) -> L
 
 def block_fit(
     crossing: Crossing,
-    slopes: Tensor,
+    records: Records,
     gains: Tensor,
     entering: Response,
     leaving: Response,
@@ -98,10 +98,14 @@ def block_fit(
     """
     if not 0 < len(entering.changes) == len(leaving.changes):
         return 0.0
-    items = torch.linspace(0, len(slopes) - 1, _TEST_ERRORS, device=gains.device).round().long()
+    items = (
+        torch.linspace(0, len(entering.changes) - 1, _TEST_ERRORS, device=gains.device)
+        .round()
+        .long()
+    )
     errors = noise.values(key, 0, _TEST_ERRORS * len(gains), None, gains.device)
     errors = errors.view(_TEST_ERRORS, -1).to(gains)
-    pulled = crossing.pull(entering.inputs[items], slopes[items], errors * gains, errors)
+    pulled = crossing.pull(records.at(items), errors * gains, errors)
     seen, made = (errors * leaving.changes[items]).sum(1), (pulled * entering.changes[items]).sum(1)
     return float((1 - ((seen - made).abs().sum() / seen.abs().sum()) ** 2).nan_to_num(0.0))
 
@@ -122,7 +126,7 @@ def carried(
         layer, _, crossing = taps[reader]
         if crossing:
             stream = at_inputs[links[reader].reader]
-            return crossing.pull(*trace.blocks[reader], found[reader], stream)
+            return crossing.pull(trace.blocks[reader], found[reader], stream)
         matrix = layer.matrix() if isinstance(layer, Linear) else None
         assert matrix is not None
         return found[reader] @ matrix.to(errors)

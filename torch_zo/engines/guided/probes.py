@@ -74,11 +74,11 @@ class Probes:
         clean, probed = self._clean[name, placement], self._probed(taps, link.reader, link.size)
         entering = Response.of(clean, probed, name, 1.0)
         leaving = Response.of(self._clean_of(link.reader), probed, link.reader, 1.0)
-        slopes = clean.blocks[name][1][torch.isin(clean.items, probed.items).to(link.gains.device)]
+        records = clean.blocks[name].at(torch.isin(clean.items, probed.items).to(link.gains.device))
         key, fits = self._probe.space.key(noise.ROTATION), []
         for post_norm in False, True:
             crossing = Crossing(replace(block, post_norm=post_norm), entry.layer, self._layers)
-            fits.append(links.block_fit(crossing, slopes, link.gains, entering, leaving, key))
+            fits.append(links.block_fit(crossing, records, link.gains, entering, leaving, key))
         return fits[1] > fits[0] if max(fits) >= _LEAST_BLOCK_FIT else None
 
     def _measured(self, entry: Entry, reader: str, placement: str, size: float) -> Link:

@@ -6,12 +6,12 @@ With N a norm, and F(z) = W₂ (f(W₁z) ⊙ W₃z) with or without its last fac
     x + F(N(x))     a pre-norm block
     N(x) + F(N(x))  a post-norm block, as in BERT
 
-A pass records, for each position, x and the block's *slopes*: 1/σ of the norm, and the derivatives
+For each position, a pass records x with the norm's 1/σ, and the block's *slopes*: the derivatives
 of W₂'s input by the outputs of W₁ and W₃.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +20,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..cross_entropy import CHUNK
 from ..layers.kinds import Layer, Linear
 from ..layers.network import Network
 
@@ -56,6 +55,26 @@ class Block:
     post_norm: bool = False
 
 
+class Records(NamedTuple):
+    """What a pass kept of a block, one row an item."""
+
+    entrance: Tensor  # x, then 1/σ
+    slopes: Tensor  # with no columns for a norm alone
+
+    @property
+    def inputs(self) -> Tensor:
+        """x."""
+        return self.entrance[:, :-1]
+
+    def at(self, rows: Tensor) -> "Records":
+        """Those of some items."""
+        return Records(*(each[rows] if each.numel() else each for each in self))
+
+
+# Gets the name of a field of Records, a function that gives its rows, and that one's arguments.
+Keep = Callable[[str, Callable[..., Tensor], list[Tensor]], None]
+
+
 class Crossing:
     """A block and its layers."""
 
@@ -63,73 +82,65 @@ class Crossing:
         self.block, self._last = block, last
         self._norm = None if block.norm is None else layers[block.norm].module
         self._inner = [layers[name] for name in block.inner]
-        self._widths = [1, *(layer.width for layer in self._inner)]
-        self._seen: dict[str, Tensor] = {}
+        self._outputs: dict[str, Tensor] = {}
 
     @property
-    def features(self) -> int:
-        """The length of x and the slopes together."""
-        return self._last.width + sum(self._widths)
+    def widths(self) -> dict[str, int]:
+        """The columns of each field of its Records that has any."""
+        slopes = {"slopes": sum(layer.width for layer in self._inner)} if self._inner else {}
+        return {"entrance": self._last.width + 1} | slopes
 
-    def watch(self, stack: ExitStack, network: Network) -> None:
-        """Hold what `records` needs, each time the block runs."""
-        stack.callback(self._seen.clear)
-        first = self._norm or self._inner[0].module
-        stack.enter_context(first.register_forward_pre_hook(self._enter, with_kwargs=True))
+    def watch(self, stack: ExitStack, network: Network, keep: Keep) -> None:
+        """Have each field kept as early as can be, so that no large tensor outlives its use."""
+
+        def enter(module: nn.Module, args: Any, kwargs: Any) -> None:
+            keep("entrance", self._entrance, [[*args, *kwargs.values()][0]])
+
+        def leave(name: str, module: nn.Module, args: Any, y: Tensor) -> None:
+            self._outputs[name] = y
+
+        def finish(module: nn.Module, args: Any, kwargs: Any) -> None:
+            if len(self._outputs) == len(self._inner):
+                a = [*args, *kwargs.values()][0]
+                keep("slopes", self._slopes, [a, *map(self._outputs.pop, self.block.inner)])
+
+        stack.callback(self._outputs.clear)
+        first, last = self._norm or self._inner[0].module, self._last.module
+        stack.enter_context(first.register_forward_pre_hook(enter, with_kwargs=True))
         for layer in self._inner:
-            hook = partial(self._leave, layer.name)
+            hook = partial(leave, layer.name)
             stack.enter_context(network.adapted(layer).register_forward_hook(hook))
+        if self._inner:
+            stack.enter_context(last.register_forward_pre_hook(finish, with_kwargs=True))
 
-    def has_run(self, a: Tensor) -> bool:
-        """Whether all of it has, on the positions of the last layer's input."""
-        shapes = [each.shape[:-1] for each in self._seen.values()]
-        return shapes == [a.shape[:-1]] * (1 + len(self._inner))
-
-    def records(self, a: Tensor, shares: Tensor | None) -> Iterator[Tensor]:
-        """x and the slopes, some positions at a time; or for each row, weighted by `shares`."""
-        tensors = [a, self._seen.pop(""), *map(self._seen.pop, self.block.inner)]
-        size = CHUNK // self.features
-        if shares is None:
-            for parts in zip(*(each.flatten(0, -2).split(size + 1) for each in tensors)):
-                yield self._record(*parts)
-        else:
-            rows = size // a.shape[1] + 1
-            for weights, *rest in zip(*(each.split(rows) for each in (shares, *tensors))):
-                record = self._record(*rest)
-                yield (weights.unsqueeze(1).to(record) @ record).squeeze(1)
-
-    def pull(self, x: Tensor, slopes: Tensor, own: Tensor, stream: Tensor) -> Tensor:
+    def pull(self, records: Records, own: Tensor, stream: Tensor) -> Tensor:
         """The errors at x, from the last layer's `own` and those of the `stream` after it."""
-        x, (inverse_sigma, *inner) = x.to(own), slopes.split(self._widths, -1)
-        if not inner:
-            return self._through_norm(x, inverse_sigma, own)
+        entrance = records.entrance.to(own)
+        if not self._inner:
+            return self._through_norm(entrance, own)
         hidden, branch = _through(self._last, own), torch.zeros_like(own)
-        for layer, each in zip(self._inner, inner):
-            parts = each.unflatten(-1, (-1, hidden.shape[-1])) * hidden.unsqueeze(-2)
-            branch += _through(layer, parts.flatten(-2))
+        for layer, slopes in zip(self._inner, records.slopes.chunk(len(self._inner), 1)):
+            parts = slopes.unflatten(1, (-1, hidden.shape[1])) * hidden.unsqueeze(1)
+            branch += _through(layer, parts.flatten(1))
         if self.block.post_norm:
-            return self._through_norm(x, inverse_sigma, stream + branch)
-        return stream + self._through_norm(x, inverse_sigma, branch)
+            return self._through_norm(entrance, stream + branch)
+        return stream + self._through_norm(entrance, branch)
 
-    def _enter(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        self._seen[""] = [*args, *kwargs.values()][0]
+    def _entrance(self, x: Tensor) -> Tensor:
+        return torch.cat([x, inverse_deviations(self._norm, x, self.block.centred)], -1)
 
-    def _leave(self, name: str, module: nn.Module, args: Any, y: Tensor) -> None:
-        self._seen[name] = y
+    def _slopes(self, a: Tensor, *outputs: Tensor) -> Tensor:
+        columns = [
+            y.reciprocal().add_(ACTIVATIONS[name].log_slope(y)).mul_(a).nan_to_num_(0, 0, 0)
+            for output, names in zip(outputs, self.block.inner.values())
+            for y, name in zip(output.chunk(len(names), -1), names)
+        ]
+        return torch.cat(columns, -1) if len(columns) > 1 else columns[0]
 
-    def _record(self, a: Tensor, x: Tensor, *outputs: Tensor) -> Tensor:
-        dtype = torch.promote_types(a.dtype, torch.float32)
-        a, x = a.to(dtype), x.to(a.device, dtype)
-        columns = [x, inverse_deviations(self._norm, x, self.block.centred)]
-        for output, names in zip(outputs, self.block.inner.values()):
-            for y, name in zip(output.to(a).chunk(len(names), -1), names):
-                slopes = y.reciprocal().add_(ACTIVATIONS[name].log_slope(y)).mul_(a)
-                columns.append(slopes.nan_to_num_(0, 0, 0))
-        return torch.cat(columns, -1)
-
-    def _through_norm(self, x: Tensor, inverse_sigma: Tensor, errors: Tensor) -> Tensor:
+    def _through_norm(self, entrance: Tensor, errors: Tensor) -> Tensor:
         if self._norm is None:
             return errors
+        x, inverse_sigma = entrance[:, :-1], entrance[:, -1:]
         errors = errors * (self._norm.weight.to(errors) + self.block.offset)
         if self.block.centred:
             x, errors = (each - each.mean(-1, keepdim=True) for each in (x, errors))

@@ -4,7 +4,7 @@ An item is a row or token with a label and a weight other than zero.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from ..layers.kinds import Layer
 from ..layers.rows import RowProber
 from ..layers.watching import Padding
 from . import placement
-from .blocks import Crossing
+from .blocks import Crossing, Records
 from .errors import head_errors
 from .head import Misfit, Multiplication, match
 from .passes import Pass
@@ -29,6 +29,8 @@ from .reservoir import Reservoir
 HEAD, _ITEMS, _NO_LAYER = "(head)", "(items)", "(none)"
 # Items are numbered from their rank times this.
 _RANK_STRIDE = 1 << 40
+# A block's records are worked out this many numbers at a time.
+_CHUNK = 1 << 17
 
 
 class Tap(NamedTuple):
@@ -47,7 +49,7 @@ class Tap(NamedTuple):
     def features(self) -> int:
         """That it keeps of each position."""
         own = self.layer.fan_in * self.keeps_inputs
-        return own + (self.crossing.features if self.crossing else 0)
+        return own + (sum(self.crossing.widths.values()) if self.crossing else 0)
 
 
 class Shift(NamedTuple):
@@ -68,12 +70,12 @@ class Trace(NamedTuple):
     output_errors: Tensor  # ... and at its output, if that was asked for
     signs: Tensor  # of the probe, if there was one
     inputs: dict[str, Tensor]
-    blocks: dict[str, tuple[Tensor, Tensor]]  # each one's input, and its slopes
+    blocks: dict[str, Records]
     output_sizes: dict[str, float]
 
     def read_by(self, reader: str) -> Tensor:
         """The input of the head, of a layer, or of the block that ends with that layer."""
-        return self.blocks[reader][0] if reader in self.blocks else self.inputs[reader]
+        return self.blocks[reader].inputs if reader in self.blocks else self.inputs[reader]
 
 
 def trace(
@@ -91,7 +93,7 @@ def trace(
         for tap in taps:
             tracing.watch(stack, tap.layer, partial(tracing.note, tap))
             if tap.crossing:
-                tap.crossing.watch(stack, probe.network)
+                tap.crossing.watch(stack, probe.network, partial(tracing.keep, tap))
         tracing.run(stack)
     return tracing.result()
 
@@ -110,9 +112,20 @@ class _Tracing(Pass):
         self._taps, self._shift, self._output_errors = taps, shift, output_errors
         self.padding = Padding(probe.network.around, probe.network.embeddings)
         phase = noise.uniform(probe.space.key(noise.SELECTION))
-        self._inputs = {t.layer.name: Reservoir(limit, phase) for t in taps if t.keeps_inputs}
-        self._blocks = {t.layer.name: Reservoir(limit, phase) for t in taps if t.crossing}
-        self._kept_of = self._blocks | self._inputs  # Two of one layer keep the same positions.
+        self._inputs: dict[str, Reservoir] = {}
+        self._blocks: dict[str, dict[str, Reservoir]] = {}
+        for tap in taps:
+            # Of a block that it does not shift, a probe needs only the entrance.
+            name, whole = tap.layer.name, shift is None or shift.name == tap.layer.name
+            if tap.crossing:
+                fields = tap.crossing.widths if whole else ["entrance"]
+                self._blocks[name] = {field: Reservoir(limit, phase) for field in fields}
+            if tap.keeps_inputs and (whole or not tap.crossing):
+                self._inputs[name] = Reservoir(limit, phase)
+        # All of one layer's reservoirs keep the same positions, so one can speak for them.
+        self._kept_of = {
+            name: each["entrance"] for name, each in self._blocks.items()
+        } | self._inputs
         self._signs = Reservoir(limit, phase)
         self._sizes = dict.fromkeys(self._kept_of, 0.0)
         # For each loss: what it knows of its items, and their numbers in each layer's reservoir.
@@ -124,16 +137,10 @@ class _Tracing(Pass):
         if x.shape != (*y.shape[:-1], tap.layer.fan_in) or (reading and y.ndim != 3):
             self.misfit = f"layer {name!r} has tensors of other shapes than before"
             return None
-        if tap.crossing and not tap.crossing.has_run(x):
-            self.misfit = f"the block that ends with {name!r} has another form than before"
-            return None
         call = Call(tap.layer, tuple(y.shape[:-1]), self.padding.mask, 0, 0.0, 0.0)
-        shares = call.shares(len(x), reading, x.device) if reading else None
-        if tap.keeps_inputs:
+        if name in self._inputs:
             rows = call.pool(x, len(x), reading)[0] if reading else x.reshape(-1, x.shape[-1])
             self._inputs[name].add(rows)
-        for records in tap.crossing.records(x, shares) if tap.crossing else ():
-            self._blocks[name].add(records)
         self._sizes[name] = typical_size(x, y)
         if self._shift is None or self._shift.name != name:
             return None
@@ -142,9 +149,32 @@ class _Tracing(Pass):
         count = len(y) if reading else call.count
         signs = noise.values(key, 0, count * y.shape[-1], None, y.device).view(count, -1)
         self._signs.add(signs)
-        if shares is not None:
-            signs = signs.unsqueeze(1) * (shares.unsqueeze(-1) > 0).to(y.device)
-        return (y + self._shift.size * signs.view(y.shape)).to(y.dtype)
+        shift = self._shift.size * signs
+        if not reading:
+            return (y + shift.view(y.shape)).to(y.dtype)
+        counted = call.shares(len(x), reading, y.device).unsqueeze(-1) > 0
+        return torch.addcmul(y, shift.unsqueeze(1), counted.to(shift)).to(y.dtype)
+
+    def keep(self, tap: Tap, field: str, make: Callable[..., Tensor], parts: list[Tensor]) -> None:
+        """One field of a block's records: for each position, or pooled over each row."""
+        x, reading = parts[0], placement.POOLED.get(tap.placement)
+        reservoir = self._blocks[tap.layer.name].get(field)
+        aligned = all(each.shape[:-1] == x.shape[:-1] for each in parts)
+        if reservoir is None or not aligned or (reading and x.ndim != 3):
+            return  # If it is wanted, `_sources` finds it missing.
+        parts = parts if reading else [each.flatten(0, -2) for each in parts]
+        size = _CHUNK * len(parts[0]) // max(x.numel(), 1) + 1
+        dtype = torch.promote_types(x.dtype, torch.float32)
+        with self._own_work(x.device):
+            split = zip(*(each.split(size) for each in parts))
+            chunks = (make(*(each.to(x.device, dtype) for each in chunk)) for chunk in split)
+            if reading:
+                call = Call(tap.layer, tuple(x.shape[:-1]), self.padding.mask, 0, 0.0, 0.0)
+                shares = call.shares(len(x), reading, x.device).unsqueeze(1).to(dtype).split(size)
+                reservoir.add(torch.cat([*map(torch.matmul, shares, chunks)]).squeeze(1))
+            else:
+                for rows in chunks:
+                    reservoir.add(rows)
 
     def score(self, scored: Scored, products: list[Multiplication]) -> None:
         if not scored.labels.ndim:
@@ -182,9 +212,9 @@ class _Tracing(Pass):
         def taken(reservoir: Reservoir, name: str) -> Tensor:
             return probe.gather_rows(reservoir.take(numbers[name]) if name in numbers else None)
 
-        def block(tap: Tap) -> tuple[Tensor, Tensor]:
-            records = taken(self._blocks[tap.layer.name], tap.layer.name)
-            return records[:, : tap.layer.width], records[:, tap.layer.width :]
+        def records(name: str) -> Records:
+            fields = {field: taken(each, name) for field, each in self._blocks[name].items()}
+            return Records(**{"slopes": probe.space.zeros(0, 0)} | fields)
 
         return Trace(
             items=probe.gather(lambda: numbers[_ITEMS] + probe.rank * _RANK_STRIDE),
@@ -194,7 +224,7 @@ class _Tracing(Pass):
             output_errors=scores("outputs"),
             signs=taken(self._signs, self._shift.name if self._shift else _NO_LAYER).to(dtype),
             inputs={HEAD: scores(HEAD)} | {n: taken(each, n) for n, each in self._inputs.items()},
-            blocks={tap.layer.name: block(tap) for tap in self._taps if tap.crossing},
+            blocks={name: records(name) for name in self._blocks},
             output_sizes=dict(zip(self._sizes, probe.mean([*self._sizes.values()]))),
         )
 
@@ -211,6 +241,10 @@ class _Tracing(Pass):
         shapes, pooled = self.shapes[name], tap.placement in placement.POOLED
         counts = [shape[0] if pooled else torch.Size(shape).numel() for shape in shapes]
         start = self._kept_of[name].seen - sum(counts)
+        if start < 0 or any(
+            each.seen != start + sum(counts) for each in self._blocks.get(name, {}).values()
+        ):
+            raise Misfit(f"the block that ends with {name!r} has another form than before")
         for shape, count, product in zip(shapes, counts, products):
             own = placement.sources(tap.placement, shape, tuple(product.inputs.shape[:-1]))
             found += [] if own is None else [own + start]
