@@ -4,7 +4,7 @@ import torch
 import torch_zo as zo
 from tests.helpers import snapshot
 from torch_zo.engines.guided import factors, update
-from torch_zo.measure.guided import errors, tracing
+from torch_zo.measure.guided import errors, taps
 
 
 @pytest.fixture
@@ -13,7 +13,7 @@ def undamped(monkeypatch):
     monkeypatch.setattr(update, "_LEVERAGE", 1e30)
     monkeypatch.setattr(factors, "_scales", torch.ones_like)
     monkeypatch.setattr(errors, "CHUNK", 210)  # Several chunks of classes ...
-    monkeypatch.setattr(tracing, "_CHUNK", 210)  # ... and of positions.
+    monkeypatch.setattr(taps, "_CHUNK", 210)  # ... and of positions.
 
 
 def assert_follows_autograd(model, closure, tolerance=1e-4, eps=1e-6, **options):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...directions import noise
 from ...measure.guided.blocks import Crossing, Records
-from ...measure.guided.tracing import HEAD, Tap, Trace
+from ...measure.guided.taps import Tap
+from ...measure.guided.tracing import HEAD, Trace
 from ...measure.layers.kinds import Layer, Linear
 from .state import Link
 

@@ -9,7 +9,8 @@ import torch
 from ...directions import noise
 from ...measure.guided.blocks import Crossing
 from ...measure.guided.outline import Entry, Outline
-from ...measure.guided.tracing import HEAD, Shift, Tap, Trace, trace
+from ...measure.guided.taps import Tap
+from ...measure.guided.tracing import HEAD, Shift, Trace, trace
 from ...measure.layers.kinds import Layer
 from ...measure.layers.rows import RowProber
 from ...measure.step import Step

@@ -9,7 +9,8 @@ from torch import Tensor
 from ...curvature.lowrank import LowRank
 from ...measure import clipping
 from ...measure.guided.head import Misfit
-from ...measure.guided.tracing import HEAD, Shift, Tap, Trace, trace
+from ...measure.guided.taps import Tap
+from ...measure.guided.tracing import HEAD, Shift, Trace, trace
 from ...measure.layers.kinds import Layer
 from ...measure.layers.rows import RowProber
 from ...measure.step import Step
