@@ -31,6 +31,7 @@ from ..tuning.limits import rounding_floor
 from .base import Engine, Setup
 from .cmaes import engine as cmaes
 from .cmaes.strategy import CMAES
+from .guided import drift
 from .guided.engine import Guided
 from .guided.state import GuidedState
 from .hinge.engine import Hinge
@@ -431,10 +432,10 @@ class GuidedOrProbing(Guided):
             return False
         step.run.algorithm, state.guided, state.obstacle = "guided", True, ""
         step.reason = "the closure returns torch_zo.cross_entropy"
-        self._review_plateau(state)
+        self._review_progress(step, state)
         return True
 
-    def _review_plateau(self, state: GuidedState) -> None:
+    def _review_progress(self, step: Step, state: GuidedState) -> None:
         """Each time the run doubles: hand over if the loss has levelled off with layers unused.
 
         Beside a residual stream, probing would reach few more layers, and learn far less.
@@ -442,11 +443,12 @@ class GuidedOrProbing(Guided):
         guide = state.guide
         if guide is None or guide.updates.bit_count() != 1 or not guide.recent:
             return
+        drift.review(guide, step.run.first_loss)
         unused = any(layer.primary and layer.name not in guide.tuned for layer in self.layers)
         level = (
             guide.updates >= _FIRST_COMPARISON and guide.recent / 2 > _FALLING * guide.earlier > 0
         )
-        state.guide = replace(guide, recent=0.0, earlier=guide.recent)
+        state.guide = replace(guide, recent=0.0, earlier=guide.recent, jitter=0.0)
         if level and unused and not guide.has_stream:
             state.guide, state.guided, state.next_survey = None, False, math.inf
             state.obstacle = "the linked layers have learned what they can, and others are left"

@@ -246,3 +246,20 @@ def test_a_plateau_hands_over_to_the_layers_that_no_link_reaches(seed, log):
         ran.append(opt.algorithm)
     assert ran == 64 * ["guided"] + 36 * ["node_perturbation"] and loss < 0.5
     assert "have learned what they can" in log()
+
+
+@seeds(3)
+@pytest.mark.parametrize("spoiled", [0, 10])
+def test_a_loss_that_climbs_again_gets_a_warning_while_still_below_its_start(
+    seed, spoiled, recwarn
+):
+    torch.manual_seed(seed)
+    model = nn.Linear(8, 3)
+    opt, seen = zo.LayerHARP(model), []
+    for step in range(128):
+        x = torch.randn(64, 8)
+        y, wrong = x[:, :3].argmax(1), 2 + spoiled * (step >= 64)
+        y[:wrong] = torch.randint(3, (wrong,))
+        seen.append(float(opt.step(lambda x=x, y=y: zo.cross_entropy(model(x), y))))
+    assert sum(seen[64:]) / 64 < seen[0]
+    assert ["worsened again" in str(each.message) for each in recwarn] == [True] * bool(spoiled)

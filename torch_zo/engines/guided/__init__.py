@@ -23,4 +23,5 @@ averaging":
 - links.py: one link's measurement, and its use
 - factors.py: G and A
 - update.py: the rate, the damping and the step
+- drift.py: the warning of a loss that climbs again
 """

@@ -49,6 +49,7 @@ class Guide:
     residual: float = 0.0  # the running mean of ‖softmax − one-hot‖²
     recent: float = 0.0  # the sum of the steps' losses since `updates` last doubled ...
     earlier: float = 0.0  # ... and that of the doubling before
+    jitter: float = omitted(0.0)  # the sum of squared changes between those recent losses
 
 
 @dataclass(eq=False, kw_only=True)

@@ -15,7 +15,7 @@ from ...measure.layers.kinds import Layer
 from ...measure.layers.rows import RowProber
 from ...measure.step import Step
 from ...perturb.products import ProductSpace
-from . import factors, links, update
+from . import drift, factors, links, update
 from .state import Guide
 
 # Chosen: every so many updates, a probe measures one link again.
@@ -103,8 +103,7 @@ def _planned(
         products += layer.products(*direction, {p: rates[space.owner(p)] for p in layer.params})
     step.rates(fastest)  # For `last_lr`.
     space.plan(products)
-    loss = guide.recent + step.probe.loss
-    return replace(guide, updates=guide.updates + 1, items=guide.items + count, recent=loss)
+    return replace(drift.noted(guide, step), updates=guide.updates + 1, items=guide.items + count)
 
 
 def _with_batch(guide: Guide, clean: Trace) -> tuple[Guide, Tensor]:
