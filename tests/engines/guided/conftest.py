@@ -9,7 +9,7 @@ from torch_zo.measure.guided import errors, taps
 
 @pytest.fixture
 def undamped(monkeypatch):
-    monkeypatch.setattr(update, "batches", lambda updates: 0.0)
+    monkeypatch.setattr(update, "batches", lambda *_: 0.0)
     monkeypatch.setattr(update, "_LEVERAGE", 1e30)
     monkeypatch.setattr(factors, "_scales", torch.ones_like)
     monkeypatch.setattr(errors, "CHUNK", 210)  # Several chunks of classes ...

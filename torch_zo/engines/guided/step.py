@@ -80,7 +80,11 @@ def _planned(
     errors, fits = _unit_errors(guide, taps, clean)
     clean.blocks.clear()
     pace = update.pace(guide.items)
-    damping = pace * count * guide.residual * update.batches(guide.updates)
+    with_blocks = any(link.block and link.block.inner for link in guide.links.values())
+    batches = update.batches(
+        guide.updates, (guide.items + count) / (guide.updates + 1), with_blocks
+    )
+    damping = pace * count * guide.residual * batches
     # Layers share the pace in proportion to their fits.
     gain = pace * count / clipping.scale(guide.weight, guide.ceiling) / sum(fits.values())
     products, fastest = [], 0.0

@@ -18,6 +18,8 @@ _PACE, _SETTLING_ITEMS, _SETTLING_POWER = 6.0, 1000, 0.6
 # Chosen: along a steep direction the first step goes at most a third of the way to its batch's
 # optimum. That share falls as 1/√updates, so that ever more batches set the direction together.
 _FIRST_BATCHES = 3.0
+# Chosen: where errors cross feed-forward blocks the bias is small, and so many items suffice.
+_FIRST_ITEMS = 100
 # Chosen: the part of a step's effect that its link does not explain counts four times in the
 # curvature. It is a bias, which later steps do not average out.
 _UNEXPLAINED = 4.0
@@ -44,9 +46,10 @@ def pace(items: int) -> float:
     return _PACE * (1 + items / _SETTLING_ITEMS) ** -_SETTLING_POWER
 
 
-def batches(updates: int) -> float:
-    """How many batches a steep direction averages."""
-    return _FIRST_BATCHES * (1 + updates) ** 0.5
+def batches(updates: int, size: float, with_blocks: bool) -> float:
+    """How many batches of this mean size a steep direction averages."""
+    first = min(max(_FIRST_ITEMS / size, 1), _FIRST_BATCHES) if with_blocks else _FIRST_BATCHES
+    return first * (1 + updates) ** 0.5
 
 
 def with_unexplained(g: Spectrum, fit: float) -> Spectrum:
