@@ -157,21 +157,28 @@ def fsdp_resumes_from_a_distributed_checkpoint(rank, group):
         assert same_bits(*([p.full_tensor() for p in net.parameters()] for net in nets))
 
 
-def guided_steps_join_the_ranks_items(rank, group):
-    def start(seed, **options):
-        torch.manual_seed(seed)
-        net = nn.Sequential(nn.Linear(5, 12), nn.Tanh(), nn.Linear(12, 3)).double()
-        return net, zo.LayerHARP(net, 0.5, 1e-6, **options)
+class Residual(nn.Sequential):
+    def forward(self, x):
+        return x + super().forward(x)
 
-    (net, opt), (alone, single) = start(rank, process_group=group), start(0)
-    for counted in ([4, 6], [0, 6], [6, 0]):  # A rank may have no label.
-        labels = DATA[:2, :, :3].argmax(-1)
-        labels[torch.arange(6) >= torch.tensor(counted).unsqueeze(1)] = -100
-        opt.step(lambda y=labels: zo.cross_entropy(net(DATA[rank]), y[rank]))
-        single.step(lambda y=labels: zo.cross_entropy(alone(DATA[:2]), y))
-    assert opt.algorithm == "guided"
-    assert_replicated(net.parameters())
-    torch.testing.assert_close([*net.parameters()], [*alone.parameters()], atol=1e-4, rtol=0)
+
+def guided_steps_join_the_ranks_items(rank, group):
+    def start(seed, eps, **options):
+        torch.manual_seed(seed)
+        block = Residual(nn.RMSNorm(12), nn.Linear(12, 16), nn.GELU(), nn.Linear(16, 12))
+        net = nn.Sequential(nn.Linear(5, 12), nn.Tanh() if eps else block, nn.Linear(12, 3))
+        return net.double(), zo.LayerHARP(net, 0.5, eps, **options)
+
+    for eps in 1e-6, None:
+        (net, opt), (alone, single) = start(rank, eps, process_group=group), start(0, eps)
+        for counted in ([4, 6], [0, 6], [6, 0]):  # A rank may have no label.
+            labels = DATA[:2, :, :3].argmax(-1)
+            labels[torch.arange(6) >= torch.tensor(counted).unsqueeze(1)] = -100
+            opt.step(lambda m=net, y=labels: zo.cross_entropy(m(DATA[rank]), y[rank]))
+            single.step(lambda m=alone, y=labels: zo.cross_entropy(m(DATA[:2]), y))
+        assert opt.algorithm == "guided" and "0" in opt.layers
+        assert_replicated(net.parameters())
+        torch.testing.assert_close([*net.parameters()], [*alone.parameters()], atol=1e-4, rtol=0)
 
 
 def layers_exchange_factors(rank, group):
