@@ -85,6 +85,13 @@ def test_a_mean_over_tokens_is_exact_where_they_are_alike(undamped):
     assert_follows_autograd(model, model.closure(x), eps=None)
 
 
+def test_an_activation_in_place_does_not_make_two_layers_an_adapter():
+    model = Stack(**FORMS["relu in place"]).requires_grad_()
+    opt = zo.LayerHARP(model)
+    opt.step(model.closure(torch.randn(16, 5, 3, dtype=F64)))
+    assert opt.layers == ("entry", "blocks.0.last", "blocks.1.last")
+
+
 UNCROSSED = {
     "unknown activation": {"hidden": lambda b, z: b.first(z).sin()},
     "overwritten output": {"hidden": lambda b, z: F.silu(b.first(z), inplace=True).mul_(-1)},

@@ -78,7 +78,9 @@ def test_micro_batches_with_weights_of_either_sign(maximize, undamped):
     assert_follows_autograd(model, closure, maximize=maximize)
 
 
-@pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh, nn.Sigmoid, nn.Identity])
+@pytest.mark.parametrize(
+    "activation", [nn.ReLU, lambda: nn.ReLU(True), nn.Tanh, nn.Sigmoid, nn.Identity]
+)
 def test_a_network_with_no_stream_is_followed_layer_by_layer(activation, undamped):
     layers = nn.Linear(3, 9), activation(), nn.Linear(9, 9), activation(), nn.Linear(9, 4)
     model, x, y = (

@@ -87,9 +87,11 @@ class _Outlining(Pass):
         self.feeders: dict[str, str] = {}
         self._layers = layers
         self._latest: tuple[str, Callable[[], Tensor | None]] = "", lambda: None
+        self._sum = 0.0  # of that output
 
     def note(self, layer: Layer, x: Tensor, y: Tensor) -> None:
-        if x is self._latest[1]() and isinstance(layer, Linear):
+        # An activation may have changed the latest output in place.
+        if isinstance(layer, Linear) and x is self._latest[1]() and float(x.sum()) == self._sum:
             self.feeders[layer.name] = self._latest[0]
         if x.shape != (*y.shape[:-1], layer.fan_in):
             self.placements[layer.name].clear()
@@ -98,7 +100,7 @@ class _Outlining(Pass):
             typical_size(x, y) if isinstance(layer, Linear) else typical_size(y, y)
         )
         if isinstance(layer, Linear):
-            self._latest = layer.name, weakref.ref(y)
+            self._latest, self._sum = (layer.name, weakref.ref(y)), float(y.sum())
 
     def recognize(self, layer: Layer, module: nn.Module, args: Any, kwargs: Any, y: Any) -> None:
         if isinstance(y, Tensor):
