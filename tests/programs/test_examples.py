@@ -8,6 +8,7 @@ of its own with an empty cache. The others call `main` here, which saves startin
 
 import importlib
 import os
+import shutil
 import struct
 
 import pytest
@@ -18,10 +19,8 @@ from tests.newcomer import ROOT
 
 from .test_text_tuning import save_task
 
-pytestmark = [
-    pytest.mark.xdist_group("examples"),  # A group starts early, so these do not end last.
-    pytest.mark.filterwarnings("error::RuntimeWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+early = pytest.mark.xdist_group("examples")  # A group starts first, so these do not end last.
 LEAD = int(os.environ.get("SEEDS", 3))
 
 
@@ -59,8 +58,9 @@ def save_as_mnist(folder, digits, count):
     return folder
 
 
+@early
 def test_mnist_attack(mostly, newcomer, digits, tmp_path):
-    """On few digits, for a short training. The next test trains in full, and so does .ci/wheel."""
+    """On few digits, for a short training. .ci/wheel trains in full."""
 
     def succeeded(printed):
         assert numbers(r"classifier: ([\d.]+)%", printed)[0] >= 85
@@ -76,7 +76,11 @@ def test_mnist_attack(mostly, newcomer, digits, tmp_path):
     assert [path.name for path in newcomer.cache.glob("torch_zo/*")] == ["carlini_wagner_1000.pt"]
 
 
-def test_quantized_adaptation(mostly):
+def test_quantized_adaptation(mostly, newcomer):
+    """Under .ci/run it takes the classifier that .ci/wheel has just trained from an empty cache."""
+    if os.path.isdir(trained := os.environ.get("TORCH_ZO_TRIAL_CACHE", "")):
+        shutil.copytree(trained, newcomer.cache)
+
     def succeeded(printed):
         clean, before, after = numbers(r"([\d.]+)%", printed)
         assert clean >= 96 and "autograd: 0 of" in printed
@@ -85,6 +89,7 @@ def test_quantized_adaptation(mostly):
     mostly(succeeded, "quantized_adaptation", "--queries", 800)
 
 
+@early
 def test_exact_match(mostly):
     def succeeded(printed):
         before, after = numbers(r"([\d.]+)%", printed)
@@ -93,6 +98,7 @@ def test_exact_match(mostly):
     mostly(succeeded, "exact_match", "--forwards", 1500)
 
 
+@early
 def test_quantile_regression(mostly):
     def succeeded(printed):
         ours, theirs = numbers(r"x1 +([\d.]+)", printed)
@@ -101,6 +107,7 @@ def test_quantile_regression(mostly):
     mostly(succeeded, "quantile_regression", "--rows", 3000)
 
 
+@early
 def test_qiskit_vqe(mostly):
     def succeeded(printed):
         start, found = numbers(r"([\d.]+) above", printed)
@@ -110,6 +117,7 @@ def test_qiskit_vqe(mostly):
     mostly(succeeded, "qiskit_vqe", "--qubits", 2, "--queries", 200)
 
 
+@early
 def test_finetune_text(mostly, newcomer, tmp_path):
     def succeeded(printed):
         before, after = numbers(r"loss ([\d.]+),", printed)
