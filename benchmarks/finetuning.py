@@ -12,11 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from support.labelled_text import read_rows
-from support.text_model import TextClassifier, batch_at
 from tqdm import tqdm
 
 import torch_zo as zo
+from torch_zo.finetuning.described import TextClassifier
+from torch_zo.finetuning.task import batch_at
+
+from .texts import read_rows
 
 DESCRIPTIONS = {"0": "It was terrible.", "1": "It was great."}
 

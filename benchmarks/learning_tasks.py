@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from support.labelled_text import read_rows
-from support.text_model import Rows, TextClassifier, batch_at, with_independent_rows
 from torch import Tensor, nn
 from transformers import AutoTokenizer
 
 from torch_zo.attacks import mnist
+from torch_zo.finetuning.described import Rows, TextClassifier, with_independent_rows
+from torch_zo.finetuning.task import batch_at
 
 from .finetuning import DESCRIPTIONS
 from .language_models import load_generator
+from .texts import read_rows
 
 _KINDS = ("an abbreviation", "a description", "an entity", "a number", "a person", "a place")
 ANSWERS = {kind.split()[1]: kind for kind in _KINDS}

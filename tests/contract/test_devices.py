@@ -1,6 +1,7 @@
 """Every optimizer on simulated devices: several at once, and MPS with no float64."""
 
 import itertools
+import random
 
 import pytest
 import torch
@@ -110,6 +111,26 @@ def test_probes_share_the_dropout_of_any_device(own, other, layers, devices):
         return kept.square().mean(1) if layers else kept.square().mean()
 
     for _ in range(2):  # With the model on the CPU, the first call is also the GPU's first use.
+        masks.append(set())
+        opt.step(closure)
+    assert len(masks[0]) == len(masks[1]) == 1 and masks[0] != masks[1]
+
+
+def test_probes_share_the_dropout_of_cudnn(devices, monkeypatch):
+    """Its recurrent layers draw from a state of their own, seeded when the generator is set."""
+    x, place = torch.ones(4, device="cuda", requires_grad=True), torch.device("cuda:0")
+    cuda, own, masks = torch.get_device_module("cuda"), [], []
+    set_state = cuda.set_rng_state
+    monkeypatch.setattr(cuda, "set_rng_state", lambda *given: (set_state(*given), own.clear()))
+
+    def closure():
+        if not own:
+            own.append(random.Random(torch.rand((), device=place).item()))
+        masks[-1].add(own[0].random())
+        return x.square().sum()
+
+    opt = zo.ZOSGD([x], 1e-3, 1e-3)
+    for _ in range(2):
         masks.append(set())
         opt.step(closure)
     assert len(masks[0]) == len(masks[1]) == 1 and masks[0] != masks[1]

@@ -3,7 +3,8 @@
 A random outcome must hold for most seeds. They run in turn until successes or failures lead by
 three, which is Wald's sequential test: an example that succeeds four times in five fails it 2% of
 the time, and one that succeeds one time in five passes as seldom. The first seed runs in a process
-of its own with an empty cache. The others call `main` here, which saves starting Python again.
+of its own, with an empty cache unless its test says otherwise. The others call `main` here, which
+saves starting Python again.
 """
 
 import importlib
@@ -15,6 +16,7 @@ import pytest
 import torch
 
 from tests.helpers import numbers
+from tests.integrations import tiny_models
 from tests.newcomer import ROOT
 
 from .test_text_tuning import save_task
@@ -126,4 +128,13 @@ def test_finetune_text(mostly, newcomer, tmp_path):
         (out / "checkpoint.pt").unlink()  # The next seed is another run.
         return after < before and numbers(r"accuracy ([\d.]+)%", printed)[-1] == 100
 
-    mostly(succeeded, "finetune_text", *save_task(tmp_path), "--forwards", 600)
+    mostly(succeeded, "finetune_text", *save_task(tmp_path), "--forwards", 60)
+
+
+@early
+def test_tune_on_reward(newcomer, tmp_path):
+    """A random model cannot learn sums; test_rewards.py has those that it can learn."""
+    model = tiny_models.saved(tiny_models.llama(), tmp_path / "model")
+    printed = newcomer.example("tune_on_reward", "--model", model, "--steps", 7)
+    assert len(numbers(r"(\d+)% of sampled", printed)) == 2 and printed.count("What is") == 10
+    assert (newcomer.folder / "outputs/tune_on_reward/model.safetensors").is_file()

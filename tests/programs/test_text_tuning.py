@@ -1,5 +1,8 @@
 """The checkpoint of examples/finetune_text.py."""
 
+import shutil
+from pathlib import Path
+
 import finetune_text
 import pytest
 import torch
@@ -34,20 +37,21 @@ def save_task(folder, causal=False, width=8):
 )
 def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
     task = save_task(tmp_path, causal)
+    part, total = ("100", "240") if "--optimizer" in flags else ("30", "60")
 
     def tune(folder, forwards):
         finetune_text.main([*task, "--out", str(tmp_path / folder), "--forwards", forwards, *flags])
         return torch.load(tmp_path / folder / "checkpoint.pt")["weights"]
 
-    whole = tune("whole", "240")
+    whole = tune("whole", total)
     before, after = numbers(r"loss ([\d.]+),", capsys.readouterr().out)
     assert after < before
-    tune("parts", "100")
+    tune("parts", part)
     flags = [flag for flag in flags if flag == "--lora"]  # The checkpoint names its optimizer.
-    torch.testing.assert_close(tune("parts", "240"), whole, rtol=0, atol=0)
+    torch.testing.assert_close(tune("parts", total), whole, rtol=0, atol=0)
     flags = [*flags, "--seed", "1"]
     with pytest.raises(SystemExit, match="another run"):
-        tune("parts", "240")
+        tune("parts", total)
 
 
 def test_a_checkpoint_that_cannot_be_used_is_named_and_kept(tmp_path, capsys):
@@ -62,3 +66,14 @@ def test_a_checkpoint_that_cannot_be_used_is_named_and_kept(tmp_path, capsys):
         with pytest.raises(SystemExit, match="^2$"):
             finetune_text.main(command)
         assert fault in capsys.readouterr().err and path.read_bytes() == content
+
+
+@pytest.mark.parametrize("name, flags", [("encoder", []), ("decoder", ["--lora"])])
+def test_a_checkpoint_of_format_1_goes_on_as_it_would_have(tmp_path, monkeypatch, name, flags):
+    """checkpoint.pt is from the release of that format at 60 forwards, and later.pt at 90."""
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/finetune_text" / name, tmp_path / "run")
+    monkeypatch.chdir(tmp_path / "run")
+    for forwards in "60", "90":  # The first writes it again in today's format.
+        finetune_text.main(["model", "rows.csv", "--out", ".", "--forwards", forwards, *flags])
+    found = torch.load("checkpoint.pt")["weights"]
+    torch.testing.assert_close(found, torch.load("later.pt"), rtol=0.02, atol=0.02)

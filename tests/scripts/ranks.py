@@ -22,7 +22,13 @@ from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 import torch_zo as zo
 from tests.devices import simulated
 from tests.helpers import CLASSES, F64, run, same_bits, snapshot
-from tests.integrations import test_lightning, test_transformers
+from tests.integrations import (
+    test_lightning,
+    test_own_loss,
+    test_rewards,
+    test_transformers,
+    tiny_models,
+)
 from torch_zo.perturb.backends import chunk_noise
 
 DATA = torch.randn(2, 6, 5, dtype=F64, generator=torch.Generator().manual_seed(0))
@@ -223,6 +229,44 @@ def frameworks_join_the_group(rank, group):
     assert_replicated(module.parameters())
 
 
+def a_wrapped_model_keeps_its_labels(rank, group):
+    torch.manual_seed(0)
+    net, rows = tiny_models.without_dropout(tiny_models.t5()), tiny_models.GUIDED["t5"][1]
+    before = test_own_loss.own_loss(net, rows)
+    how = {"ddp_backend": "gloo", "per_device_train_batch_size": 4, "max_steps": 2}
+    trainer = test_own_loss.trainer(sys.argv[1], net, rows, **how)
+    trainer.train()
+    assert isinstance(trainer.model_wrapped, nn.parallel.DistributedDataParallel)
+    assert test_own_loss.own_loss(net, rows) < before
+    assert_replicated(net.parameters())
+
+
+def rewards_of_a_group_that_spans_ranks(rank, group):
+    def reward(trainer_state, completion_ids):
+        assert not (fails and rank and trainer_state.global_step), "only here"
+        return [rank * 100 + sum(tokens) for tokens in completion_ids]
+
+    def trainer():
+        how = {"ddp_backend": "gloo", "per_device_train_batch_size": 4, "max_steps": 2}
+        return test_rewards.trainer(sys.argv[1], test_rewards.model(), reward, beta=0.1, **how)
+
+    fails, whole = False, trainer()
+    whole.train()
+    assert_replicated(whole.model.parameters())
+    assert (
+        50 < test_rewards.logged(whole, "reward")[0] < 150
+        and test_rewards.logged(whole, "kl")[-1] > 0
+    )
+    assert whole.evaluate(test_rewards.TEXTS[:1])["eval_reward"] < 100
+    fails = True
+    with pytest.raises(RuntimeError, match="only here"):
+        trainer().train()
+    dist.barrier()
+    fails, resumed = False, trainer()
+    resumed.train(f"{sys.argv[1]}/checkpoint-1")
+    assert same_bits(list(whole.model.parameters()), list(resumed.model.parameters()))
+
+
 def frameworks_refuse_what_would_drift(rank, group):
     net, divided = test_transformers.model(), partial(zo.ZOSGD, parallel="directions")
     with pytest.raises(ValueError, match="same batch"):
@@ -279,6 +323,8 @@ CHECKS = [
     generators_of_devices_are_compared,
     a_group_for_gpus_waits_for_the_model,
     frameworks_join_the_group,
+    a_wrapped_model_keeps_its_labels,
+    rewards_of_a_group_that_spans_ranks,
     frameworks_refuse_what_would_drift,
 ]
 

@@ -1,13 +1,22 @@
 """Turns a bad flag into a usage error, and a missing extra into one line."""
 
+import io
 import math
 import os
+import sys
+import warnings
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import torch
+
 from .. import extras
+
+# The help of flags that several commands have.
+ENCODING = "needed only for files that are neither UTF-8 nor marked"
+DEVICE = "such as cpu, cuda:1 or mps; by default cuda if there is one"
 
 
 def integer(low: int, high: float = math.inf) -> Callable[[str], int]:
@@ -42,6 +51,27 @@ def output_folder(text: str) -> Path:
     if not os.access(existing, os.W_OK | os.X_OK):
         raise ArgumentTypeError(f"{existing} is not writable; name another folder")
     return folder
+
+
+def device(text: str) -> torch.device:
+    """The `type` of a flag that names a device of this machine."""
+    try:
+        return torch.empty(0, device=text).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ArgumentTypeError(f"torch cannot use {text}; try cpu") from error
+
+
+@contextmanager
+def plain_output() -> Iterator[None]:
+    """A warning takes one line, with no source code. Printing a character never fails."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="replace")  # Not every encoding has ∞, or a file's name.
+    usual = warnings.formatwarning
+    try:
+        warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+        yield
+    finally:
+        warnings.formatwarning = usual
 
 
 @contextmanager

@@ -49,14 +49,15 @@ def skipped(run: Run, blameless: bool) -> Run:
     )
 
 
-def succeeded(run: Run, probe: Prober) -> None:
-    """Count an applied step."""
-    if run.first_loss is None:
-        run.first_loss = max(probe.losses)
-    _watch_rise(run, probe.loss, run.first_loss)
-    run.converged = _has_converged(run, probe, run.first_loss)
-    stuck = probe.is_flat(run.loss) and not run.converged
-    run.flat_queries = run.flat_queries + len(probe.losses) if stuck else 0
+def succeeded(run: Run, probe: Prober, comparable: bool) -> None:
+    """Count an applied step, and watch its loss if that is `comparable` with earlier ones."""
+    if comparable:
+        if run.first_loss is None:
+            run.first_loss = max(probe.losses)
+        _watch_rise(run, probe.loss, run.first_loss)
+        run.converged = _has_converged(run, probe, run.first_loss)
+        stuck = probe.is_flat(run.loss) and not run.converged
+        run.flat_queries = run.flat_queries + len(probe.losses) if stuck else 0
     run.skips_in_a_row, run.backoff = 0, min(1.0, _RECOVERY * run.backoff)
     run.steps += 1
 

@@ -105,7 +105,7 @@ class Runner:
                 undefined.check_landing(step)
             _block_and_average(step)
             engine.conclude(step, state)
-            health.succeeded(run, probe)
+            health.succeeded(run, probe, engine.comparable_losses)
             run.loss = loss = probe.sign * probe.loss
             watched = step.auto_lr and before.backoff == 1 and engine.can_go_stale(state)
             if stale := watched and diagnosis.has_jumped(step):

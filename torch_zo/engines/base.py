@@ -133,6 +133,8 @@ class Engine(ABC, Generic[Settings, State]):
     reason = ""  # why it was picked
     # Whether every update goes to a point whose loss the step has measured.
     lands_safely: ClassVar[bool] = False
+    # Whether the losses of different steps measure progress. A policy gradient's do not.
+    comparable_losses: ClassVar[bool] = True
 
     def __init__(self, setup: Setup[Settings]) -> None:
         self.options, self.directions = setup.options, setup.directions

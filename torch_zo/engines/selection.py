@@ -418,6 +418,10 @@ class GuidedOrProbing(Guided):
         step.reason = state.obstacle if scored else str(NotCrossEntropy())
         self.advance_observed(step, probe, state)
 
+    def needs_guidance(self, probe: LayerProber) -> bool:
+        """Whether probing would learn so little that it deserves a warning."""
+        return probe.classes > WIDEST
+
     def _try_guided(self, step: Step, probe: LayerProber, state: GuidedState) -> bool:
         """False if the step must probe instead."""
         try:
@@ -425,14 +429,15 @@ class GuidedOrProbing(Guided):
         except NotCrossEntropy:
             return False
         except Misfit as misfit:
-            if probe.classes > WIDEST and not state.obstacle:
+            if self.needs_guidance(probe) and not state.obstacle:
                 checks.warn(_UNGUIDED.format(misfit))
             state.guide, state.obstacle = None, str(misfit)
             state.next_survey = _SURVEY_GROWTH * step.run.steps + _SURVEY_WAIT
             return False
         step.run.algorithm, state.guided, state.obstacle = "guided", True, ""
         step.reason = "the closure returns torch_zo.cross_entropy"
-        self._review_progress(step, state)
+        if self.comparable_losses:
+            self._review_progress(step, state)
         return True
 
     def _review_progress(self, step: Step, state: GuidedState) -> None:

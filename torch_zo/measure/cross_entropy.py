@@ -52,6 +52,11 @@ def cross_entropy(logits: Tensor, labels: Tensor, weights: Tensor | float | None
     return losses
 
 
+def log_probabilities(logits: Tensor, labels: Tensor) -> Tensor:
+    """Of the labels, or zero where one is ignored. No listener hears of it."""
+    return -_unweighted(logits, labels, torch.promote_types(logits.dtype, torch.float32))
+
+
 @contextmanager
 def listening(listener: Callable[[Scored], None]) -> Iterator[None]:
     """Tell `listener` of each call of `cross_entropy` in this thread."""

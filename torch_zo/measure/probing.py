@@ -265,6 +265,7 @@ class Prober:
         self.queries, params = count, self.space.params
         if self.options.common_random:
             self._bookmark = Bookmark(self.space.accelerators)
+            self._bookmark.rewind_devices()
         grads = [p.grad for p in params]
         try:
             result = self._invoke(fn, arguments)

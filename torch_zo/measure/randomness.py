@@ -27,6 +27,13 @@ class Bookmark:
     def rewind(self) -> None:
         """Put them back."""
         torch.default_generator.set_state(self._host)
+        self.rewind_devices()
+
+    def rewind_devices(self) -> None:
+        """cuDNN's recurrent layers keep a dropout state of their own, and seed it anew after this.
+
+        So a call that is to be repeated must begin with it too.
+        """
         for device, state in self._states.items():
             torch.get_device_module(device).set_rng_state(state, device)
 

@@ -62,6 +62,11 @@ class LayerHARP(ZerothOrderOptimizer):
             raise TypeError(
                 "LayerHARP needs to see the layers. Pass the model, not its parameters."
             )
+        if any(isinstance(m, nn.DataParallel) and len(m.device_ids) > 1 for m in model.modules()):
+            raise ValueError(
+                "LayerHARP needs the rows in order, and DataParallel's threads deliver them in "
+                "any. Pass and call model.module; for several GPUs, see docs/distributed.md."
+            )
         if unknown := sorted(options.keys() - Layered.__annotations__.keys()):
             raise TypeError(f"LayerHARP takes no keyword {unknown[0]!r}; see docs/layers.md.")
         found, self._model, self._any_layer = find_layers(model), model, layers is None

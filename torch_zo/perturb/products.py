@@ -1,22 +1,24 @@
 """Updates that are products of two thin matrices, added to weights without being formed whole."""
 
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..directions import noise
 from .backends.rounding import HALF_DTYPES, ROUNDING_SCRATCH, round_randomly
 from .space import UpdateOverflow
 from .streamed import StreamedSpace, Write
+from .substitution import substituted
 
 # Elements of a weight to update at a time.
 _CHUNK = 1 << 16
 
 
 class Product(NamedTuple):
-    """Adds leftᵀ · right to a parameter, seen as a matrix with its first axis as rows.
+    """Adds factor · leftᵀ · right to a parameter, seen as a matrix with its first axis as rows.
 
     With several `groups`, the parameter holds only that many diagonal blocks of the product.
     """
@@ -25,6 +27,11 @@ class Product(NamedTuple):
     left: Tensor
     right: Tensor
     groups: int = 1
+    factor: float = 1.0
+
+    def times(self, factor: float) -> "Product":
+        """The same change, scaled."""
+        return self._replace(factor=self.factor * factor)
 
 
 class ProductSpace(StreamedSpace):
@@ -34,6 +41,7 @@ class ProductSpace(StreamedSpace):
     """
 
     def __init__(self, params: list[Tensor], owners: list[int], spares: list[Tensor]) -> None:
+        self._planned: list[Product] = []
         super().__init__(params, owners, True)
         self._numbers = {p: number for number, p in enumerate(dict.fromkeys(params + spares))}
 
@@ -49,8 +57,32 @@ class ProductSpace(StreamedSpace):
 
     def plan(self, products: list[Product]) -> None:
         """Plan to add all of these."""
-        writes: list[Write] = []
-        for p, left, right, groups in products:
+        if products:
+            self._plan([write for _, write in self._additions(products)])
+            self._planned = products
+
+    def withdraw(self) -> list[Product]:
+        """Drop this step's plan, and return those of its products that change anything."""
+        products, self._planned, self._writes = self._planned, [], []
+        return [each for each in products if each.left.any() and each.right.any()]
+
+    def previewed(self, model: nn.Module, products: list[Product]) -> AbstractContextManager[None]:
+        """Within this block the model runs as if these had been added, rounding included."""
+        return substituted(model, dict(self._additions(products)))
+
+    def restore(self) -> None:
+        self._planned = []
+        super().restore()
+
+    def commit(self) -> None:
+        self._planned = []
+        super().commit()
+
+    def _additions(self, products: list[Product]) -> list[tuple[Tensor, Write]]:
+        """With their memory allocated."""
+        writes: list[tuple[Tensor, Write]] = []
+        for p, left, right, groups, factor in products:
+            left = left if factor == 1 else factor * left
             largest = min(self.largest, torch.finfo(p.dtype).max)
             if not float(left.abs().amax(1) @ right.abs().amax(1)) < largest:
                 raise UpdateOverflow
@@ -60,9 +92,8 @@ class ProductSpace(StreamedSpace):
                 longest = min(p.numel(), max(_CHUNK, p[0].numel()))
                 self._workspace.scratch(p.device).reserve(names, longest, wide.itemsize)
                 left, right = left.to(p.device, wide), right.to(p.device, wide)
-                writes.append(partial(self._add, p, left, right, groups))
-        if products:
-            self._plan(writes)
+                writes.append((p, partial(self._add, p, left, right, groups)))
+        return writes
 
     def _add(self, p: Tensor, left: Tensor, right: Tensor, groups: int) -> None:
         number, start = self._numbers[p], 0

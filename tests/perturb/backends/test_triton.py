@@ -81,6 +81,19 @@ def test_triton_brings_any_word_back_while_its_log_grows(dtype, device):
     assert pools[0] < pools[2] <= 4000 and backend._pool.dtype == BITS[dtype.itemsize]
 
 
+def test_a_grid_too_large_for_one_launch_is_split(device, monkeypatch):
+    assert gpu._MOST_BLOCKS * gpu.OPTIONS["num_warps"] * 64 < 2**32  # HIP's limit
+    monkeypatch.setattr(gpu, "_MOST_BLOCKS", 2)
+    start, backend = torch.randn(2 * gpu.BLOCK + 5), gpu.Fused()
+    ours, theirs = start.to(device, copy=True), start.clone()
+    work = Pass(add=Shift([1], [[0.1]], None), logged=True)
+    backend.run([Piece(0, ours, 0)], work)
+    TorchOps().run([Piece(0, theirs, 0)], work)
+    assert same_bits([ours], [theirs])
+    backend.run([Piece(0, ours, 0)], Pass())
+    assert same_bits([ours], [start])
+
+
 def test_triton_follows_strides(device):
     def views(place):
         base = torch.linspace(-1, 1, 360, device="cpu").to(place)

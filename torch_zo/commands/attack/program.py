@@ -1,8 +1,6 @@
 """Sets the attack up from its flags, runs it, and reports."""
 
-import io
 import statistics
-import sys
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from typing import Any
@@ -19,11 +17,10 @@ _TUNING_SEED = 1000
 
 
 @usage.extra("attack")
+@usage.plain_output()
 def run(parser: ArgumentParser, args: Namespace) -> None:
     """The whole command."""
     flags.check(parser, args)
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="replace")  # Not every encoding has ∞, or a file's name.
     from . import figure  # Before any work, in case the extra is missing.
 
     try:

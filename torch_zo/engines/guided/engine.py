@@ -22,6 +22,8 @@ from .survey import Survey
 class Guided(Layers):
     """Guided steps may tune linear layers outside the groups, if the user left that choice open."""
 
+    damped = True  # whether steep directions are
+
     def __init__(self, setup: Setup[LayerOptions]) -> None:
         super().__init__(setup)
         every = (*self.found.tunable.values(), *self.found.fixed.values())
@@ -60,13 +62,15 @@ class Guided(Layers):
         layers = {name: _unfrozen(layer) for name, layer in self._linear.items()} | self._norms
         if guide is not None:
             try:
-                return advance(step, probe, layers, guide)
+                return advance(step, probe, layers, guide, self.damped)
             except NotCrossEntropy:
                 raise
             except Misfit:
                 pass
         survey = Survey(step, probe, layers)
-        return advance(step, probe, layers, survey.guide()) if survey.has_items else None
+        if not survey.has_items:
+            return None
+        return advance(step, probe, layers, survey.guide(), self.damped)
 
 
 def _unfrozen(layer: Layer) -> Layer:

@@ -30,7 +30,9 @@ _BROKEN = 0.25
 _MEMORY = 30
 
 
-def advance(step: Step, probe: RowProber, layers: Mapping[str, Layer], guide: Guide) -> Guide:
+def advance(
+    step: Step, probe: RowProber, layers: Mapping[str, Layer], guide: Guide, damped: bool
+) -> Guide:
     """Plan the update, and return the guide after it. A Misfit asks for a new survey."""
     if any(name not in layers or not layers[name].params for name in guide.tuned):
         raise Misfit("a tuned layer has been frozen")
@@ -44,7 +46,7 @@ def advance(step: Step, probe: RowProber, layers: Mapping[str, Layer], guide: Gu
         return guide
     if guide.updates and guide.updates % _CHECK_GAP == 0:
         guide = _checked(step, probe, taps, limit, clean, guide)
-    return _planned(step, layers, taps, clean, guide)
+    return _planned(step, layers, taps, clean, guide, damped)
 
 
 def _checked(
@@ -71,7 +73,12 @@ def _checked(
 
 
 def _planned(
-    step: Step, layers: Mapping[str, Layer], taps: Mapping[str, Tap], clean: Trace, guide: Guide
+    step: Step,
+    layers: Mapping[str, Layer],
+    taps: Mapping[str, Tap],
+    clean: Trace,
+    guide: Guide,
+    damped: bool,
 ) -> Guide:
     space, count = step.space, len(clean.items)
     assert isinstance(space, ProductSpace)
@@ -84,7 +91,7 @@ def _planned(
     batches = update.batches(
         guide.updates, (guide.items + count) / (guide.updates + 1), with_blocks
     )
-    damping = pace * count * guide.residual * batches
+    damping = pace * count * guide.residual * batches * damped
     # Layers share the pace in proportion to their fits.
     gain = pace * count / clipping.scale(guide.weight, guide.ceiling) / sum(fits.values())
     products, fastest = [], 0.0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ... import checks
 from ...curvature.lowrank import LowRank
 from ...directions import noise
 from ...measure.closures import Batched, Closure
@@ -27,6 +28,11 @@ from .state import Errors, LayersState, Layout, Sizes
 
 # Chosen: the curvature within the gradient subspace is measured only after this many updates.
 _STEPS_TO_FIND = 10
+
+_GENERATES = (
+    "The closure calls generate(). Probes learn little from a score of generated text, and can "
+    "make the model worse. Use ZerothOrderRewardTrainer, from torch_zo.integrations.transformers."
+)
 
 
 class Measurement(NamedTuple):
@@ -90,6 +96,8 @@ class Layers(Engine[LayerOptions, LayersState]):
     def advance_observed(self, step: Step, probe: LayerProber, state: LayersState) -> None:
         """The rest of the step."""
         if not state.layout.done:
+            if probe.generates:
+                checks.warn(_GENERATES)
             given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
             detect_layout(probe, state, max(given, default=None))
             if state.sizes.eps:

@@ -122,6 +122,12 @@ class Items:
         found = places(calls, reading, self.rows)
         if found is None:
             shapes = ", ".join(str((*call.shape, call.layer.width)) for call in calls[:4])
+            if all(call.shape[:1] == (1,) for call in calls):
+                raise ValueError(
+                    f"Layer {calls[0].layer.name!r} runs once for all {self.rows} rows, as the "
+                    "prompt encoder of P-tuning does, so LayerHARP cannot give each row a probe. "
+                    "Leave it out with layers=, or use HARP or ZOSGD."
+                )
             raise ValueError(
                 f"The closure returned losses for {self.rows} rows, but layer "
                 f"{calls[0].layer.name!r} had outputs of shape {shapes}. Return one loss for each "

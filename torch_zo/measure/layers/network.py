@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
+from .dora import is_dora
 from .kinds import Layer
 
 # The share of the model's bytes that the outputs of skipped modules may take, the same for the
@@ -29,6 +30,7 @@ class Network:
             m for m in modules if isinstance(m, nn.Embedding) and m.padding_idx is not None
         ]
         self.norms = [m for m in model.modules() if getattr(m, "running_mean", None) is not None]
+        self.doras = [m for m in modules if is_dora(m)]
         self._wrappers = {
             m._modules["base_layer"]: m for m in modules if "base_layer" in m._modules
         }

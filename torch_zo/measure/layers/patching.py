@@ -1,16 +1,14 @@
-"""Replaces a module's `forward` for the length of one pass."""
+"""Replaces an object's method for a while, such as a module's `forward` for one pass."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from torch import nn
 
-
-def replace_forward(stack: ExitStack, module: nn.Module, forward: Callable[..., Any]) -> None:
-    """Until `stack` closes. The module's hooks still run."""
-    if "forward" in vars(module):
-        stack.callback(vars(module).__setitem__, "forward", module.forward)
+def replace_method(stack: ExitStack, owner: Any, name: str, method: Callable[..., Any]) -> None:
+    """Until `stack` closes. A module's hooks still run."""
+    if name in vars(owner):
+        stack.callback(vars(owner).__setitem__, name, vars(owner)[name])
     else:
-        stack.callback(vars(module).pop, "forward", None)
-    vars(module)["forward"] = forward
+        stack.callback(vars(owner).pop, name, None)
+    vars(owner)[name] = method

@@ -16,7 +16,7 @@ from .calls import Call, Reading, typical_size
 from .items import Items, by_rows, can_be_tokens, is_reduced, places
 from .rows import RowProber
 from .shortcut import Shortcut
-from .watching import OutsideUses, Padding
+from .watching import OutsideUses, Padding, is_generating
 
 
 class LayerProber(RowProber):
@@ -32,6 +32,7 @@ class LayerProber(RowProber):
     ceiling = 0.0  # on those losses, from earlier steps; only an untuned run has one
     idle: Collection[int] = ()  # the layers to leave out
     skipping = False
+    generates = False  # whether the closure was seen to call a model's `generate`
 
     def observe(self, readings: Sequence[Reading] | None, by_token: bool = False) -> None:
         """The clean pass. With `readings` it keeps the layers' inputs.
@@ -192,6 +193,7 @@ class LayerProber(RowProber):
         y: Tensor,
     ) -> None:
         self._shortcut.close()
+        self.generates = self.generates or (readings is None and is_generating())
         layer, calls = self.network.layers[index], self.calls[index]
         if y.shape[1 if layer.channels_first else -1] != layer.width and not layer.primary:
             self._dropped.add(index)  # Its channels lie on another axis than its kind's.

@@ -11,6 +11,7 @@ from ..buffers import update_buffers_once
 from ..closures import as_row_losses
 from ..cross_entropy import Scored, listening
 from ..probing import NonFiniteLoss, Prober
+from .dora import hide_norms
 from .network import Network
 from .watching import unfused
 
@@ -43,6 +44,7 @@ class RowProber(Prober):
 
         stack.enter_context(unfused())
         stack.enter_context(listening(listen))
+        hide_norms(stack, self.network.doras)
         for layer in self.network.layers:
             layer.expose(stack)
         losses = as_row_losses(self._call(self.closure, (), 1))

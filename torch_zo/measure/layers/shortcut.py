@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..randomness import Bookmark
-from .patching import replace_forward
+from .patching import replace_method
 
 
 class _Kept(NamedTuple):
@@ -46,7 +46,7 @@ class Shortcut:
     def replay(self, stack: ExitStack) -> None:
         """Stand in for the modules until `stack` closes."""
         for module, kept in self._kept.items():
-            replace_forward(stack, module, _standing_in(module.forward, iter(kept)))
+            replace_method(stack, module, "forward", _standing_in(module.forward, iter(kept)))
 
     def _keep(self, module: nn.Module, args: Any, output: Any) -> None:
         if not self._open:

@@ -26,6 +26,8 @@ OPTIONS = {"num_warps": 8, "enable_fp_fusion": False}
 _INTERPRETED = not isinstance(kernel.run_pass, triton.runtime.JITFunction)
 # That is eight elements a thread, which stay in registers.
 BLOCK = 2048
+# HIP takes a grid of fewer than 2³² threads, and a block there has 512.
+_MOST_BLOCKS = 1 << 22
 
 
 def serves(tensor: Tensor) -> bool:
@@ -98,13 +100,16 @@ class Fused:
     def _launch(self, pieces: list[Piece], work: Pass) -> int:
         """Returns the words that the log needs."""
         packed = torch.frombuffer(self._packed(pieces, work), dtype=torch.int64)
-        numbers = self._scratch("numbers", len(packed), torch.int64).copy_(packed)
+        numbers = self._scratch("numbers", len(packed), torch.int64)
+        # A copy from pageable memory, or a blocking one, would wait for all earlier kernels.
+        numbers.copy_(packed.pin_memory() if numbers.is_cuda else packed, non_blocking=True)
         log = self._slots, self._scratch("masks", 1, torch.int32), self._pool
-        tables, like = map(self._table, (self._probe, work.add)), pieces[0].tensor
+        tables, like = [*map(self._table, (self._probe, work.add))], pieces[0].tensor
         with _running_on(like.device):
-            kernel.run_pass[(len(self._owners),)](
-                numbers, self._owners, *log, *tables, FLOATS[like.dtype], BLOCK, **OPTIONS
-            )
+            for earlier in range(0, len(self._owners), _MOST_BLOCKS):
+                launch = kernel.run_pass[(min(len(self._owners) - earlier, _MOST_BLOCKS),)]
+                arguments = numbers, self._owners, *log, *tables, earlier
+                launch(*arguments, FLOATS[like.dtype], BLOCK, **OPTIONS)
         self._probe = work.add if work.logged else None
         torch.autograd.graph.increment_version([piece.tensor for piece in pieces])
         self._used = int(numbers[kernel.USED.value]) if work.logged else 0

@@ -26,7 +26,7 @@ SIZES = tl.constexpr(AXES.value + 5)
 OFFSET, CAPACITY, AWAY, SLOT = (tl.constexpr(i) for i in range(4))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["earlier"])
 def run_pass(
     numbers: tl.tensor,
     owners: tl.tensor,
@@ -35,12 +35,13 @@ def run_pass(
     pool: tl.tensor,
     undo_table: tl.tensor,
     table: tl.tensor,
+    earlier: tl.tensor,
     FLOAT: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """One block of the tensor `owners[block]`."""
+    """One block of the tensor `owners[block]`. Other launches have taken the `earlier` blocks."""
     WORD: tl.constexpr = pool.dtype.element_ty
-    block, terms = tl.program_id(0).to(tl.int64), tl.load(numbers + TERMS)
+    block, terms = tl.program_id(0).to(tl.int64) + earlier, tl.load(numbers + TERMS)
     row = numbers + KEYS + terms + tl.load(owners + block) * (SIZES + terms)
     slot, flags = slots + SLOT * block, masks + block * (BLOCK // 32)
     offset, capacity = tl.load(slot + OFFSET), tl.load(slot + CAPACITY)

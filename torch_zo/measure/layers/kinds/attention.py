@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ....perturb.products import Product
-from ..patching import replace_forward
+from ..patching import replace_method
 from .base import Hook, Layer, stand_in
 from .linear import Linear
 
@@ -53,7 +53,9 @@ class Projection(Linear):
 
     def expose(self, stack: ExitStack) -> None:
         if getattr(self.attention.forward, "func", None) is not _attend:
-            replace_forward(stack, self.attention, partial(_attend, self.attention, self.parts))
+            replace_method(
+                stack, self.attention, "forward", partial(_attend, self.attention, self.parts)
+            )
 
     def products(self, left: Tensor, right: Tensor, rates: Mapping[Tensor, float]) -> list[Product]:
         index, found = self.parts.index(self.module), super().products(left, right, rates)

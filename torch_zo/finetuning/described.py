@@ -1,7 +1,11 @@
-"""Classifies text with one sentence for each class, so no head is trained."""
+"""Classifies text with one sentence for each class, so no head is trained.
 
-import random
+transformers has no model of this form, so new runs use classification.py. Runs that began in
+checkpoint format 1 go on with these.
+"""
+
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -124,9 +128,24 @@ def with_independent_rows(name: str, descriptions: dict[str, str], lora: bool) -
     return TextClassifier(name, descriptions, lora, frozen=True)
 
 
-def batch_at(rows: Rows, step: int, size: int, seed: int) -> Rows:
-    """Rows of similar length, which waste little padding; a function of the step, to resume."""
-    draw = random.Random(f"{seed} {step}")
-    pool = sorted(draw.sample(rows, min(8 * size, len(rows))), key=lambda row: len(row[0]))
-    start = size * draw.randrange(max(1, len(pool) // size))
-    return pool[start : start + size]
+class DescribedTask:
+    """Such a classifier as a `Task`."""
+
+    stratified = False
+
+    def __init__(self, name: str, descriptions: dict[str, str], lora: bool, by_row: bool) -> None:
+        build = with_independent_rows if by_row else TextClassifier
+        self.model: Any = build(name, descriptions, lora)
+
+    def closure(self, examples: Rows, reduction: str) -> Callable[[], Tensor]:
+        return self.model.closure(examples, reduction)
+
+    def evaluate(self, examples: Rows) -> tuple[float, float]:
+        return self.model.evaluate(examples)
+
+    def save(self, folder: Path) -> None:
+        self.model.encoder.save_pretrained(folder)
+        self.model.tokenizer.save_pretrained(folder)
+        if getattr(self.model, "head", None) is not None:
+            # The texts were tuned toward these embeddings, which the tuned model no longer gives.
+            torch.save(dict(zip(self.model.descriptions, self.model.head)), folder / "classes.pt")

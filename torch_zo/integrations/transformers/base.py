@@ -1,36 +1,20 @@
-"""A `transformers.Trainer` that takes zeroth-order steps."""
+"""What both trainers share: the step is taken in `training_step`, with no backward pass."""
 
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import Trainer
 
-from .. import extras
-from ..core.optimizer import ZerothOrderOptimizer
-from ..core.wrappers import NO_SCALER
-from ..measure.closures import join_rows
-from ..optimizers.harp import HARP
-from ..optimizers.layer_harp import LayerHARP
-from ._replays import copied
-from ._row_losses import RowLosses, counted_mean
-
-with extras.needed("transformers"):
-    from transformers import Trainer
-
-__all__ = ["ZerothOrderTrainer"]
+from ...core.optimizer import ZerothOrderOptimizer
+from ...core.wrappers import NO_SCALER
+from ...optimizers.harp import HARP
+from ...optimizers.layer_harp import LayerHARP
 
 
-class ZerothOrderTrainer(Trainer):
-    """`Trainer`, with no backward pass.
-
-    Give it an optimizer in either of Trainer's ways, `optimizers=(opt, None)` or
-    `optimizer_cls_and_kwargs=(zo.ZOSGD, {})`; with neither it uses `HARP`. The optimizer's own
-    `lr` applies, not `args.learning_rate`, and the scheduler scales it.
-
-    For `LayerHARP` it derives a loss for each row or token from the logits and labels, unless
-    `compute_loss` is overridden or `compute_loss_func` given; these must then return such losses.
-    """
+class ForwardOnlyTrainer(Trainer):
+    """A subclass supplies `_take_step`."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -55,7 +39,6 @@ class ZerothOrderTrainer(Trainer):
         # The filter would log the running mean in place of a NaN.
         self.args.logging_nan_inf_filter = False
         self._micro_batches: list[Any] = []
-        self._row_losses: RowLosses | None = None
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         kind, options = self.optimizer_cls_and_kwargs or (None, {})
@@ -69,60 +52,19 @@ class ZerothOrderTrainer(Trainer):
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> Tensor:
         """Collect micro-batches, and take the step on the last one of each accumulation."""
-        model.train()
         batches, self._micro_batches = [*self._micro_batches, self._prepare_inputs(inputs)], []
         if not self.accelerator.sync_gradients:
             self._micro_batches = batches
             return torch.zeros((), device=self.args.device)
         opt = self._zeroth_order()
         skipped = opt.skipped
-        take = self._step_by_rows if isinstance(opt, LayerHARP) else self._step_by_mean
-        loss = take(model, batches, num_items_in_batch)
+        loss = self._take_step(model, batches, num_items_in_batch)
         self._ignore_next_step()
         return torch.tensor(loss if opt.skipped == skipped else math.nan).to(self.args.device)
 
-    def _step_by_rows(self, model: Any, batches: list[Any], num_items_in_batch: Any) -> float:
-        derive = self._row_losses or RowLosses(model, self.args.label_smoothing_factor)
-        custom = self.compute_loss_func or type(self).compute_loss is not Trainer.compute_loss
-        self._row_losses, unprobed = derive, list[float]()
-
-        def losses(batch: Any) -> Tensor:
-            if custom:
-                return self.compute_loss(
-                    model, copied(dict(batch)), num_items_in_batch=num_items_in_batch
-                )
-            return derive(model, batch)
-
-        def closure() -> Tensor:
-            with self.compute_loss_context_manager():
-                joined = join_rows([losses(batch) for batch in batches])
-            if not unprobed:
-                unprobed.append(float(counted_mean(joined)))
-            return joined
-
-        self.optimizer.step(closure)
-        return unprobed[0]
-
-    def _step_by_mean(
-        self, model: Any, batches: list[Any], num_items_in_batch: Any
-    ) -> float | None:
-        summed = getattr(self, "loss_is_scaled_for_ga", None)
-        if summed is None:
-            counted = self.model_accepts_loss_kwargs and num_items_in_batch is not None
-            summed = counted or self.compute_loss_func is not None
-
-        def loss(batch: Any) -> Tensor:
-            value = self.compute_loss(
-                model, copied(dict(batch)), num_items_in_batch=num_items_in_batch
-            )
-            return value.float().mean()
-
-        def closure() -> Any:
-            with self.compute_loss_context_manager():
-                return sum(map(loss, batches)) / (1 if summed else len(batches))
-
-        self.optimizer.step(closure)
-        return self._zeroth_order().last_loss
+    def _take_step(self, model: Any, batches: list[Any], num_items_in_batch: Any) -> float | None:
+        """Call `self.optimizer.step` on these micro-batches, and return the loss to log."""
+        raise NotImplementedError
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         self._micro_batches = []
@@ -139,7 +81,7 @@ class ZerothOrderTrainer(Trainer):
         wrapper, step = self.optimizer, self.optimizer.step
 
         def once(closure: Any = None) -> None:
-            wrapper.step = step
+            wrapper.step, wrapper._opt_called = step, True  # The scheduler checks that flag.
             if closure is not None:
                 step(closure)
 
@@ -151,7 +93,7 @@ class ZerothOrderTrainer(Trainer):
             opt = opt.optimizer
         if not isinstance(opt, ZerothOrderOptimizer):
             raise TypeError(
-                f"ZerothOrderTrainer needs a torch_zo optimizer, not {type(opt).__name__}. "
+                f"{type(self).__name__} needs a torch_zo optimizer, not {type(opt).__name__}. "
                 "Use transformers.Trainer for that one."
             )
         return opt

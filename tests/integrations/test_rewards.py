@@ -1,0 +1,270 @@
+"""ZerothOrderRewardTrainer, on tiny random models."""
+
+import copy
+import math
+
+import peft
+import pytest
+import torch
+import transformers as tf
+
+import torch_zo as zo
+from tests.helpers import same_bits, seeds, snapshot
+from torch_zo.integrations.transformers import RewardConfig, ZerothOrderRewardTrainer
+from torch_zo.integrations.transformers.rewards.monitor import Monitor
+from torch_zo.integrations.transformers.rewards.objective import Objective, Part
+from torch_zo.integrations.transformers.rewards.scoring import Rewards
+
+from . import tiny_models as tiny
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+TEXTS = [{"prompt": text, "word": "good"} for text in ("say", "say yes", "no dull film", "1 2")]
+CHATS = [row | {"prompt": [{"role": "user", "content": row["prompt"]}]} for row in TEXTS]
+LORA = peft.LoraConfig("CAUSAL_LM", r=4, target_modules="all-linear")
+
+
+def share(prompts, completions, word, **_):
+    texts = [each if isinstance(each, str) else each[0]["content"] for each in completions]
+    return [text.split().count(wanted) / 4 for text, wanted in zip(texts, word)]
+
+
+def distinct(completion_ids):
+    return [sum(tokens) for tokens in completion_ids]
+
+
+def trainer(folder, model, rewards=share, rows=TEXTS, adapters=None, **arguments):
+    usual = {
+        "max_steps": 4,
+        "per_device_train_batch_size": 16,
+        "num_generations": 8,
+        "max_completion_length": 4,
+        "logging_steps": 1,
+        "save_strategy": "no",
+    }
+    args = RewardConfig(str(folder), use_cpu=True, disable_tqdm=True, **usual | arguments)
+    return ZerothOrderRewardTrainer(
+        model, rewards, args, rows, tiny.tokenizer(), peft_config=copy.deepcopy(adapters)
+    )
+
+
+def model(build=tiny.llama):
+    torch.manual_seed(0)
+    return build()
+
+
+def logged(run, key):
+    return [entry[key] for entry in run.state.log_history if key in entry]
+
+
+def quantized(folder):
+    config = tf.BitsAndBytesConfig(load_in_4bit=True)
+    name = tiny.saved(tiny.llama(hidden_size=64, intermediate_size=64), folder / "base")
+    return tf.AutoModelForCausalLM.from_pretrained(name, quantization_config=config)
+
+
+SETUPS = {
+    "text": lambda folder: {"model": tiny.gpt2()},
+    "chat, bfloat16": lambda folder: {"model": tiny.llama().bfloat16(), "rows": CHATS},
+    "4-bit LoRA": lambda folder: {"model": quantized(folder), "adapters": LORA},
+}
+
+
+@seeds(3)
+@pytest.mark.parametrize("name", SETUPS)
+def test_the_reward_rises_with_no_backward_pass(tmp_path, name, seed, monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "backward", None)
+    torch.manual_seed(seed)
+    many = {"per_device_train_batch_size": 64, "per_device_eval_batch_size": 128}
+    run = trainer(
+        tmp_path, **SETUPS[name](tmp_path), max_steps=10, logging_steps=10, seed=seed, **many
+    )
+    before = run.evaluate(32 * run.train_dataset)["eval_reward"]
+    run.train()
+    assert run.evaluate(32 * run.train_dataset)["eval_reward"] > before + 0.15
+    assert run.optimizer.optimizer.algorithm == "guided" and logged(run, "kl")[0] > 0
+
+
+def log_softmax(net, prompt, tokens, temperature=1.0):
+    """At each of the tokens' positions, with no cache and no padding."""
+    ids = torch.tensor([tiny.tokenizer()(prompt)["input_ids"] + tokens])
+    return (net(ids).logits[0, -len(tokens) - 1 : -1] / temperature).log_softmax(-1)
+
+
+class Recorded:
+    """A reward function that keeps its latest samples."""
+
+    def __call__(self, prompts, completion_ids):
+        self.samples = [*zip(prompts, completion_ids)]
+        return distinct(completion_ids)
+
+
+@pytest.mark.parametrize("target", [1e-3, 0.05])
+@torch.no_grad()
+def test_a_step_has_the_divergence_that_was_asked_for(tmp_path, target):
+    net, reward = model(), Recorded()
+    start = copy.deepcopy(net)
+    trainer(tmp_path, net, reward, max_steps=1, step_kl=target, temperature=0.7).train()
+    old, new = (
+        torch.cat([log_softmax(m, *each, 0.7) for each in reward.samples]) for m in (start, net)
+    )
+    assert float((old.exp() * (old - new)).sum(1).mean()) == pytest.approx(target, rel=0.3)
+
+
+@pytest.mark.parametrize("caches", [True, False])
+def test_the_closure_has_grpos_gradient(tmp_path, caches):
+    net = model(tiny.gpt2).double().eval()
+    start, run = copy.deepcopy(net), trainer(tmp_path, net, beta=0.3, temperature=0.8)
+    run._policy.caches, rows, weight = (
+        caches,
+        2 * TEXTS[1:],
+        net.transformer.h[-1].mlp.c_proj.weight,
+    )
+    run._reference.remember([weight])
+    weight.data += 0.1 * torch.randn_like(weight)
+    rollout, advantages = run._sampler.sample(rows, 0), torch.randn(len(rows))
+    objective = Objective(run._policy, [Part(rollout, advantages)], run._reference, run.args, 0.1)
+    objective.read_reference()
+    (ours,) = torch.autograd.grad(objective().sum(), weight)
+    loss, divergences = 0, []
+    for row, labels, advantage in zip(rows, rollout.labels, advantages):
+        tokens = labels[labels != -100].tolist()
+        now, then = (
+            log_softmax(m, row["prompt"], tokens, 0.8)[range(len(tokens)), tokens]
+            for m in (net, start)
+        )
+        divergences.append((then - now).exp() - (then - now) - 1)
+        loss += (0.3 * divergences[-1] - advantage * now).sum()
+    torch.testing.assert_close(ours, torch.autograd.grad(loss, weight)[0], rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(objective.drift(), torch.cat(divergences).detach())
+
+
+@seeds(1)
+def test_beta_holds_the_model_near_its_start(tmp_path, seed):
+    drifts = []
+    for beta in 0.0, 3.0:
+        run = trainer(
+            tmp_path,
+            model(),
+            distinct,
+            max_steps=12,
+            step_kl=0.02,
+            beta=beta,
+            lr_scheduler_type="constant",
+            logging_steps=4,
+            seed=seed,
+        )
+        run.train()
+        drifts.append(logged(run, "kl")[-1])
+    assert drifts[1] < drifts[0] / 2
+
+
+@pytest.mark.parametrize("adapters", [None, LORA])
+def test_a_reward_that_raises_leaves_a_checkpoint_that_resumes_exactly(tmp_path, adapters):
+    def fragile(trainer_state, completion_ids):
+        return [total / (trainer_state.global_step != 3) for total in distinct(completion_ids)]
+
+    def run(folder, reward):
+        split = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 4}
+        return trainer(
+            tmp_path / folder, model(), reward, adapters=adapters, max_steps=5, beta=0.1, **split
+        )
+
+    (whole := run("whole", distinct)).train()
+    with pytest.raises(RuntimeError, match="'fragile' raised ZeroDivisionError.*checkpoint-3"):
+        run("parts", fragile).train()
+    (resumed := run("parts", distinct)).train(resume_from_checkpoint=True)
+    assert same_bits(list(whole.model.parameters()), list(resumed.model.parameters()))
+    assert logged(whole, "kl") == logged(resumed, "kl") and logged(whole, "kl")[-1] > 0
+    kept = {path.stem for path in (tmp_path / "parts/checkpoint-3/reference").iterdir()}
+    assert kept and not kept & set(resumed.optimizer.optimizer.left_alone)
+
+
+@pytest.mark.parametrize(
+    "keywords, stops",
+    [({}, {2}), ({"eos_token_id": [0, 6]}, {0, 6}), ({"stop_strings": ["film"]}, {2, 10})],
+)
+def test_a_completion_ends_with_its_first_stop(tmp_path, keywords, stops):
+    reward = Recorded()
+    run = trainer(
+        tmp_path,
+        model(),
+        reward,
+        max_completion_length=12,
+        generation_kwargs=keywords,
+        per_device_eval_batch_size=64,
+    )
+    length = run.evaluate(16 * TEXTS)["eval_completions/mean_length"]
+    completions = [tokens for _, tokens in reward.samples]
+    assert not any(stops & set(tokens[:-1]) for tokens in completions)
+    assert {tokens[-1] for tokens in completions if len(tokens) < 12} == stops
+    assert length == pytest.approx(sum(map(len, completions)) / 64)
+
+
+def test_advantages_of_several_functions_with_missing_scores():
+    functions = lambda: [1, 3, 5, 7, 7, 7], lambda: [2, None, 0, math.nan, math.inf, 4]
+    rewards = Rewards(functions, [1.0, 0.5])
+    with pytest.warns(RuntimeWarning, match="'<lambda>_1' gave None, NaN or infinity for 3 of 6"):
+        scores = rewards.score(6 * TEXTS[:1], completions=6 * ["text"])
+    assert rewards.totals(scores).tolist() == [2, 3, 5, 7, 7, 9]
+    assert rewards.advantages(scores, 3).tolist() == [-1, 0, 1, 0, 0, 0]
+
+
+@pytest.mark.parametrize("score", [0.1, None])
+def test_equal_rewards_change_nothing_and_are_reported(tmp_path, score):
+    run = trainer(tmp_path, model(), lambda completions: [score] * len(completions), max_steps=2)
+    before = snapshot(run.model.parameters())
+    with pytest.warns(RuntimeWarning) as caught:
+        run.train()
+    assert "equal rewards" in str(caught[-1].message)
+    assert same_bits(before, list(run.model.parameters()))
+
+
+def test_only_a_clear_fall_of_the_reward_is_reported():
+    monitor = Monitor()
+    for reward in torch.rand(300).tolist():
+        monitor.note(reward, False)
+    with pytest.warns(RuntimeWarning, match="has fallen"):
+        for reward in torch.rand(10).tolist():
+            monitor.note(reward - 2, False)
+
+
+def test_adapters_that_guided_steps_cannot_reach_are_probed(tmp_path):
+    run = trainer(tmp_path, model(), distinct, adapters=peft.LoraConfig("CAUSAL_LM"), max_steps=2)
+    with pytest.warns(RuntimeWarning, match="all-linear"):
+        run.train()
+    assert logged(run, "kl")[-1] > 0
+
+
+@pytest.mark.parametrize(
+    "given, message",
+    [
+        ({"num_generations": 1}, "num_generations"),
+        ({"num_generations": 3}, "no multiple"),
+        ({"temperature": 0}, "temperature"),
+        ({"beta": -1}, "beta"),
+        ({"step_kl": 0}, "step_kl"),
+        ({"reward_weights": [1, 2]}, "reward_weights"),
+        ({"max_completion_length": 40}, "32 positions"),
+        ({"rewards": "a/model"}, "reward_funcs"),
+        ({"rewards": lambda **_: None}, "list of 16 numbers"),
+        ({"rewards": lambda **_: [1.0]}, "list of 16 numbers"),
+        ({"rewards": lambda answer: answer}, "gets the keywords prompts, word"),
+        ({"rows": [{"text": "say"}]}, "'prompt'"),
+        ({"rows": [{"prompt": 7}]}, "must be text"),
+        ({"rows": iter(TEXTS)}, "not a stream"),
+    ],
+)
+def test_bad_input_names_its_cause(tmp_path, given, message):
+    with pytest.raises((ValueError, TypeError, RuntimeError), match=message):
+        trainer(tmp_path, tiny.gpt2(), **given).train()
+
+
+def test_a_closure_that_generates_is_pointed_to_the_trainer():
+    net, ids = tiny.gpt2().eval(), tiny.IDS[:, :3]
+
+    def closure():
+        written = net.generate(ids, attention_mask=ids > 0, min_new_tokens=2, max_new_tokens=2)
+        return written.float().mean(1)
+
+    with pytest.raises(RuntimeWarning, match="ZerothOrderRewardTrainer"):
+        zo.LayerHARP(net).step(closure)

@@ -1,0 +1,119 @@
+"""Labelled text, with the model that `pipeline("text-classification")` loads."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import AutoModelForSequenceClassification
+
+from ..integrations.transformers.causal import left_padded, positions_of
+from .loading import Encoded, PretrainedTask, config_of
+from .task import Examples
+
+# A new head's weights, as transformers draws them.
+_NEW_WEIGHTS = 0.02
+# A described head gives a class this logit on its own description.
+_DESCRIBED_LOGIT = 2.0
+
+
+def is_classifier(config: Any) -> bool:
+    """Whether the model was saved with a head for labels."""
+    return any(name.endswith("ForSequenceClassification") for name in config.architectures or ())
+
+
+class Classification(PretrainedTask):
+    """Without `labels` it keeps the model's own. With other labels than those, the head is new."""
+
+    peft_task, stratified = "SEQ_CLS", True
+
+    def __init__(
+        self,
+        name: str,
+        device: torch.device | None,
+        labels: list[str] | None = None,
+        descriptions: dict[str, str] | None = None,
+    ) -> None:
+        config = config_of(name)
+        known = is_classifier(config) and sorted(config.id2label.values()) == labels
+        new = labels is not None and not known
+        if labels is not None:
+            config.problem_type = "single_label_classification"
+            config.id2label = config.id2label if known else dict(enumerate(labels))
+        config.label2id = {label: number for number, label in config.id2label.items()}
+        super().__init__(name, AutoModelForSequenceClassification, config, device)
+        self.network.config.get_text_config().pad_token_id = self.tokenizer.pad_token_id
+        self._config = self.network.config
+        if new:
+            self._start_head(descriptions or {})
+
+    def encode(self, examples: Examples, length: int) -> Encoded:
+        texts, labels = zip(*examples)
+        inputs, numbers = self._inputs(list(texts), length), self._config.label2id
+        return lambda: self._logits(inputs), torch.tensor(
+            [numbers[k] for k in labels], device=self.device
+        )
+
+    @torch.no_grad()
+    def predict(self, texts: list[str]) -> list[dict[str, Any]]:
+        """For each text its likeliest label, and that label's probability."""
+        found = {}
+        for some in self.in_passes(texts):
+            logits = self._logits(self._inputs([texts[at] for at in some], self.limit))
+            for at, row in zip(some, logits.float().softmax(1)):
+                label, probability = self._config.id2label[int(row.argmax())], float(row.max())
+                found[at] = {"prediction": label, "probability": round(probability, 4)}
+        return [found[at] for at in range(len(texts))]
+
+    @property
+    def _reads_last_token(self) -> bool:
+        return hasattr(self.network, "score")
+
+    def _inputs(self, texts: list[str], length: int) -> dict[str, Tensor]:
+        rows = self.tokenizer(texts, truncation=True, max_length=length)
+        if any(
+            len(row) == length and len(self.tokens(text, True)) > length
+            for row, text in zip(rows["input_ids"], texts)
+        ):
+            self.note_cut(length)
+        if not self._reads_last_token:
+            return dict(
+                self.tokenizer.pad(rows, padding_side="right", return_tensors="pt").to(self.device)
+            )
+        pad = self.tokenizer.pad_token_id
+        ids, mask = left_padded(
+            [_up_to_last_word(row, pad) for row in rows["input_ids"]], pad, self.device
+        )
+        return {"input_ids": ids, "attention_mask": mask} | positions_of(self.network, mask)
+
+    def _logits(self, inputs: dict[str, Tensor]) -> Tensor:
+        if not self._reads_last_token:
+            return self.network(**inputs).logits
+        # Such a model scores every position, and a guided step would spend its memory on them all.
+        hidden = self.network.base_model(**inputs, use_cache=False).last_hidden_state
+        return self.network.score(hidden[:, -1])
+
+    @torch.no_grad()
+    def _start_head(self, descriptions: dict[str, str]) -> None:
+        """At random, or so that each class points from the descriptions' mean to its own."""
+        head = [each for each in self.network.modules() if isinstance(each, nn.Linear)][-1]
+        head.weight.normal_(0, _NEW_WEIGHTS)
+        if head.bias is not None:
+            head.bias.zero_()
+        if not descriptions:
+            return
+        seen: list[Tensor] = []
+        with head.register_forward_pre_hook(lambda _, args: seen.append(args[0].float())):
+            self._logits(self._inputs([*descriptions.values()], self.limit))
+        mean = seen[0].mean(0)
+        offsets = seen[0] - mean
+        if head.bias is None:  # Then the mean must give no logits by itself.
+            offsets -= (offsets @ mean).outer(mean) / mean.square().sum()
+        if offsets.any():
+            head.weight.copy_(_DESCRIBED_LOGIT * offsets / offsets.square().sum(1).mean())
+            if head.bias is not None:
+                head.bias.copy_(-head.weight.float() @ mean)
+
+
+def _up_to_last_word(tokens: list[int], pad: int) -> list[int]:
+    """transformers reads the last token that is not padding, even if the text ends with some."""
+    return tokens[: max((at for at, token in enumerate(tokens) if token != pad), default=0) + 1]

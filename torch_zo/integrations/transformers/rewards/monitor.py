@@ -1,0 +1,59 @@
+"""Warns of a run that has nothing to learn from, or whose reward has fallen."""
+
+from collections import deque
+from statistics import fmean, variance
+
+from .... import checks
+
+# Steps in a row with no advantage that earn a warning.
+_IDLE_STEPS = 8
+# The mean rewards of the first and of the latest so many steps are compared ...
+_SPAN = 10
+# ... and a fall counts if it exceeds this many standard errors.
+_STANDARD_ERRORS = 5
+
+
+class Monitor:
+    """Of one call of `train`. Each warning is given once."""
+
+    def __init__(self) -> None:
+        self._steps, self._idle, self._warned = 0, 0, set[str]()
+        self._first, self._latest = list[float](), deque[float](maxlen=_SPAN)
+
+    def note(self, reward: float | None, idle: bool) -> None:
+        """After a step: its mean reward if it had any, and whether all advantages were zero."""
+        self._steps, self._idle = self._steps + 1, self._idle + 1 if idle else 0
+        if reward is not None:
+            (self._first if len(self._first) < _SPAN else self._latest).append(reward)
+        if self._idle == _IDLE_STEPS:
+            self._warn_of_idleness()
+        if len(self._latest) == _SPAN:
+            first, latest = fmean(self._first), fmean(self._latest)
+            error = ((variance(self._first) + variance(self._latest)) / _SPAN) ** 0.5
+            if first - latest > _STANDARD_ERRORS * error + 1e-6 * abs(first):
+                self._warn(
+                    "fall",
+                    f"The mean reward has fallen from {first:.3g} to {latest:.3g}, so the steps "
+                    "are doing harm. Go back to an earlier checkpoint, and lower step_kl or raise "
+                    "beta.",
+                )
+
+    def finish(self) -> None:
+        """A short run may end before `note` has warned."""
+        if self._idle == self._steps > 0:
+            self._warn_of_idleness()
+
+    def _warn_of_idleness(self) -> None:
+        rewards = [*self._first, *self._latest]
+        self._warn(
+            "idle",
+            f"For {self._idle} steps, all completions of each prompt have had equal rewards "
+            f"({f'lately {rewards[-1]:.3g} on average' if rewards else 'all are missing'}), so "
+            "nothing was learned. Unless the task is solved: give partial credit, add easier "
+            "prompts, or raise num_generations, temperature or max_completion_length.",
+        )
+
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            checks.warn(message)

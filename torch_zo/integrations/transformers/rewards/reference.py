@@ -1,0 +1,64 @@
+"""The starting policy. Only the weights that steps change are kept, and those lie on disk."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from ....perturb.substitution import substituted
+
+# In a checkpoint. It holds a file for each parameter, under the parameter's name.
+FOLDER = "reference"
+
+
+class Reference:
+    """A parameter that it does not hold still has its starting value."""
+
+    def __init__(self, model: nn.Module, scratch: Path) -> None:
+        scratch.mkdir(parents=True, exist_ok=True)
+        self._model, self._folder = model, tempfile.TemporaryDirectory(None, ".reference-", scratch)
+        self._names = {p: name for name, p in model.named_parameters()}
+        self._files: dict[Tensor, Path] = {}
+
+    def remember(self, params: Iterable[Tensor]) -> None:
+        """Call this before they change."""
+        for p in params:
+            if p not in self._files:
+                torch.save(p.detach().to("cpu", copy=True), self._path(p))
+                self._files[p] = self._path(p)
+
+    def in_place(self) -> AbstractContextManager[None]:
+        """Within this block the model is the starting policy."""
+        reads = {p: partial(_read, p, path) for p, path in self._files.items()}
+        return substituted(self._model, reads)
+
+    def save(self, checkpoint: Path) -> None:
+        """Copy it into a checkpoint's folder."""
+        shutil.rmtree(checkpoint / FOLDER, ignore_errors=True)
+        shutil.copytree(self._folder.name, checkpoint / FOLDER)
+
+    def load(self, checkpoint: Path) -> None:
+        """Take that of a checkpoint."""
+        if not (checkpoint / FOLDER).is_dir():
+            raise ValueError(
+                f"{checkpoint} has no folder {FOLDER!r}, which holds the starting weights. Restore "
+                "it, or load the checkpoint as the model of a new run."
+            )
+        self._files = {}
+        for path in Path(self._folder.name).iterdir():
+            path.unlink()
+        for p, name in self._names.items():
+            if (saved := checkpoint / FOLDER / f"{name}.pt").exists():
+                self._files[p] = Path(shutil.copyfile(saved, self._path(p)))
+
+    def _path(self, p: Tensor) -> Path:
+        return Path(self._folder.name, f"{self._names[p]}.pt")
+
+
+def _read(p: Tensor, path: Path) -> None:
+    p.copy_(torch.load(path, weights_only=True))

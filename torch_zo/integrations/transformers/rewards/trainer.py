@@ -1,0 +1,244 @@
+"""A `transformers.Trainer` that tunes a language model on rewards for what it writes."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+from accelerate.utils import gather_object
+from torch import Tensor
+from torch.utils.data import DataLoader
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from ....directions import noise
+from ....engines.policy import PolicyGradient
+from ....measure.cross_entropy import IGNORED
+from ....optimizers.layer_harp import LayerHARP
+from ..base import ForwardOnlyTrainer
+from ..causal import LanguageModel
+from .config import RewardConfig
+from .monitor import Monitor
+from .objective import Objective, Part, in_parts
+from .prompts import Groups, Row, check_dataset
+from .reference import Reference
+from .rollout import Rollout
+from .sampling import Sampler
+from .scoring import RewardError, RewardFunction, Rewards
+
+
+class _PolicyOptimizer(LayerHARP):
+    _method = "ZerothOrderRewardTrainer"
+    _engines = (PolicyGradient,)
+
+
+class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
+    """GRPO with no backward pass, and no learning rate. See docs/rewards.md.
+
+    Args:
+        model: A causal language model, or its name.
+        reward_funcs: One or more functions `fn(prompts, completions, **columns)` that return a
+            score for each completion.
+        args: A `RewardConfig`.
+        train_dataset: Rows whose "prompt" is text or chat messages. Other columns go to the
+            reward functions.
+        processing_class: The tokenizer; by default the model's own.
+        eval_dataset: Rows on which `evaluate` measures the reward.
+        callbacks: As in `Trainer`.
+        peft_config: Adapters to add to the model, which are then all that is tuned.
+    """
+
+    args: RewardConfig
+    control: Any
+
+    def __init__(
+        self,
+        model: Any,
+        reward_funcs: RewardFunction | Sequence[RewardFunction],
+        args: RewardConfig | None = None,
+        train_dataset: Any = None,
+        processing_class: Any = None,
+        *,
+        eval_dataset: Any = None,
+        callbacks: Any = None,
+        peft_config: Any = None,
+    ) -> None:
+        args = RewardConfig() if args is None else args
+        if not isinstance(args, RewardConfig):
+            raise TypeError(f"args must be a RewardConfig, not {type(args).__name__}.")
+        self._rewards = Rewards(reward_funcs, args.reward_weights)
+        model = _causal_model(model, peft_config, args.seed)
+        if processing_class is None:
+            processing_class = AutoTokenizer.from_pretrained(model.config.name_or_path)
+        super().__init__(
+            model,
+            args,
+            train_dataset=train_dataset,
+            eval_dataset=eval_dataset,
+            processing_class=processing_class,
+            callbacks=callbacks,
+            optimizer_cls_and_kwargs=(_PolicyOptimizer, {"seed": args.seed}),
+        )
+        self._policy = LanguageModel(self.model.eval())
+        self._sampler = Sampler(self._policy, processing_class, args)
+        self._reference = Reference(self.model, Path(args.output_dir))
+        self._monitor, self._metrics = Monitor(), defaultdict[str, list[float]](list)
+
+    def get_train_dataloader(self) -> DataLoader[Row]:
+        """Batches are lists of rows, with each row once for each of its completions."""
+        check_dataset("train_dataset", self.train_dataset)
+        groups = Groups(len(self.train_dataset), self.args, lambda: int(self.state.epoch or 0))
+        size = self.args.per_device_train_batch_size
+        return DataLoader(self.train_dataset, size, sampler=groups, collate_fn=list)
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        self._monitor = Monitor()
+        try:
+            result = super().train(*args, **kwargs)
+        except RewardError as error:
+            if not self.state.global_step:
+                raise
+            self._save_checkpoint(self.model_wrapped, None)
+            raise RewardError(
+                f"{error} The run is saved in {self._checkpoint}; continue it with "
+                "train(resume_from_checkpoint=True)."
+            ) from error.__cause__
+        self._monitor.finish()
+        return result
+
+    def _take_step(self, model: Any, batches: list[Any], num_items_in_batch: Any) -> float:
+        """Sample, score, and step on the advantages."""
+        self.model.eval()  # With dropout, the loss would not be that of the sampling policy.
+        rollouts, scores, metrics = self._sample_and_score(batches, self.state.global_step + 1)
+        advantages = self._rewards.advantages(scores, self.args.num_generations)
+        own = advantages.view(self.args.world_size, -1)[self.args.process_index]
+        measures_drift = bool(self.args.beta) or self._logs_after_this_step()
+        objective = self._objective(rollouts, own, measures_drift)
+        if measures_drift:
+            objective.read_reference()
+        loss = 0.0
+        if advantages.any():
+            self.optimizer.step(objective)
+            loss = self._zeroth_order().last_loss or 0.0
+        if measures_drift:
+            metrics["kl"] = fmean(gather_object(objective.drift().tolist()))
+        idle = ~advantages.view(-1, self.args.num_generations).any(1)
+        metrics |= {"step_kl": objective.divergence, "frac_reward_zero_std": fmean(idle.tolist())}
+        for name, value in metrics.items():
+            self._metrics[name].append(value)
+        self._monitor.note(metrics.get("reward"), bool(idle.all()))
+        return loss
+
+    def evaluate(
+        self, eval_dataset: Any = None, ignore_keys: Any = None, metric_key_prefix: str = "eval"
+    ) -> dict[str, float]:
+        """The mean reward and length of one sampled completion for each row."""
+        dataset = self.eval_dataset if eval_dataset is None else eval_dataset
+        if isinstance(dataset, Mapping):
+            each = (self.evaluate(v, None, f"{metric_key_prefix}_{k}") for k, v in dataset.items())
+            return {name: value for metrics in each for name, value in metrics.items()}
+        check_dataset("eval_dataset", dataset)
+        args, size = self.args, self.args.per_device_eval_batch_size
+        rows = [dataset[at] for at in range(args.process_index, len(dataset), args.world_size)]
+        self.model.eval()
+        batches = [rows[at : at + size] for at in range(0, len(rows), size)]
+        measured = self._sample_and_score(batches, 0, keep=False)[2]
+        metrics = {f"{metric_key_prefix}_{name}": value for name, value in measured.items()}
+        self.log(metrics)
+        self.control = self.callback_handler.on_evaluate(args, self.state, self.control, metrics)
+        return metrics
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        """Add the means since the last log."""
+        if "loss" in logs or "train_loss" in logs:
+            logs |= {name: fmean(values) for name, values in self._metrics.items()}
+            self._metrics.clear()
+        super().log(logs, *args, **kwargs)
+
+    def floating_point_ops(self, inputs: Any) -> int:
+        """Not counted."""
+        return 0
+
+    def _sample_and_score(
+        self, batches: list[list[Row]], number: int, keep: bool = True
+    ) -> tuple[list[Rollout], Tensor, dict[str, float]]:
+        """This rank's rollouts, and all ranks' scores and metrics. `number` seeds the samples."""
+        seed = noise.fold(noise.fold(self.args.seed, number), self.args.process_index)
+        rollouts, tokens = [], []
+        for at, batch in enumerate(batches):
+            rollout = self._sampler.sample(batch, noise.fold(seed, at))
+            tokens += [row[row != IGNORED].tolist() for row in rollout.labels]
+            rollouts += [rollout] if keep else []
+        scores = self._scores_of_all_ranks([row for batch in batches for row in batch], tokens)
+        totals = self._rewards.totals(scores)
+        metrics = {
+            "reward": totals.nanmean(),
+            "reward_std": (totals - totals.nanmean()).square().nanmean().sqrt(),
+            **{f"rewards/{n}/mean": v for n, v in zip(self._rewards.names, scores.nanmean(0))},
+            "completions/mean_length": fmean(gather_object([len(row) for row in tokens])),
+        }
+        return rollouts, scores, {k: float(v) for k, v in metrics.items() if not math.isnan(v)}
+
+    def _scores_of_all_ranks(self, rows: list[Row], tokens: list[list[int]]) -> Tensor:
+        """If a reward function fails on one rank, all raise."""
+        given = {"completion_ids": tokens, "trainer_state": self.state}
+        try:
+            texts = self._sampler.decoded(rows, tokens) if rows else []
+            own = self._rewards.score(rows, completions=texts, **given).tolist() if rows else []
+        except RewardError as error:
+            gather_object([str(error)])
+            raise
+        gathered = gather_object(own)
+        if failures := [each for each in gathered if isinstance(each, str)]:
+            raise RewardError(f"On another rank: {failures[0]}")
+        return torch.tensor(gathered, dtype=torch.float64)
+
+    def _objective(self, rollouts: list[Rollout], advantages: Tensor, whole: bool) -> Objective:
+        """Rows with no advantage add nothing to the step, and are left out unless `whole`."""
+        advantages, parts = advantages.float().to(self.args.device), []
+        for rollout, own in zip(rollouts, advantages.chunk(len(rollouts))):
+            parts += in_parts(self._policy, Part(rollout, own), own.nonzero()[:, 0])
+        if whole or not parts:  # A rank must join the step, even with nothing to add.
+            for rollout, own in zip(rollouts, advantages.chunk(len(rollouts))):
+                parts += in_parts(self._policy, Part(rollout, own), (own == 0).nonzero()[:, 0])
+        target = self.args.kl_of_a_step(self.state.max_steps)
+        return Objective(self._policy, parts, self._reference, self.args, target)
+
+    def _logs_after_this_step(self) -> bool:
+        args, done, gap = self.args, self.state.global_step + 1, self.state.logging_steps
+        if args.logging_strategy == "epoch":
+            gap = len(self.callback_handler.train_dataloader) // args.gradient_accumulation_steps
+        is_first = args.logging_first_step and done == 1
+        return is_first or done == self.state.max_steps or bool(gap and not done % gap)
+
+    @property
+    def _checkpoint(self) -> Path:
+        return Path(self.args.output_dir, f"checkpoint-{self.state.global_step}")
+
+    def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
+        super()._save_optimizer_and_scheduler(output_dir)
+        if self.args.should_save:
+            self._reference.save(Path(output_dir))
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        super()._load_optimizer_and_scheduler(checkpoint)
+        if checkpoint is not None:
+            self._reference.load(Path(checkpoint))
+
+
+def _causal_model(model: Any, peft_config: Any, seed: int) -> Any:
+    if isinstance(model, str | Path):
+        model = AutoModelForCausalLM.from_pretrained(model)
+    if not hasattr(model, "generate") or model.config.is_encoder_decoder:
+        raise TypeError(
+            f"ZerothOrderRewardTrainer needs a causal language model, not {type(model).__name__}. "
+            "Load one with AutoModelForCausalLM."
+        )
+    if peft_config is None:
+        return model
+    from peft import get_peft_model
+
+    torch.manual_seed(seed)  # Trainer does so too, but only after the adapters have been drawn.
+    return get_peft_model(model, peft_config)
