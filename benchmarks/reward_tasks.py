@@ -1,5 +1,6 @@
 """The models, prompts and rewards of `benchmarks.rewards`, and how a tuned model is judged."""
 
+import random
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,7 +68,20 @@ def letters(data: Path) -> Task:
     return Task(DISTILGPT2, _openings(data / "trec/train.tsv"), share, 10)
 
 
-TASKS = {"sentiment": sentiment, "sums": sums, "letters": letters}
+def larger(data: Path) -> Task:
+    """Name the larger of two numbers, as the answer's last number. For choosing defaults."""
+    draw, system = random.Random(0), {"role": "system", "content": "Help out."}
+    rows = [
+        {
+            "prompt": [system, {"role": "user", "content": f"Pick the larger: {a}, {b}"}],
+            "total": max(a, b),
+        }
+        for a, b in (draw.sample(range(100), 2) for _ in range(400))
+    ]
+    return Task(SMOLLM2, rows, correct, LENGTH)
+
+
+TASKS = {"sentiment": sentiment, "sums": sums, "letters": letters, "larger": larger}
 
 
 @torch.no_grad()

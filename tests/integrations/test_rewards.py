@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import peft
 import pytest
@@ -11,9 +12,11 @@ import transformers as tf
 import torch_zo as zo
 from tests.helpers import same_bits, seeds, snapshot
 from torch_zo.integrations.transformers import RewardConfig, ZerothOrderRewardTrainer
+from torch_zo.integrations.transformers.rewards import updates
 from torch_zo.integrations.transformers.rewards.monitor import Monitor
-from torch_zo.integrations.transformers.rewards.objective import Objective, Part
+from torch_zo.integrations.transformers.rewards.objective import Objective
 from torch_zo.integrations.transformers.rewards.scoring import Rewards
+from torch_zo.measure.layers.network import Network
 
 from . import tiny_models as tiny
 
@@ -114,28 +117,53 @@ def test_a_step_has_the_divergence_that_was_asked_for(tmp_path, target):
 def test_the_closure_has_grpos_gradient(tmp_path, caches):
     net = model(tiny.gpt2).double().eval()
     start, run = copy.deepcopy(net), trainer(tmp_path, net, beta=0.3, temperature=0.8)
-    run._policy.caches, rows, weight = (
-        caches,
-        2 * TEXTS[1:],
-        net.transformer.h[-1].mlp.c_proj.weight,
-    )
+    rows, weight = 2 * TEXTS[1:], net.transformer.h[-1].mlp.c_proj.weight
+    run._sampler._model.caches = caches
     run._reference.remember([weight])
     weight.data += 0.1 * torch.randn_like(weight)
-    rollout, advantages = run._sampler.sample(rows, 0), torch.randn(len(rows))
-    objective = Objective(run._policy, [Part(rollout, advantages)], run._reference, run.args, 0.1)
-    objective.read_reference()
+    advantages = torch.randn(len(rows))
+    rollout = replace(run._sampler.sample(rows, 0), advantages=advantages)
+    assert (rollout.prompts.cache is not None) == caches
+    objective = Objective([rollout], run._reference, run.args, 1.0, 1)
     (ours,) = torch.autograd.grad(objective().sum(), weight)
-    loss, divergences = 0, []
+    loss = 0
     for row, labels, advantage in zip(rows, rollout.labels, advantages):
         tokens = labels[labels != -100].tolist()
         now, then = (
             log_softmax(m, row["prompt"], tokens, 0.8)[range(len(tokens)), tokens]
             for m in (net, start)
         )
-        divergences.append((then - now).exp() - (then - now) - 1)
-        loss += (0.3 * divergences[-1] - advantage * now).sum()
+        loss += (0.3 * ((then - now).exp() - (then - now) - 1) - advantage * now).sum()
     torch.testing.assert_close(ours, torch.autograd.grad(loss, weight)[0], rtol=1e-4, atol=1e-5)
-    torch.testing.assert_close(objective.drift(), torch.cat(divergences).detach())
+
+
+@torch.no_grad()
+def test_the_logged_kl_is_that_from_the_start(tmp_path):
+    net, reward = model(), Recorded()
+    start, run = copy.deepcopy(net), trainer(tmp_path, net, reward, max_steps=3)
+    # With this schedule the last step moves nothing, so the final weights drew its samples.
+    run.create_optimizer()
+    run.lr_scheduler = torch.optim.lr_scheduler.LambdaLR(run.optimizer, lambda step: step < 2)
+    run.train()
+    old, new = (torch.cat([log_softmax(m, *each) for each in reward.samples]) for m in (start, net))
+    assert logged(run, "kl")[-1] == pytest.approx(
+        float((new.exp() * (new - old)).sum(1).mean()), rel=1e-3
+    )
+
+
+def test_a_step_with_more_tokens_than_room_is_split_and_loses_none(tmp_path, monkeypatch):
+    monkeypatch.setattr(Network, "positions", lambda self, features: 20)
+    monkeypatch.setattr(updates, "rows_of_a_pass", lambda rollout: 2)
+    run, split, made = (
+        trainer(tmp_path, model(), distinct, max_steps=2, step_kl=0.01),
+        updates.split,
+        [],
+    )
+    monkeypatch.setattr(updates, "split", lambda *given: made.append(split(*given)) or made[-1])
+    run.train()
+    rows = [sum(len(part.labels) for part in update.parts) for update in made[-1]]
+    assert sum(rows) == 16 and max(rows) <= 6 and run.optimizer.optimizer.skipped == 0
+    assert logged(run, "step_kl") == pytest.approx([0.01, 0.01 / 4])
 
 
 @seeds(1)

@@ -1,8 +1,8 @@
 """Policy-gradient steps, sized by the KL divergence that they are measured to cause.
 
-The closure's losses are those of sampled tokens, weighted by advantages. Guided steps give the
-direction, but with no damping. A reward is a noisy signal, and what it teaches lies in the few
-directions that all tokens share, which damping would shorten the most.
+The closure's losses are those of sampled tokens, weighted by advantages. The direction is their
+plain gradient, as guided steps estimate it. A reward is a noisy signal, and what it teaches lies in
+the few directions that all tokens share, which a natural gradient would shorten the most.
 
 The length comes from a line search, as in Schulman et al., "Trust Region Policy Optimization". A
 trial runs the model as if the step had been taken. For short steps the divergence grows with the
@@ -34,14 +34,17 @@ _FARTHEST, _MOST_TRIALS = 10.0, 8
 
 
 class Policy(ABC):
-    """The closure of a step. `target` is the divergence to aim for, in nats a token."""
+    """The closure of a step."""
 
-    target: float
     divergence = 0.0  # of the step that was planned
 
     @abstractmethod
     def __call__(self) -> Tensor:
         """The weighted losses. The first call is at the weights that drew the samples."""
+
+    @abstractmethod
+    def target(self) -> float:
+        """The divergence to aim for, in nats a token. All ranks must give the same."""
 
     @abstractmethod
     def divergences(self) -> Tensor:
@@ -54,15 +57,16 @@ class Policy(ABC):
 
 @dataclass(eq=False, kw_only=True)
 class PolicyState(GuidedState):
-    """`length` multiplies the step that LayerHARP would take."""
+    """What the latest step found."""
 
-    length: float = 1.0
+    length: float = 1.0  # as a multiple of the step that was first planned
+    room: int | None = None  # the positions that a guided step can keep
 
 
 class PolicyGradient(GuidedOrProbing):
     """Takes a `Policy` as its closure."""
 
-    damped = comparable_losses = False
+    natural = comparable_losses = False
 
     def __init__(self, setup: Setup[LayerOptions]) -> None:
         super().__init__(setup)
@@ -79,10 +83,11 @@ class PolicyGradient(GuidedOrProbing):
         probe, policy = step.probe, step.probe.closure
         assert isinstance(probe, RowProber) and isinstance(policy, Policy)
         super().advance(step, state)
+        state.room = self.room(state.guide) if state.guided and state.guide else None
         if not (products := self.space.withdraw()):
             return
         # A scheduler's multiplier has scaled the products already.
-        target = policy.target * float(step.groups[0]["lr"]) ** 2
+        target = policy.target() * float(step.groups[0]["lr"]) ** 2
         length, divergence = self._search(probe, policy, products, state.length, target)
         if divergence:
             state.length, policy.divergence = length, divergence

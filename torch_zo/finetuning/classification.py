@@ -1,5 +1,6 @@
 """Labelled text, with the model that `pipeline("text-classification")` loads."""
 
+from collections import defaultdict
 from typing import Any
 
 import torch
@@ -12,8 +13,8 @@ from .task import Examples
 
 # A new head's weights, as transformers draws them.
 _NEW_WEIGHTS = 0.02
-# A described head gives a class this logit on its own description.
-_DESCRIBED_LOGIT = 2.0
+# It then starts from the class means of about so many examples, with logits of this spread.
+_FIRST_EXAMPLES, _FIRST_LOGITS = 256, 0.5
 
 
 def is_classifier(config: Any) -> bool:
@@ -43,8 +44,20 @@ class Classification(PretrainedTask):
         super().__init__(name, AutoModelForSequenceClassification, config, device)
         self.network.config.get_text_config().pad_token_id = self.tokenizer.pad_token_id
         self._config = self.network.config
+        self._is_random = new and not descriptions
         if new:
-            self._start_head(descriptions or {})
+            nn.init.normal_(self._head.weight, 0, _NEW_WEIGHTS)
+        if new and descriptions:
+            self._point_head_at([(text, label) for label, text in descriptions.items()])
+
+    def begin(self, examples: Examples) -> None:
+        """A random head would pass errors that mean nothing to the layers before it."""
+        if self._is_random:
+            groups = defaultdict[str, Examples](list)
+            for example in examples:
+                groups[example[1]].append(example)
+            size = max(_FIRST_EXAMPLES // len(groups), 1)
+            self._point_head_at([each for group in groups.values() for each in group[:size]])
 
     def encode(self, examples: Examples, length: int) -> Encoded:
         texts, labels = zip(*examples)
@@ -92,24 +105,26 @@ class Classification(PretrainedTask):
         hidden = self.network.base_model(**inputs, use_cache=False).last_hidden_state
         return self.network.score(hidden[:, -1])
 
+    @property
+    def _head(self) -> nn.Linear:
+        return [each for each in self.network.modules() if isinstance(each, nn.Linear)][-1]
+
     @torch.no_grad()
-    def _start_head(self, descriptions: dict[str, str]) -> None:
-        """At random, or so that each class points from the descriptions' mean to its own."""
-        head = [each for each in self.network.modules() if isinstance(each, nn.Linear)][-1]
-        head.weight.normal_(0, _NEW_WEIGHTS)
-        if head.bias is not None:
-            head.bias.zero_()
-        if not descriptions:
-            return
-        seen: list[Tensor] = []
+    def _point_head_at(self, examples: Examples) -> None:
+        """Make it the nearest-centroid classifier of these examples' features."""
+        head, seen, numbers = self._head, list[Tensor](), list[int]()
         with head.register_forward_pre_hook(lambda _, args: seen.append(args[0].float())):
-            self._logits(self._inputs([*descriptions.values()], self.limit))
-        mean = seen[0].mean(0)
-        offsets = seen[0] - mean
+            for some in self.in_passes([text for text, _ in examples]):
+                self._logits(self._inputs([examples[at][0] for at in some], self.max_length))
+                numbers += [self._config.label2id[examples[at][1]] for at in some]
+        features = torch.cat(seen)
+        members = nn.functional.one_hot(torch.tensor(numbers), head.out_features).to(features)
+        mean = features.mean(0)
+        offsets = members.T @ (features - mean) / members.sum(0).clamp(min=1).unsqueeze(1)
         if head.bias is None:  # Then the mean must give no logits by itself.
             offsets -= (offsets @ mean).outer(mean) / mean.square().sum()
-        if offsets.any():
-            head.weight.copy_(_DESCRIBED_LOGIT * offsets / offsets.square().sum(1).mean())
+        if spread := float(((features - mean) @ offsets.T).std()):
+            head.weight.copy_(_FIRST_LOGITS * offsets / spread)
             if head.bias is not None:
                 head.bias.copy_(-head.weight.float() @ mean)
 

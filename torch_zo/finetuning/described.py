@@ -137,6 +137,9 @@ class DescribedTask:
         build = with_independent_rows if by_row else TextClassifier
         self.model: Any = build(name, descriptions, lora)
 
+    def begin(self, examples: Rows) -> None:
+        return
+
     def closure(self, examples: Rows, reduction: str) -> Callable[[], Tensor]:
         return self.model.closure(examples, reduction)
 

@@ -72,6 +72,9 @@ class PretrainedTask(ABC):
     def encode(self, examples: Examples, length: int) -> Encoded:
         """Cut to this many tokens. Tokenizing happens here, and not in every probe."""
 
+    def begin(self, examples: Examples) -> None:
+        return
+
     def closure(self, examples: Examples, reduction: str) -> Callable[[], Tensor]:
         logits, labels = self.encode(examples, self.max_length)
         if reduction == "none":

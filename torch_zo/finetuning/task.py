@@ -18,6 +18,9 @@ class Task(Protocol):
     model: nn.Module
     stratified: bool  # whether its batches are
 
+    def begin(self, examples: Examples) -> None:
+        """Called before a run, and again before its checkpoint is loaded. It draws nothing."""
+
     def closure(self, examples: Examples, reduction: str) -> Callable[[], Tensor]:
         """Their loss: the "mean", or for "none" one for each row or token."""
 

@@ -55,6 +55,7 @@ def _run(args: Namespace) -> None:
     task = _task(args, examples, descriptions, described)
     training = Training(task, examples.train, args.optimizer, args.batch_size, args.seed)
     before = _report("before:", task, examples)
+    task.begin(examples.train)
     if saved:
         _resume(training, saved, path)
 

@@ -15,14 +15,14 @@ from ..layers.engine import Layers
 from ..layers.options import LayerOptions
 from ..layers.picking import WIDEST
 from .state import Guide, GuidedState
-from .step import advance, kronecker_factors
+from .step import advance, kronecker_factors, taps_of
 from .survey import Survey
 
 
 class Guided(Layers):
     """Guided steps may tune linear layers outside the groups, if the user left that choice open."""
 
-    damped = True  # whether steep directions are
+    natural = True  # whether steps follow the natural gradient, or the plain one
 
     def __init__(self, setup: Setup[LayerOptions]) -> None:
         super().__init__(setup)
@@ -59,10 +59,10 @@ class Guided(Layers):
 
         Returns the guide for the next step, or None if this batch had no label to survey.
         """
-        layers = {name: _unfrozen(layer) for name, layer in self._linear.items()} | self._norms
+        layers = self._watched()
         if guide is not None:
             try:
-                return advance(step, probe, layers, guide, self.damped)
+                return advance(step, probe, layers, guide, self.natural)
             except NotCrossEntropy:
                 raise
             except Misfit:
@@ -70,7 +70,14 @@ class Guided(Layers):
         survey = Survey(step, probe, layers)
         if not survey.has_items:
             return None
-        return advance(step, probe, layers, survey.guide(), self.damped)
+        return advance(step, probe, layers, survey.guide(), self.natural)
+
+    def room(self, guide: Guide) -> int:
+        """How many positions a step can learn from, on each rank."""
+        return taps_of(self._watched(), guide, self.network)[1]
+
+    def _watched(self) -> dict[str, Layer]:
+        return {name: _unfrozen(layer) for name, layer in self._linear.items()} | self._norms
 
 
 def _unfrozen(layer: Layer) -> Layer:

@@ -12,6 +12,7 @@ from ...measure.guided.head import Misfit
 from ...measure.guided.taps import Tap
 from ...measure.guided.tracing import HEAD, Shift, Trace, trace
 from ...measure.layers.kinds import Layer
+from ...measure.layers.network import Network
 from ...measure.layers.rows import RowProber
 from ...measure.step import Step
 from ...perturb.products import ProductSpace
@@ -31,13 +32,15 @@ _MEMORY = 30
 
 
 def advance(
-    step: Step, probe: RowProber, layers: Mapping[str, Layer], guide: Guide, damped: bool
+    step: Step, probe: RowProber, layers: Mapping[str, Layer], guide: Guide, natural: bool
 ) -> Guide:
-    """Plan the update, and return the guide after it. A Misfit asks for a new survey."""
+    """Plan the update, and return the guide after it. A Misfit asks for a new survey.
+
+    Unless it is `natural`, it follows the plain gradient.
+    """
     if any(name not in layers or not layers[name].params for name in guide.tuned):
         raise Misfit("a tuned layer has been frozen")
-    taps = {name: links.tap(layers, name, link) for name, link in guide.links.items()}
-    limit = probe.network.positions(sum(tap.features for tap in taps.values()))
+    taps, limit = taps_of(layers, guide, probe.network)
     clean = trace(
         probe, guide.head_shape, [*taps.values()], limit, output_errors=guide.head is not None
     )
@@ -46,7 +49,15 @@ def advance(
         return guide
     if guide.updates and guide.updates % _CHECK_GAP == 0:
         guide = _checked(step, probe, taps, limit, clean, guide)
-    return _planned(step, layers, taps, clean, guide, damped)
+    return _planned(step, layers, taps, clean, guide, natural)
+
+
+def taps_of(
+    layers: Mapping[str, Layer], guide: Guide, network: Network
+) -> tuple[dict[str, Tap], int]:
+    """What a pass records, and of how many positions."""
+    taps = {name: links.tap(layers, name, link) for name, link in guide.links.items()}
+    return taps, network.positions(sum(tap.features for tap in taps.values()))
 
 
 def _checked(
@@ -78,7 +89,7 @@ def _planned(
     taps: Mapping[str, Tap],
     clean: Trace,
     guide: Guide,
-    damped: bool,
+    natural: bool,
 ) -> Guide:
     space, count = step.space, len(clean.items)
     assert isinstance(space, ProductSpace)
@@ -91,7 +102,7 @@ def _planned(
     batches = update.batches(
         guide.updates, (guide.items + count) / (guide.updates + 1), with_blocks
     )
-    damping = pace * count * guide.residual * batches * damped
+    damping = pace * count * guide.residual * batches
     # Layers share the pace in proportion to their fits.
     gain = pace * count / clipping.scale(guide.weight, guide.ceiling) / sum(fits.values())
     products, fastest = [], 0.0
@@ -99,14 +110,23 @@ def _planned(
         layer, own = layers[name], errors.pop(name)
         inputs = clean.inputs.pop(HEAD if name == guide.head else name).to(own)
         features, clips = clipping.tamed(layer.columns(inputs, inputs.new_ones(count, 1)))
-        guide.inputs[name] = factors.learned(guide.inputs.get(name), features)
-        guide.outputs[name] = factors.learned(guide.outputs.get(name), clipping.tamed(own)[0])
-        g, a = factors.spectrum(guide.outputs[name]), factors.spectrum(guide.inputs[name])
-        if not (g.trace and a.trace):
+        if natural:
+            guide.inputs[name] = factors.learned(guide.inputs.get(name), features)
+            guide.outputs[name] = factors.learned(guide.outputs.get(name), clipping.tamed(own)[0])
+            g, a = factors.spectrum(guide.outputs[name]), factors.spectrum(guide.inputs[name])
+            traces = g.trace * a.trace
+        else:
+            traces = (
+                float(clipping.tamed(own)[0].square().sum() * features.square().sum()) / count**2
+            )
+        if not traces:
             continue
-        g = update.with_unexplained(g, fits[name])
-        direction = update.direction(own, features, sizes * clips, g, a, damping)
-        rate = gain * fits[name] / (g.trace * a.trace)
+        if natural:
+            g = update.with_unexplained(g, fits[name])
+            direction = update.direction(own, features, sizes * clips, g, a, damping)
+        else:
+            direction = update.gradient(own, features, sizes * clips, traces)
+        rate = gain * fits[name] / traces
         if name != guide.head:
             size, linear = clean.output_sizes[name], guide.links[name].activation == "identity"
             rate = min(rate, update.longest_rate(direction, features, size, linear))

@@ -76,6 +76,12 @@ def direction(
     return Direction(left.mul_(g.scales), right.mul_(a.scales))
 
 
+def gradient(errors: Tensor, features: Tensor, sizes: Tensor, traces: float) -> Direction:
+    """Σ size · error ⊗ feature, with the same limit on an item's leverage."""
+    leverages = errors.square().sum(1) * features.square().sum(1) / traces
+    return Direction(errors * (sizes * (_LEVERAGE / leverages).clamp(max=1)).unsqueeze(1), features)
+
+
 def longest_rate(step: Direction, features: Tensor, output_size: float, linear: bool) -> float:
     """The rate at which the step changes the layer's outputs as much as it may."""
     features = sketch.thinned(features, _CHECKED_ITEMS)

@@ -14,6 +14,7 @@ divergence from the starting policy π₀.
 - sampling.py: the completions, and where they stop
 - rollout.py: the logits of those completions, from one pass over each prompt
 - scoring.py: the reward functions, and the advantages
+- updates.py: the passes and updates of a step
 - objective.py: the closure
 - reference.py: π₀
 - monitor.py: warnings of a run that learns nothing, or gets worse

@@ -8,9 +8,10 @@ from transformers import TrainingArguments
 
 from .... import checks
 
-# Unless `step_kl` is given, the steps of a run share this many nats, and none takes more than that
-# many. So steps shrink as 1/√steps, which keeps the drift that their noise adds up to the same.
-_KL_OF_A_RUN, _LARGEST_KL = 10.0, 0.25
+# Unless `step_kl` is given, a run's steps share a KL divergence of twice the policy's entropy. So
+# they shrink as 1/√steps, which keeps the drift that their noise adds up to the same, and they
+# shrink as the model grows sure. A run shorter than 40 steps takes those of one of 40.
+_ENTROPIES_OF_A_RUN, _FEWEST_STEPS = 2.0, 40
 
 
 def _argument(default: Any, meaning: str) -> Any:
@@ -30,7 +31,7 @@ class RewardConfig(TrainingArguments):
     temperature: float = _argument(1.0, "Divides the logits, in sampling and in the loss.")
     beta: float = _argument(0.0, "The weight of the KL divergence from the starting model.")
     step_kl: float | None = _argument(
-        None, "The KL divergence of a step, in nats a token; None sets it by the number of steps."
+        None, "The KL divergence of a step, in nats a token; None sets it from the entropy."
     )
     reward_weights: list[float] | None = _argument(None, "One for each reward function.")
     generation_kwargs: dict[str, Any] | None = _argument(
@@ -58,9 +59,9 @@ class RewardConfig(TrainingArguments):
         if self.learning_rate != TrainingArguments.learning_rate:
             checks.warn("learning_rate has no effect on these steps. Set step_kl to size them.")
 
-    def kl_of_a_step(self, steps: int) -> float:
-        """In a run of so many steps, before the scheduler has scaled it."""
-        return self.step_kl or min(_KL_OF_A_RUN / steps, _LARGEST_KL)
+    def kl_of_a_step(self, steps: int, entropy: float) -> float:
+        """In a run of so many, with this entropy a token. The scheduler has yet to scale it."""
+        return self.step_kl or _ENTROPIES_OF_A_RUN * entropy / max(steps, _FEWEST_STEPS)
 
     @property
     def completions_of_a_step(self) -> int:

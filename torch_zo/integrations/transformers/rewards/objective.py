@@ -1,104 +1,66 @@
-"""The closure of a step: the sampled tokens' losses, weighted by their advantages."""
+"""The closure of an update: the sampled tokens' losses, weighted by their advantages."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
+from accelerate.utils import gather_object
 from torch import Tensor
 
 from ....engines.policy import Policy
 from ....measure.closures import join_rows
-from ....measure.cross_entropy import IGNORED, cross_entropy, log_probabilities
-from ..causal import LanguageModel
+from ....measure.cross_entropy import cross_entropy, log_probabilities
 from .config import RewardConfig
 from .reference import Reference
 from .rollout import Rollout
 
-# The logits of one pass may take this share of the model's bytes, or at least so many bytes.
-_LOGITS_SHARE, _LEAST_ROOM = 0.04, 1 << 22
 # log(π₀/π) is capped, so that one token cannot outweigh the rest.
 _LARGEST_LOG_RATIO = 3.0
 
 
-class Part(NamedTuple):
-    """The rows of one pass."""
-
-    rollout: Rollout
-    advantages: Tensor
-
-
-def in_parts(model: LanguageModel, whole: Part, rows: Tensor) -> list[Part]:
-    """These rows, in parts whose logits take little memory."""
-    room = max(_LOGITS_SHARE * sum(p.nbytes for p in model.module.parameters()), _LEAST_ROOM)
-    size = max(int(room / (4 * model.vocabulary * whole.rollout.labels.shape[1])), 1)
-    chunks = rows.tensor_split(-(-len(rows) // size)) if len(rows) else ()
-    return [Part(whole.rollout.at(chunk), whole.advantages[chunk]) for chunk in chunks]
-
-
 class Objective(Policy):
-    """Of one rank's parts."""
+    """Each of this rank's `parts` is one pass. The update takes a `share` of its step's KL."""
 
     def __init__(
         self,
-        model: LanguageModel,
-        parts: Sequence[Part],
+        parts: Sequence[Rollout],
         reference: Reference,
         args: RewardConfig,
-        target: float,
+        share: float,
+        steps: int,
     ) -> None:
-        self._model, self._parts, self._reference, self._args = model, parts, reference, args
-        self.target = target
-        self._starts: list[Tensor] = []  # log π₀ of each part's tokens
-        self._sampled: list[Tensor] = []  # log π
-        self._first = torch.empty(0)  # the first part's logits
-
-    def read_reference(self) -> None:
-        """Needed for `beta`, and for `drift`."""
-        with self._reference.in_place():
-            self._starts = [self._anew(part) for part in self._parts]
+        self._parts, self._reference, self._args = parts, reference, args
+        self._share, self._steps = share, steps
+        self._first = torch.empty(0)  # the first part's logits, in the first call
+        self._sampled: list[Tensor] = []  # log π of each part's tokens, in that call
+        with reference.in_place(), torch.no_grad():
+            needed = parts if args.beta else ()
+            self._starts = [
+                log_probabilities(p.anew().logits(), p.labels) for p in needed
+            ]  # log π₀
 
     def __call__(self) -> Tensor:
         return join_rows([self._losses(at) for at in range(len(self._parts))])
 
+    def target(self) -> float:
+        logs = [each[part.counted] for each, part in zip(self._sampled, self._parts)]
+        entropy = -torch.tensor(gather_object(torch.cat(logs).tolist())).mean()
+        return self._share * self._args.kl_of_a_step(self._steps, float(entropy))
+
     def divergences(self) -> Tensor:
-        rollout = self._parts[0].rollout
-        logits = self._logits(rollout.anew(self._model))
-        at = (rollout.labels != IGNORED).nonzero().tolist()
-        return torch.stack([_divergence(self._first[i, j], logits[i, j]) for i, j in at])
+        part = self._parts[0]
+        return part.divergences(self._first, part.anew().logits())
 
     def before_changing(self, params: list[Tensor]) -> None:
         self._reference.remember(params)
 
-    def drift(self) -> Tensor:
-        """For each token, GRPO's estimate of the KL divergence from the start."""
-        self._sampled = self._sampled or [self._anew(part) for part in self._parts]
-        logs = [
-            (start - sampled)[part.rollout.labels != IGNORED]
-            for part, start, sampled in zip(self._parts, self._starts, self._sampled)
-        ]
-        return torch.cat(logs).expm1() - torch.cat(logs)
-
     def _losses(self, at: int) -> Tensor:
-        rollout, advantages = self._parts[at]
-        logits, weights = self._logits(rollout), advantages.unsqueeze(1)
+        part = self._parts[at]
+        logits, weights = part.logits(), part.advantages.unsqueeze(1)
         if not self._sampled:
             self._first = logits
         if at == len(self._sampled):
-            self._sampled.append(log_probabilities(logits, rollout.labels).detach())
+            self._sampled.append(log_probabilities(logits, part.labels).detach())
         if self._args.beta:
             logs = (self._starts[at] - self._sampled[at]).clamp(max=_LARGEST_LOG_RATIO)
             weights = weights + self._args.beta * logs.expm1()
-        return cross_entropy(logits, rollout.labels, weights)
-
-    @torch.no_grad()
-    def _anew(self, part: Part) -> Tensor:
-        return log_probabilities(self._logits(part.rollout.anew(self._model)), part.rollout.labels)
-
-    def _logits(self, rollout: Rollout) -> Tensor:
-        return rollout.logits(self._model).div_(self._args.temperature)
-
-
-def _divergence(before: Tensor, after: Tensor) -> Tensor:
-    """KL(before ‖ after), from logits."""
-    before, after = before.float().log_softmax(-1), after.float().log_softmax(-1)
-    return (before.exp() * (before - after)).masked_fill(before.isneginf(), 0).sum()
+        return cross_entropy(logits, part.labels, weights)

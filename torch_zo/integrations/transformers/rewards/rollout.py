@@ -38,26 +38,45 @@ class Prompts:
 class Rollout:
     """Completions, one a row. `labels` has their tokens, and -100 after each one's end."""
 
+    model: LanguageModel
+    temperature: float
     prompts: Prompts
     owners: Tensor  # each row's prompt
     labels: Tensor
+    advantages: Tensor  # zeros until the rows have been scored
 
-    def at(self, rows: Tensor) -> "Rollout":
+    @property
+    def counted(self) -> Tensor:
+        """Whether each position has a token."""
+        return self.labels != IGNORED
+
+    def at(self, rows: Tensor) -> Self:
         """These rows."""
-        labels = self.labels[rows]
-        longest = int((labels != IGNORED).sum(1).max())
-        return Rollout(self.prompts, self.owners[rows], labels[:, :longest])
+        labels = self.labels[rows, : int(self.counted[rows].sum(1).max())]
+        return replace(
+            self, owners=self.owners[rows], labels=labels, advantages=self.advantages[rows]
+        )
 
-    def anew(self, model: LanguageModel) -> "Rollout":
-        """For a model whose weights differ from those that filled the cache."""
+    @torch.no_grad()
+    def anew(self) -> Self:
+        """For weights that differ from those which filled the cache."""
         needed, owners = self.owners.unique(return_inverse=True)
-        prompts = replace(self.prompts, cache=None).at(needed).cached(model)
-        return Rollout(prompts, owners, self.labels)
+        prompts = replace(self.prompts, cache=None).at(needed).cached(self.model)
+        return replace(self, prompts=prompts, owners=owners)
 
-    def logits(self, model: LanguageModel) -> Tensor:
-        """One position for each label."""
+    def logits(self) -> Tensor:
+        """The policy's, with one position for each label."""
         prompts, fed = self.prompts.at(self.owners), self.labels[:, :-1]
         known = prompts.ids if prompts.cache is None else prompts.ids[:, -1:]
         ids = torch.cat([known, fed.clamp(min=0)], 1)
         mask = torch.cat([prompts.mask, torch.ones_like(fed)], 1)
-        return model.logits(ids, mask, self.labels.shape[1], prompts.cache)
+        logits = self.model.logits(ids, mask, self.labels.shape[1], prompts.cache)
+        return logits.div_(self.temperature)
+
+    def divergences(self, first: Tensor, second: Tensor) -> Tensor:
+        """KL(first ‖ second) at each token, from two results of `logits`. It copies neither."""
+        found = []
+        for at in map(tuple, self.counted.nonzero().tolist()):
+            p, q = first[at].float().log_softmax(0), second[at].float().log_softmax(0)
+            found.append((p.exp() * (p - q)).masked_fill(p.isneginf(), 0).sum())
+        return torch.stack(found)

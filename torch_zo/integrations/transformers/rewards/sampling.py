@@ -77,7 +77,11 @@ class Sampler:
         finally:
             bookmark.rewind()
         new = whole[:, each.ids.shape[1] :]
-        return Rollout(prompts, owners, new.masked_fill(stops.beyond(new.shape[1]), IGNORED))
+        labels, unscored = (
+            new.masked_fill(stops.beyond(new.shape[1]), IGNORED),
+            torch.zeros(len(new), device=device),
+        )
+        return Rollout(model, self._args.temperature, prompts, owners, labels, unscored)
 
     def decoded(self, rows: Sequence[Row], tokens: Sequence[list[int]]) -> list[Any]:
         """Text for a prompt of text, and for a chat a list of one message."""

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -19,9 +20,10 @@ from ....measure.cross_entropy import IGNORED
 from ....optimizers.layer_harp import LayerHARP
 from ..base import ForwardOnlyTrainer
 from ..causal import LanguageModel
+from . import updates
 from .config import RewardConfig
 from .monitor import Monitor
-from .objective import Objective, Part, in_parts
+from .objective import Objective
 from .prompts import Groups, Row, check_dataset
 from .reference import Reference
 from .rollout import Rollout
@@ -32,6 +34,11 @@ from .scoring import RewardError, RewardFunction, Rewards
 class _PolicyOptimizer(LayerHARP):
     _method = "ZerothOrderRewardTrainer"
     _engines = (PolicyGradient,)
+
+    @property
+    def room(self) -> int | None:
+        """How many positions a step can learn from, once a survey has shown that."""
+        return self._runner.state.room
 
 
 class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
@@ -81,8 +88,7 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
             callbacks=callbacks,
             optimizer_cls_and_kwargs=(_PolicyOptimizer, {"seed": args.seed}),
         )
-        self._policy = LanguageModel(self.model.eval())
-        self._sampler = Sampler(self._policy, processing_class, args)
+        self._sampler = Sampler(LanguageModel(self.model.eval()), processing_class, args)
         self._reference = Reference(self.model, Path(args.output_dir))
         self._monitor, self._metrics = Monitor(), defaultdict[str, list[float]](list)
 
@@ -113,19 +119,13 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
         self.model.eval()  # With dropout, the loss would not be that of the sampling policy.
         rollouts, scores, metrics = self._sample_and_score(batches, self.state.global_step + 1)
         advantages = self._rewards.advantages(scores, self.args.num_generations)
-        own = advantages.view(self.args.world_size, -1)[self.args.process_index]
-        measures_drift = bool(self.args.beta) or self._logs_after_this_step()
-        objective = self._objective(rollouts, own, measures_drift)
-        if measures_drift:
-            objective.read_reference()
-        loss = 0.0
-        if advantages.any():
-            self.optimizer.step(objective)
-            loss = self._zeroth_order().last_loss or 0.0
-        if measures_drift:
-            metrics["kl"] = fmean(gather_object(objective.drift().tolist()))
+        own = advantages.view(self.args.world_size, len(rollouts), -1)[self.args.process_index]
+        rollouts = [replace(r, advantages=a.to(r.advantages)) for r, a in zip(rollouts, own)]
+        if self._logs_after_this_step():
+            metrics["kl"] = self._drift(rollouts[0])
+        loss, metrics["step_kl"] = self._update(rollouts)
         idle = ~advantages.view(-1, self.args.num_generations).any(1)
-        metrics |= {"step_kl": objective.divergence, "frac_reward_zero_std": fmean(idle.tolist())}
+        metrics["frac_reward_zero_std"] = fmean(idle.tolist())
         for name, value in metrics.items():
             self._metrics[name].append(value)
         self._monitor.note(metrics.get("reward"), bool(idle.all()))
@@ -195,16 +195,30 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
             raise RewardError(f"On another rank: {failures[0]}")
         return torch.tensor(gathered, dtype=torch.float64)
 
-    def _objective(self, rollouts: list[Rollout], advantages: Tensor, whole: bool) -> Objective:
-        """Rows with no advantage add nothing to the step, and are left out unless `whole`."""
-        advantages, parts = advantages.float().to(self.args.device), []
-        for rollout, own in zip(rollouts, advantages.chunk(len(rollouts))):
-            parts += in_parts(self._policy, Part(rollout, own), own.nonzero()[:, 0])
-        if whole or not parts:  # A rank must join the step, even with nothing to add.
-            for rollout, own in zip(rollouts, advantages.chunk(len(rollouts))):
-                parts += in_parts(self._policy, Part(rollout, own), (own == 0).nonzero()[:, 0])
-        target = self.args.kl_of_a_step(self.state.max_steps)
-        return Objective(self._policy, parts, self._reference, self.args, target)
+    def _update(self, rollouts: list[Rollout]) -> tuple[float, float]:
+        """Returns the sums of the updates' losses and of their KL divergences."""
+        args, opt, loss, divergence = self.args, self._zeroth_order(), 0.0, 0.0
+        assert isinstance(opt, _PolicyOptimizer)
+        # The sum of the squared advantages, if no group's rewards were equal.
+        whole = args.completions_of_a_step * (1 - 1 / args.num_generations)
+        for at, (parts, weight) in enumerate(updates.split(rollouts, opt.room)):
+            parts = [part.anew() for part in parts] if at else parts
+            objective = Objective(
+                parts, self._reference, args, weight / whole, self.state.max_steps
+            )
+            self.optimizer.step(objective)
+            loss, divergence = loss + (opt.last_loss or 0.0), divergence + objective.divergence
+        return loss, divergence
+
+    @torch.no_grad()
+    def _drift(self, rollout: Rollout) -> float:
+        """The KL divergence from the start, in nats a token, on as many rows as one pass takes."""
+        count, device = len(rollout.labels), rollout.labels.device
+        rows = torch.arange(0, count, -(-count // updates.rows_of_a_pass(rollout)), device=device)
+        part = rollout.at(rows)
+        with self._reference.in_place():
+            start = part.anew().logits()
+        return max(fmean(gather_object(part.divergences(part.logits(), start).tolist())), 0.0)
 
     def _logs_after_this_step(self) -> bool:
         args, done, gap = self.args, self.state.global_step + 1, self.state.logging_steps
