@@ -29,6 +29,7 @@ def read(tmp_path, content, **options):
     [
         CSV,
         TSV,
+        'label,sentence\n1, "Très bien, vraiment"\n0, A "so-so" film; dull',
         CSV.encode("utf-8-sig"),
         TSV.encode("utf-16"),
         CSV.replace("\n", "\r\n"),

@@ -61,7 +61,11 @@ def _rows(path: Path, lines: list[str], start: int, separator: str, width: int) 
     # A header with spaces after its separators was typed, so those of the rows are no text either.
     typed = bool(separator) and f"{separator} " in lines[start]
     if separator not in ("\t", ""):
-        return _parsed(path, body, first, separator, typed)
+        rows = _parsed(path, body, first, separator, typed)
+        too_wide = any(
+            len(cells) > width for _, cells in rows
+        )  # as a space before a quote makes it
+        return _parsed(path, body, first, separator, True) if too_wide else rows
     split = (line.rstrip("\r\n").split(separator or "\n") for line in body)
     unquoted = list(enumerate(split, first))
     try:

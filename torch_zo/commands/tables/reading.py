@@ -16,7 +16,7 @@ _MOST_TITLE_LINES = 20
 def read(path: Path, layouts: Sequence[Sequence[str]], encoding: str | None = None) -> Table:
     """The table, if it has all the columns of one of these layouts. The first that fits wins."""
     content = _decode(path, encoding)
-    if re.match(r'\s*(\[\s*)?\{\s*"', content):
+    if path.suffix.lower() == ".jsonl" or re.match(r'\s*(\[\s*)?\{\s*"', content):
         return _with_layout(path, _json_records(path, content), layouts, content)
     lines = delimited.split_lines(content)
     for start, line in enumerate(lines[:_MOST_TITLE_LINES]):
@@ -37,7 +37,7 @@ def _with_layout(
     path: Path, records: list[Record], layouts: Sequence[Sequence[str]], content: str
 ) -> Table:
     if not records:
-        raise TableError(f"{path} has a header and no rows.")
+        raise TableError(f"{path} has no rows.")
     names = list(dict.fromkeys(name for record in records for name in record.cells))
     if not (columns := _layout(names, layouts)):
         raise _no_columns(path, layouts, content)

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import weakref
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from functools import partial
@@ -21,7 +22,12 @@ class Reference:
 
     def __init__(self, model: nn.Module, scratch: Path) -> None:
         scratch.mkdir(parents=True, exist_ok=True)
-        self._model, self._folder = model, tempfile.TemporaryDirectory(None, ".reference-", scratch)
+        # Trainer does not push what begins with an underscore to the hub.
+        self._model, self._folder = (
+            model,
+            Path(tempfile.mkdtemp(prefix="_reference-", dir=scratch.absolute())),
+        )
+        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         self._names = {p: name for name, p in model.named_parameters()}
         self._files: dict[Tensor, Path] = {}
 
@@ -40,7 +46,7 @@ class Reference:
     def save(self, checkpoint: Path) -> None:
         """Copy it into a checkpoint's folder."""
         shutil.rmtree(checkpoint / FOLDER, ignore_errors=True)
-        shutil.copytree(self._folder.name, checkpoint / FOLDER)
+        shutil.copytree(self._folder, checkpoint / FOLDER)
 
     def load(self, checkpoint: Path) -> None:
         """Take that of a checkpoint."""
@@ -50,14 +56,14 @@ class Reference:
                 "it, or load the checkpoint as the model of a new run."
             )
         self._files = {}
-        for path in Path(self._folder.name).iterdir():
+        for path in self._folder.iterdir():
             path.unlink()
         for p, name in self._names.items():
             if (saved := checkpoint / FOLDER / f"{name}.pt").exists():
                 self._files[p] = Path(shutil.copyfile(saved, self._path(p)))
 
     def _path(self, p: Tensor) -> Path:
-        return Path(self._folder.name, f"{self._names[p]}.pt")
+        return self._folder / f"{self._names[p]}.pt"
 
 
 def _read(p: Tensor, path: Path) -> None:

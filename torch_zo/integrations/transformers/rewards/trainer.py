@@ -199,13 +199,9 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
         """Returns the sums of the updates' losses and of their KL divergences."""
         args, opt, loss, divergence = self.args, self._zeroth_order(), 0.0, 0.0
         assert isinstance(opt, _PolicyOptimizer)
-        # The sum of the squared advantages, if no group's rewards were equal.
-        whole = args.completions_of_a_step * (1 - 1 / args.num_generations)
-        for at, (parts, weight) in enumerate(updates.split(rollouts, opt.room)):
+        for at, (parts, share) in enumerate(updates.split(rollouts, opt.room)):
             parts = [part.anew() for part in parts] if at else parts
-            objective = Objective(
-                parts, self._reference, args, weight / whole, self.state.max_steps
-            )
+            objective = Objective(parts, self._reference, args, share, self.state.max_steps)
             self.optimizer.step(objective)
             loss, divergence = loss + (opt.last_loss or 0.0), divergence + objective.divergence
         return loss, divergence

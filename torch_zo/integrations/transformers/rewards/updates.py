@@ -14,10 +14,10 @@ _LOGITS_SHARE, _LEAST_ROOM = 0.04, 1 << 22
 
 
 class Update(NamedTuple):
-    """This rank's passes, and the sum of the squared advantages in those of all ranks."""
+    """This rank's passes, and the share of the step's squared advantages in those of all ranks."""
 
     parts: list[Rollout]
-    weight: float
+    share: float
 
 
 def rows_of_a_pass(rollout: Rollout) -> int:
@@ -43,4 +43,6 @@ def split(rollouts: Sequence[Rollout], room: int | None) -> list[Update]:
     totals = torch.tensor(gather_object([weights])).sum(0).tolist()
     spare = rollouts[0].at(rollouts[0].owners.new_zeros(1))
     spare = replace(spare, advantages=torch.zeros_like(spare.advantages))
-    return [Update(each or [spare], total) for each, total in zip(own, totals) if total]
+    return [
+        Update(each or [spare], total / sum(totals)) for each, total in zip(own, totals) if total
+    ]
