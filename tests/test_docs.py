@@ -12,7 +12,8 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import seeds
-from tests.integrations import test_lightning, test_transformers
+from tests.integrations import test_lightning, test_transformers, tiny_models
+from torch_zo import commands
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -54,7 +55,13 @@ OUTCOMES = {
 
 def test_every_page_with_code_is_run():
     pages = {page.relative_to(ROOT).as_posix() for page in PAGES if code_of(page)}
-    assert pages == {*OUTCOMES, "docs/distributed.md", "docs/integrations.md"}
+    assert pages == {
+        *OUTCOMES,
+        "docs/distributed.md",
+        "docs/integrations.md",
+        "docs/finetune.md",
+        "docs/rewards.md",
+    }
 
 
 @seeds(3)
@@ -71,6 +78,15 @@ def test_the_code_on_frameworks(tmp_path):
     names = {"args": given.args, "data": given.train_dataset, "MyModule": test_lightning.Plain}
     names = run_code("docs/integrations.md", 0, zo=zo, model=model, **names)
     assert stepped(names) and type(names["Tuned"]().configure_optimizers()) is zo.HARP
+
+
+def test_the_code_on_tuning(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = tiny_models.saved(tiny_models.llama(), "HuggingFaceTB/SmolLM2-135M-Instruct")
+    names = run_code("docs/rewards.md", 0)
+    assert names["trainer"].optimizer.optimizer.algorithm == "guided"
+    commands.main(["finetune", model, str(ROOT / "examples/tickets.csv"), "--forwards=0"])
+    assert run_code("docs/finetune.md", 0)["found"][0]["label"] in ("billing", "bug", "delivery")
 
 
 def test_the_code_on_ranks(monkeypatch):

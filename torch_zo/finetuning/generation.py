@@ -1,5 +1,6 @@
 """Prompts or chats, and what the model is to write after them. Only that has a loss."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -40,7 +41,7 @@ class Generation(PretrainedTask):
         labels, model = pad_sequence(answers, True, IGNORED, "left"), LanguageModel(self.network)
         return lambda: model.logits(ids, mask, labels.shape[1]), labels
 
-    def save(self, folder: Any) -> None:
+    def save(self, folder: Path) -> None:
         # It has learned to end with the tokenizer's token, which generate may not know.
         generating, end = self.network.generation_config, self.tokenizer.eos_token_id
         known = generating.eos_token_id

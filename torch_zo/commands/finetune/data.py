@@ -34,7 +34,7 @@ class Data(NamedTuple):
 
 
 def load(args: Namespace, format_1: bool = False) -> Data:
-    """Runs of checkpoint `format_1` held out a tenth of any file, and tidied the texts' spaces."""
+    """Runs of checkpoint `format_1` held out a tenth of any file, and tidied every cell."""
     layouts = _layouts(args)
     table = reading.read(args.train, [*layouts], args.encoding)
     layout = next(each for each in layouts if table.has(each))
@@ -57,6 +57,8 @@ def load(args: Namespace, format_1: bool = False) -> Data:
     labels: list[str] = []
     if read is _labelled:
         names = cells.class_names(label for part in examples for _, label in part)
+        if format_1:
+            names = {label: cells.whole_number(label) or label for label in names}
         examples = [
             [(cells.tidied(text) if format_1 else text, names[label]) for text, label in part]
             for part in examples
@@ -68,10 +70,11 @@ def load(args: Namespace, format_1: bool = False) -> Data:
 
 def descriptions(given: list[str], labels: list[str]) -> dict[str, str]:
     """From the values of --describe, in the order of the labels."""
-    found = {}
+    found, spelled = {}, {cells.whole_number(label) or label: label for label in labels}
     for item in given:
         label, _, sentence = item.partition("=")
-        found[label if label in labels else cells.whole_number(label) or label] = sentence
+        same = label if label in labels else spelled.get(cells.whole_number(label) or label, label)
+        found[same] = sentence
     if given and not labels:
         raise TableError("--describe is for labelled text. Drop it.")
     if given and (sorted(found) != labels or not all(found.values())):
