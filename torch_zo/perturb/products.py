@@ -58,17 +58,24 @@ class ProductSpace(StreamedSpace):
     def plan(self, products: list[Product]) -> None:
         """Plan to add all of these."""
         if products:
-            self._plan([write for _, write in self._additions(products)])
+            self._plan([self._addition(each) for each in self._checked(products)])
             self._planned = products
 
     def withdraw(self) -> list[Product]:
         """Drop this step's plan, and return those of its products that change anything."""
         products, self._planned, self._writes = self._planned, [], []
-        return [each for each in products if each.left.any() and each.right.any()]
+        return self._checked(products)
 
     def previewed(self, model: nn.Module, products: list[Product]) -> AbstractContextManager[None]:
         """Within this block the model runs as if these had been added, rounding included."""
-        return substituted(model, dict(self._additions(products)))
+        products = self._checked(products)
+
+        def add_to(p: Tensor) -> None:
+            for product in products:
+                if product.param is p:
+                    self._addition(product)()
+
+        return substituted(model, {each.param for each in products}, add_to)
 
     def restore(self) -> None:
         self._planned = []
@@ -78,22 +85,23 @@ class ProductSpace(StreamedSpace):
         self._planned = []
         super().commit()
 
-    def _additions(self, products: list[Product]) -> list[tuple[Tensor, Write]]:
-        """With their memory allocated."""
-        writes: list[tuple[Tensor, Write]] = []
-        for p, left, right, groups, factor in products:
-            left = left if factor == 1 else factor * left
+    def _checked(self, products: list[Product]) -> list[Product]:
+        """Those that are not zero. None may overflow."""
+        for p, left, right, _, factor in products:
             largest = min(self.largest, torch.finfo(p.dtype).max)
-            if not float(left.abs().amax(1) @ right.abs().amax(1)) < largest:
+            if not factor * float(left.abs().amax(1) @ right.abs().amax(1)) < largest:
                 raise UpdateOverflow
-            if left.any() and right.any():
-                wide = torch.promote_types(p.dtype, torch.float32)
-                names = ("product", "wide", *ROUNDING_SCRATCH) if p.dtype != wide else ("product",)
-                longest = min(p.numel(), max(_CHUNK, p[0].numel()))
-                self._workspace.scratch(p.device).reserve(names, longest, wide.itemsize)
-                left, right = left.to(p.device, wide), right.to(p.device, wide)
-                writes.append((p, partial(self._add, p, left, right, groups)))
-        return writes
+        return [each for each in products if each.left.any() and each.right.any()]
+
+    def _addition(self, product: Product) -> Write:
+        """With its memory allocated."""
+        p, left, right, groups, factor = product
+        wide = torch.promote_types(p.dtype, torch.float32)
+        names = ("product", "wide", *ROUNDING_SCRATCH) if p.dtype != wide else ("product",)
+        longest = min(p.numel(), max(_CHUNK, p[0].numel()))
+        self._workspace.scratch(p.device).reserve(names, longest, wide.itemsize)
+        left = left if factor == 1 else factor * left
+        return partial(self._add, p, left.to(p.device, wide), right.to(p.device, wide), groups)
 
     def _add(self, p: Tensor, left: Tensor, right: Tensor, groups: int) -> None:
         number, start = self._numbers[p], 0

@@ -1,6 +1,6 @@
 """Runs a model with other values for some parameters, which exist for one module at a time."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -11,8 +11,10 @@ from ..ambient import without_autocast
 
 
 @contextmanager
-def substituted(model: nn.Module, changes: Mapping[Tensor, Callable[[], object]]) -> Iterator[None]:
-    """While a parameter's module runs, the parameter is a copy, which its `change` has written to.
+def substituted(
+    model: nn.Module, params: Collection[Tensor], change: Callable[[Tensor], None]
+) -> Iterator[None]:
+    """While a parameter's module runs, the parameter is a copy, which `change` has written to.
 
     The parameter's own memory is never touched.
     """
@@ -20,11 +22,11 @@ def substituted(model: nn.Module, changes: Mapping[Tensor, Callable[[], object]]
 
     def enter(module: nn.Module, args: Any) -> None:
         for p in module.parameters(recurse=False):
-            if p in changes and p not in originals:
+            if p in params and p not in originals:
                 originals[p] = p.data
                 with without_autocast(p.device), torch.no_grad():
                     p.data = p.data.clone()
-                    changes[p]()
+                    change(p)
         torch.clear_autocast_cache()
 
     def leave(*_: Any) -> None:
@@ -36,7 +38,7 @@ def substituted(model: nn.Module, changes: Mapping[Tensor, Callable[[], object]]
     with ExitStack() as stack:
         stack.callback(leave)
         for module in model.modules():
-            if any(p in changes for p in module.parameters(recurse=False)):
+            if any(p in params for p in module.parameters(recurse=False)):
                 stack.enter_context(module.register_forward_pre_hook(enter, prepend=True))
                 stack.enter_context(module.register_forward_hook(leave))
         yield

@@ -5,7 +5,6 @@ import tempfile
 import weakref
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -29,19 +28,18 @@ class Reference:
         )
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         self._names = {p: name for name, p in model.named_parameters()}
-        self._files: dict[Tensor, Path] = {}
+        self._held: set[Tensor] = set()
 
     def remember(self, params: Iterable[Tensor]) -> None:
         """Call this before they change."""
         for p in params:
-            if p not in self._files:
+            if p not in self._held:
                 torch.save(p.detach().to("cpu", copy=True), self._path(p))
-                self._files[p] = self._path(p)
+                self._held.add(p)
 
     def in_place(self) -> AbstractContextManager[None]:
         """Within this block the model is the starting policy."""
-        reads = {p: partial(_read, p, path) for p, path in self._files.items()}
-        return substituted(self._model, reads)
+        return substituted(self._model, self._held, self._read)
 
     def save(self, checkpoint: Path) -> None:
         """Copy it into a checkpoint's folder."""
@@ -55,16 +53,16 @@ class Reference:
                 f"{checkpoint} has no folder {FOLDER!r}, which holds the starting weights. Restore "
                 "it, or load the checkpoint as the model of a new run."
             )
-        self._files = {}
+        self._held.clear()
         for path in self._folder.iterdir():
             path.unlink()
         for p, name in self._names.items():
             if (saved := checkpoint / FOLDER / f"{name}.pt").exists():
-                self._files[p] = Path(shutil.copyfile(saved, self._path(p)))
+                shutil.copyfile(saved, self._path(p))
+                self._held.add(p)
+
+    def _read(self, p: Tensor) -> None:
+        p.copy_(torch.load(self._path(p), weights_only=True))
 
     def _path(self, p: Tensor) -> Path:
         return self._folder / f"{self._names[p]}.pt"
-
-
-def _read(p: Tensor, path: Path) -> None:
-    p.copy_(torch.load(path, weights_only=True))
