@@ -95,7 +95,7 @@ def test_pipeline_and_predict_give_the_accuracy_that_was_printed(run, tmp_path, 
         assert written == row | {"prediction": each["label"], "probability": probability}
 
 
-@seeds(1)
+@seeds(3)
 @pytest.mark.parametrize(
     "build, rows, name",
     [

@@ -166,7 +166,7 @@ def test_a_step_with_more_tokens_than_room_is_split_and_loses_none(tmp_path, mon
     assert logged(run, "step_kl") == pytest.approx([0.01, 0.01 / 4])
 
 
-@seeds(1)
+@seeds(3)
 def test_beta_holds_the_model_near_its_start(tmp_path, seed):
     drifts = []
     for beta in 0.0, 3.0:
