@@ -104,10 +104,8 @@ def complete(
     completions = [[{"role": "assistant", "content": text}] for text in texts] if chat else texts
     columns = {key: [row[key] for row in rows] for key in rows[0] if key != "prompt"}
     counted = (new == end).cumsum(1) - (new == end).long() == 0
-    ids, mask = (
-        torch.cat([inputs["input_ids"], new], 1),
-        torch.cat([inputs["attention_mask"], counted], 1),
-    )
+    ids = torch.cat([inputs["input_ids"], new], 1)
+    mask = torch.cat([inputs["attention_mask"], counted], 1)
     return ids, mask, task.reward(prompts=prompts, completions=completions, **columns)
 
 

@@ -69,10 +69,8 @@ def test_forms_that_agree_at_first_are_told_apart_later(tmp_path):
 
 def test_a_routers_loss_is_left_out_with_a_warning(tmp_path):
     model = tiny.llama(tf.MixtralForCausalLM, output_router_logits=True, router_aux_loss_coef=0.1)
-    run, rows = (
-        trainer(tmp_path, model, tiny.rows(tiny.TOKENS), max_steps=1),
-        tiny.rows(tiny.TOKENS),
-    )
+    rows = tiny.rows(tiny.TOKENS)
+    run = trainer(tmp_path, model, rows, max_steps=1)
     with torch.no_grad():
         plain = model(**tf.default_data_collator(rows), output_router_logits=False).loss
     with pytest.warns(RuntimeWarning, match="router"):

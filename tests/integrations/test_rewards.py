@@ -154,11 +154,8 @@ def test_the_logged_kl_is_that_from_the_start(tmp_path):
 def test_a_step_with_more_tokens_than_room_is_split_and_loses_none(tmp_path, monkeypatch):
     monkeypatch.setattr(Network, "positions", lambda self, features: 20)
     monkeypatch.setattr(updates, "rows_of_a_pass", lambda rollout: 2)
-    run, split, made = (
-        trainer(tmp_path, model(), distinct, max_steps=2, step_kl=0.01),
-        updates.split,
-        [],
-    )
+    run = trainer(tmp_path, model(), distinct, max_steps=2, step_kl=0.01)
+    split, made = updates.split, []
     monkeypatch.setattr(updates, "split", lambda *given: made.append(split(*given)) or made[-1])
     run.train()
     rows = [sum(len(part.labels) for part in update.parts) for update in made[-1]]

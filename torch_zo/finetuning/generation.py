@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
-from ..integrations.transformers.causal import LanguageModel, left_padded
+from ..integrations.transformers.causal import LanguageModel, left_padded, token_list
 from ..integrations.transformers.chats import chat_text, prompt_tokens
 from ..measure.cross_entropy import IGNORED
 from .loading import Encoded, PretrainedTask, config_of
@@ -25,6 +25,7 @@ class Generation(PretrainedTask):
         check_writes_text(name, config)
         kind = AutoModelForCausalLM if self._causal else AutoModelForSeq2SeqLM
         super().__init__(name, kind, config, device)
+        self._end = token_list(self.tokenizer.eos_token_id)
 
     def encode(self, examples: Examples, length: int) -> Encoded:
         pairs = [self._pair(prompt, completion, length) for prompt, completion in examples]
@@ -43,11 +44,10 @@ class Generation(PretrainedTask):
 
     def save(self, folder: Path) -> None:
         # It has learned to end with the tokenizer's token, which generate may not know.
-        generating, end = self.network.generation_config, self.tokenizer.eos_token_id
-        known = generating.eos_token_id
-        known = known if isinstance(known, list) else [] if known is None else [known]
-        if end not in (*known, None):
-            generating.eos_token_id = [*known, end]
+        generating = self.network.generation_config
+        known = token_list(generating.eos_token_id)
+        if not set(self._end) <= set(known):
+            generating.eos_token_id = known + self._end
         super().save(folder)
 
     @torch.no_grad()
@@ -68,10 +68,8 @@ class Generation(PretrainedTask):
 
     def _pair(self, prompt: Any, completion: str, length: int) -> tuple[list[int], list[int]]:
         """A long completion loses its end, but leaves the prompt a quarter of the room."""
-        answer, needed = (
-            self._answer(prompt, completion),
-            len(prompt_tokens(prompt, self.tokenizer)),
-        )
+        answer = self._answer(prompt, completion)
+        needed = len(prompt_tokens(prompt, self.tokenizer))
         room = length - min(needed, length // 4) * self._causal
         if len(answer) > room:
             self.note_cut(length)
@@ -89,27 +87,19 @@ class Generation(PretrainedTask):
         """Its tokens, and those that end it."""
         if not self._causal:
             return self.tokenizer(text_target=completion, verbose=False)["input_ids"]
-        end = [] if self.tokenizer.eos_token_id is None else [self.tokenizer.eos_token_id]
         if isinstance(prompt, str):
-            opening, whole = prompt, prompt + completion
-        else:
-            answered = [*prompt, {"role": "assistant", "content": completion}]
-            opening, whole = (
-                chat_text(prompt, self.tokenizer, True),
-                chat_text(answered, self.tokenizer, False),
-            )
-            if whole.startswith(opening):  # The template ends the turn.
-                whole, end = opening + whole[len(opening) :].rstrip(), []
-            else:
-                whole = opening + completion
-        # Some tokenizers would put a space before a text that stands alone.
-        before, tokens = self.tokens(opening), self.tokens(whole)
-        own = (
-            tokens[len(before) :]
-            if tokens[: len(before)] == before
-            else self.tokens(whole[len(opening) :])
-        )
-        return own + end or [self.tokenizer.eos_token_id]
+            return self._continuation(prompt, completion) + self._end
+        opening = chat_text(prompt, self.tokenizer, open_turn=True)
+        answered = [*prompt, {"role": "assistant", "content": completion}]
+        whole = chat_text(answered, self.tokenizer, open_turn=False)
+        if whole.startswith(opening) and (turn := whole.removeprefix(opening).rstrip()):
+            return self._continuation(opening, turn)  # The template has ended the turn.
+        return self._continuation(opening, completion) + self._end
+
+    def _continuation(self, opening: str, text: str) -> list[int]:
+        """The text's tokens. Some tokenizers would put a space before it if it stood alone."""
+        before, together = self.tokens(opening), self.tokens(opening + text)
+        return together[len(before) :] if together[: len(before)] == before else self.tokens(text)
 
     def _padded(self, rows: list[list[int]]) -> dict[str, Tensor]:
         if self._causal:

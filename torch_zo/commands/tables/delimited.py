@@ -11,6 +11,8 @@ from .table import Record, TableError, plain
 # In characters. The csv module's own limit is 131,072.
 LONGEST_CELL = 10_000_000
 _SEPARATORS = "\t,;|"
+# For a single column. It is the unit separator of ASCII, which no text has.
+_NO_SEPARATOR = "\x1f"
 _QUOTED_CELL = re.compile(r'(?<![^\t\r\n])"(?:[^"]++|"")*+"')
 # The line on which a row starts, and its cells.
 Rows = list[tuple[int, list[str]]]
@@ -62,14 +64,13 @@ def _rows(path: Path, lines: list[str], start: int, separator: str, width: int) 
     typed = bool(separator) and f"{separator} " in lines[start]
     if separator not in ("\t", ""):
         rows = _parsed(path, body, first, separator, typed)
-        too_wide = any(
-            len(cells) > width for _, cells in rows
-        )  # as a space before a quote makes it
-        return _parsed(path, body, first, separator, True) if too_wide else rows
-    split = (line.rstrip("\r\n").split(separator or "\n") for line in body)
+        if any(len(cells) > width for _, cells in rows):  # A space may have hidden a quote.
+            return _parsed(path, body, first, separator, True)
+        return rows
+    split = (line.rstrip("\r\n").split(separator or _NO_SEPARATOR) for line in body)
     unquoted = list(enumerate(split, first))
     try:
-        quoted = _parsed(path, body, first, separator or "\n", typed)
+        quoted = _parsed(path, body, first, separator or _NO_SEPARATOR, typed)
     except _Unbalanced:
         return unquoted
     if len(quoted) == len(unquoted) or any(len(c) != width for _, c in unquoted if any(c)):
@@ -90,9 +91,7 @@ class _Unbalanced(TableError):
 
 
 def _parsed(path: Path, lines: list[str], first: int, separator: str, typed: bool) -> Rows:
-    reader = csv.reader(
-        lines, delimiter=separator.replace("\n", "\x1f"), skipinitialspace=typed, strict=True
-    )
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=typed, strict=True)
     rows, line, usual = [], first, csv.field_size_limit(LONGEST_CELL)
     try:
         for cells in reader:

@@ -114,18 +114,14 @@ def _planned(
             guide.inputs[name] = factors.learned(guide.inputs.get(name), features)
             guide.outputs[name] = factors.learned(guide.outputs.get(name), clipping.tamed(own)[0])
             g, a = factors.spectrum(guide.outputs[name]), factors.spectrum(guide.inputs[name])
-            traces = g.trace * a.trace
-        else:
-            traces = (
-                float(clipping.tamed(own)[0].square().sum() * features.square().sum()) / count**2
-            )
-        if not traces:
-            continue
-        if natural:
+            if not (traces := g.trace * a.trace):
+                continue
             g = update.with_unexplained(g, fits[name])
             direction = update.direction(own, features, sizes * clips, g, a, damping)
         else:
-            direction = update.gradient(own, features, sizes * clips, traces)
+            direction, traces = update.gradient(own, features, sizes * clips)
+            if not traces:
+                continue
         rate = gain * fits[name] / traces
         if name != guide.head:
             size, linear = clean.output_sizes[name], guide.links[name].activation == "identity"

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...curvature import sketch
+from ...measure import clipping
 from .factors import Spectrum
 
 # Chosen: the pace starts at 6, and falls as (1 + items/1,000)^−0.6. Noise costs a loss in
@@ -76,10 +77,13 @@ def direction(
     return Direction(left.mul_(g.scales), right.mul_(a.scales))
 
 
-def gradient(errors: Tensor, features: Tensor, sizes: Tensor, traces: float) -> Direction:
-    """Σ size · error ⊗ feature, with the same limit on an item's leverage."""
+def gradient(errors: Tensor, features: Tensor, sizes: Tensor) -> tuple[Direction, float]:
+    """Σ size · error ⊗ feature with the same limit on leverage, and tr G · tr A in this batch."""
+    squares = clipping.tamed(errors)[0].square().sum() * features.square().sum()
+    traces = float(squares) / len(errors) ** 2
     leverages = errors.square().sum(1) * features.square().sum(1) / traces
-    return Direction(errors * (sizes * (_LEVERAGE / leverages).clamp(max=1)).unsqueeze(1), features)
+    left = errors * (sizes * (_LEVERAGE / leverages).clamp(max=1)).unsqueeze(1)
+    return Direction(left, features), traces
 
 
 def longest_rate(step: Direction, features: Tensor, output_size: float, linear: bool) -> float:

@@ -78,3 +78,8 @@ def cache_rows(cache: Any, rows: Tensor) -> Any:
     chosen = copy.deepcopy(cache)
     chosen.reorder_cache(rows)
     return chosen
+
+
+def token_list(tokens: int | Sequence[int] | None) -> list[int]:
+    """transformers gives a special token as None, a number or a list."""
+    return [] if tokens is None else [tokens] if isinstance(tokens, int) else list(tokens)

@@ -22,11 +22,9 @@ class Reference:
     def __init__(self, model: nn.Module, scratch: Path) -> None:
         scratch.mkdir(parents=True, exist_ok=True)
         # Trainer does not push what begins with an underscore to the hub.
-        self._model, self._folder = (
-            model,
-            Path(tempfile.mkdtemp(prefix="_reference-", dir=scratch.absolute())),
-        )
+        self._folder = Path(tempfile.mkdtemp(prefix="_reference-", dir=scratch.absolute()))
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._model = model
         self._names = {p: name for name, p in model.named_parameters()}
         self._held: set[Tensor] = set()
 

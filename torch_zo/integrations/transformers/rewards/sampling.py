@@ -9,7 +9,7 @@ from transformers import StoppingCriteria, StoppingCriteriaList
 
 from ....measure.cross_entropy import IGNORED
 from ....measure.randomness import Bookmark
-from ..causal import LanguageModel, left_padded
+from ..causal import LanguageModel, left_padded, token_list
 from ..chats import is_chat, prompt_tokens
 from .config import RewardConfig
 from .prompts import Row
@@ -38,11 +38,11 @@ class Sampler:
     def __init__(self, model: LanguageModel, tokenizer: Any, args: RewardConfig) -> None:
         self._model, self._tokenizer, self._args = model, tokenizer, args
         given, usual = dict(args.generation_kwargs or {}), model.module.generation_config
-        ends = _listed(usual.eos_token_id) + _listed(tokenizer.eos_token_id)
-        self._ends = _listed(given.pop("eos_token_id", ends))
+        ends = token_list(usual.eos_token_id) + token_list(tokenizer.eos_token_id)
+        self._ends = token_list(given.pop("eos_token_id", ends))
         strings = given.pop("stop_strings", usual.stop_strings)
         self._strings = [strings] if isinstance(strings, str) else list(strings or ())
-        pads = [*_listed(tokenizer.pad_token_id), *self._ends, 0]
+        pads = [*token_list(tokenizer.pad_token_id), *self._ends, 0]
         self._pad = next(token for token in pads if token < model.vocabulary)
         self._keywords: dict[str, Any] = _PLAIN_SAMPLING | {
             "temperature": float(args.temperature),
@@ -77,10 +77,8 @@ class Sampler:
         finally:
             bookmark.rewind()
         new = whole[:, each.ids.shape[1] :]
-        labels, unscored = (
-            new.masked_fill(stops.beyond(new.shape[1]), IGNORED),
-            torch.zeros(len(new), device=device),
-        )
+        labels = new.masked_fill(stops.beyond(new.shape[1]), IGNORED)
+        unscored = torch.zeros(len(new), device=device)
         return Rollout(model, self._args.temperature, prompts, owners, labels, unscored)
 
     def decoded(self, rows: Sequence[Row], tokens: Sequence[list[int]]) -> list[Any]:
@@ -122,7 +120,3 @@ class _Stops(StoppingCriteria):
         """Whether each of the first `count` new tokens comes after its row's stop."""
         stopped = torch.stack(self._stopped[:count], 1).long()
         return stopped.cumsum(1) > stopped
-
-
-def _listed(tokens: int | Sequence[int] | None) -> list[int]:
-    return [] if tokens is None else [tokens] if isinstance(tokens, int) else list(tokens)
