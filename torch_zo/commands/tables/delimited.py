@@ -77,8 +77,8 @@ def _rows(path: Path, lines: list[str], start: int, separator: str, width: int) 
         return quoted
     if '"' in _QUOTED_CELL.sub("", "".join(body)):  # A writer that quotes would leave none.
         return unquoted
-    if separator:
-        line = next(line for line, cells in quoted if re.search("[\r\n]", "".join(cells)))
+    ending = lines[start][len(lines[start].rstrip("\r\n")) :]  # Another break cannot end a row.
+    if separator and (line := next((n for n, cells in quoted if ending in "".join(cells)), 0)):
         checks.warn(
             f"{path}, line {line}: a quote opens text that goes on over several lines. If these "
             "are separate rows, remove the quote."

@@ -17,10 +17,10 @@ Batch = Mapping[str, Any]
 
 
 class Losses(NamedTuple):
-    """The model's loss is the sum of `each`, divided by `count`."""
+    """The model's loss is the sum of `each`, divided by `counted`."""
 
     each: Tensor
-    count: int
+    counted: int
 
 
 # Gives None if the shapes or dtypes rule it out.

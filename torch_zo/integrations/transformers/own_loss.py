@@ -70,10 +70,10 @@ class OwnLoss:
 def mean_of(parts: list[Losses]) -> float:
     """Over all the labels of these micro-batches."""
     total = sum(float(part.each.double().sum()) for part in parts)
-    return total / max(sum(part.count for part in parts), 1)
+    return total / max(sum(part.counted for part in parts), 1)
 
 
-def counted(each: Tensor, labels: Any) -> Losses:
+def with_count(each: Tensor, labels: Any) -> Losses:
     """For the losses that a user's function gave, in which ignored labels have zeros."""
     if not isinstance(labels, Tensor):
         return Losses(each, each.numel() if each.ndim < 2 else int(each.count_nonzero()))

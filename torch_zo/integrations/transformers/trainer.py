@@ -15,7 +15,7 @@ from ...optimizers.layer_harp import LayerHARP
 from .._replays import copied
 from .base import ForwardOnlyTrainer
 from .loss_forms import ClassLoss, Losses, torch_cross_entropy
-from .own_loss import OwnLoss, counted, mean_of
+from .own_loss import OwnLoss, mean_of, with_count
 
 
 class ZerothOrderTrainer(ForwardOnlyTrainer):
@@ -39,7 +39,7 @@ class ZerothOrderTrainer(ForwardOnlyTrainer):
 
         def reduced(*args: Any, **kwargs: Any) -> tuple[Tensor, Any]:
             each, outputs = compute(*args, **kwargs)
-            return each.sum() / max(counted(each, labels).count, 1), outputs
+            return each.sum() / max(with_count(each, labels).counted, 1), outputs
 
         with ExitStack() as stack:
             if self._has_custom_loss:
@@ -67,7 +67,7 @@ class ZerothOrderTrainer(ForwardOnlyTrainer):
 
     def _custom_losses(self, model: Any, num_items_in_batch: Any, batch: Any) -> Losses:
         each = self.compute_loss(model, copied(dict(batch)), num_items_in_batch=num_items_in_batch)
-        return counted(as_row_losses(each), batch.get("labels"))
+        return with_count(as_row_losses(each), batch.get("labels"))
 
     def _class_loss(self) -> ClassLoss:
         """Guided steps have no label smoothing. Runs with lr and eps given keep their results."""

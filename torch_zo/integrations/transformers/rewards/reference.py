@@ -25,7 +25,7 @@ class Reference:
         self._folder = Path(tempfile.mkdtemp(prefix="_reference-", dir=scratch.absolute()))
         weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         self._model = model
-        self._names = {p: name for name, p in model.named_parameters()}
+        self._names: dict[Tensor, str] = {p: name for name, p in model.named_parameters()}
         self._held: set[Tensor] = set()
 
     def remember(self, params: Iterable[Tensor]) -> None:

@@ -32,7 +32,7 @@ def split(rollouts: Sequence[Rollout], room: int | None) -> list[Update]:
 
     All ranks get as many. One with nothing to add joins in with a row of no weight.
     """
-    parts = []
+    parts: list[Rollout] = []
     for rollout in rollouts:
         if len(rows := rollout.advantages.nonzero()[:, 0]):
             parts += map(rollout.at, rows.tensor_split(-(-len(rows) // rows_of_a_pass(rollout))))
