@@ -128,5 +128,15 @@ def test_unreadable_files_name_the_cause(tmp_path, content, message):
         read(tmp_path, content)
 
 
+def test_a_role_is_known_whatever_its_case_and_spaces(tmp_path):
+    (path := tmp_path / "chat").write_text(
+        '{"messages": [{"role": " Assistant", "content": " A"}]}'
+    )
+    table = reading.read(path, [["messages"]])
+    assert cells.chat(table, table.records[0], "messages") == [
+        {"role": "assistant", "content": " A"}
+    ]
+
+
 def test_a_named_encoding(tmp_path):
     assert read(tmp_path, CSV.encode("cp1252"), encoding="cp1252") == ROWS

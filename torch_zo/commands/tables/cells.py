@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ... import checks
-from .table import Record, Table
+from .table import Record, Table, plain
 
 Chat = list[dict[str, Any]]
 # As spreadsheets and data frames write a whole number: 1, 1.0, 1,00 or 1E+00. But 1,000 is unclear.
@@ -69,14 +69,14 @@ def whole_number(label: str) -> str | None:
 
 
 def chat(table: Table, record: Record, column: str) -> Chat:
-    """A list of messages. In a CSV or TSV it is written as JSON."""
+    """A list of messages, with roles in lower case. In a CSV or TSV it is written as JSON."""
     value = record.cells.get(column)
     try:
         messages: Any = json.loads(value) if isinstance(value, str) else value
         if messages and all(
             isinstance(m["role"], str) and isinstance(m["content"], str) for m in messages
         ):
-            return list(messages)
+            return [message | {"role": plain(message["role"])} for message in messages]
     except (ValueError, TypeError, KeyError):
         pass
     raise table.error(
