@@ -1,7 +1,7 @@
 """DoRA in peft calls its two adapters on an identity matrix too, which no probe must see.
 
 That call only gives the norm of the adapted weight, which DoRA's gradient takes as a constant (Liu
-et al., "DoRA: Weight-Decomposed Low-Rank Adaptation", section 4.3).
+et al., "DoRA: Weight-Decomposed Low-Rank Adaptation").
 """
 
 from collections.abc import Iterable
