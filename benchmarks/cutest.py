@@ -1,6 +1,6 @@
 """CUTEst problems (Gould, Orban and Toint) from S2MPJ (Gratton and Toint), through optiprofiler.
 
-S2MPJ takes milliseconds for a value, so each objective is traced, and checked against it.
+S2MPJ takes milliseconds for a value, so each function is traced, and checked against it.
 """
 
 import sys
@@ -42,21 +42,42 @@ class _ObjectArrays:
 
 
 @cache
-def load(name: str) -> Problem:
-    """The problem at its usual size and start, moved inside its bounds."""
+def load(name: str, *arguments: int) -> Problem:
+    """The problem from its usual start, moved inside its bounds. `arguments` set its size."""
     from optiprofiler.problem_libs.s2mpj import s2mpj_tools
 
-    original, module = s2mpj_tools.s2mpj_load(name), s2mpj_tools._import_native_problem(name)
-    native, library = getattr(module, name)(), sys.modules[module.CUTEst_problem.__module__]
+    module = s2mpj_tools._import_native_problem(name)
+    native = getattr(module, name)(*arguments)
+    low, high = _sides(native.xlower, native.xupper)
+    start = native.x0.ravel().clip(low, high)
+    function = _traced(module, native, native.fx, start, (low, high))
+    bounds = (low, high) if np.isfinite([low, high]).any() else None
+    problem = Problem(lambda x, _: function(x), start, 0, bounds=bounds)
+    if native.m:
+        values = _traced(module, native, lambda x: list(native.cx(x).flat), start, (low, high))
+        problem.constraints = values, *_sides(native.clower, native.cupper)
+    return problem
+
+
+def _sides(low: Array, high: Array) -> tuple[Array, Array]:
+    """CUTEst writes 1e20 for no limit."""
+    return np.where(low <= -1e20, -np.inf, low).ravel(), np.where(high >= 1e20, np.inf, high).ravel()
+
+
+def _traced(module: Any, native: Any, original: Any, start: Array, box: Any) -> Any:
+    shifts = np.random.default_rng(0).normal(size=(3, len(start)))
+    points = (start * (1 + 0.01 * shifts) + 0.001 * shifts).clip(*box)
+    expected = [np.squeeze(original(point)) for point in points]
+    library = sys.modules[module.CUTEst_problem.__module__]
     patches = {"np": _ObjectArrays(), "to_scalar": lambda value: np.asarray(value).flat[0]}
-    if hasattr(native, "H"):
-        native.H = native.H.toarray()
-    with mock.patch.dict(vars(module), patches), mock.patch.dict(vars(library), patches):
-        function = tracing.compiled(tracing.trace(native.fx, original.n))
-    low, high = original.xl, original.xu
-    start = original.x0.clip(low, high)
-    for shift in np.random.default_rng(0).normal(size=(3, original.n)):
-        point = (start * (1 + 0.01 * shift) + 0.001 * shift).clip(low, high)
-        np.testing.assert_allclose(function(point), original.fun(point), rtol=1e-9)
-    bounded = np.isfinite([low, high]).any()
-    return Problem(lambda x, _: function(x), start, 0, bounds=(low, high) if bounded else None)
+    dense = {"H": native.H.toarray()} if hasattr(native, "H") else {}
+    with (
+        mock.patch.dict(vars(module), patches),
+        mock.patch.dict(vars(library), patches),
+        mock.patch.dict(vars(native), dense),
+        mock.patch.dict(sys.modules, numpy=patches["np"]),  # Some functions import it themselves.
+    ):
+        function = tracing.compiled(tracing.trace(original, len(start)))
+    found = [np.squeeze(function(point)) for point in points]
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+    return function

@@ -60,8 +60,12 @@ def load(folder: Path, name: str) -> Problem:
     data = np.loadtxt(lines[60:]).T
     x, y = data[1:].squeeze(), np.log(data[0]) if name == "Nelson" else data[0]
 
+    def residuals(b: Array) -> Array:
+        return MODELS[name](b, x) - y
+
     def loss(b: Array, _: Array) -> float:
-        return float(np.square(MODELS[name](b, x) - y).sum())
+        return float(np.square(residuals(b)).sum())
 
     np.testing.assert_allclose(loss(table[:, 2], None), least, rtol=1e-8, atol=1e-20)
-    return Problem(loss, table[:, int(start) - 1], 500 * (len(table) + 1), least)
+    budget = 500 * (len(table) + 1)
+    return Problem(loss, table[:, int(start) - 1], budget, least, residuals=residuals)

@@ -22,6 +22,8 @@ class Problem:
     batch: int = 0  # minibatch noise: rows drawn anew for each iteration
     noise: float = 0.0  # independent noise: its standard deviation
     bounds: tuple[Array, Array] | None = None
+    constraints: tuple[Callable[[Array], Array], Array, Array] | None = None  # and their limits
+    residuals: Callable[[Array], Array] | None = None  # if the loss is the sum of their squares
 
     def relative(self, x: Array) -> float:
         """The noise-free loss above its minimum, as a share of that at the start."""

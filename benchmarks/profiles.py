@@ -18,14 +18,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from . import cutest, nist
 from .oracle import Finished
 from .problems import Array, Problem
+from .runs import Run, cached
 from .solvers import SOLVERS
-
-Run = dict[str, Any]
 
 
 class Suite(NamedTuple):
@@ -83,10 +81,10 @@ def goals(args: argparse.Namespace, suite: str) -> dict[str, float]:
     if suite == "nist":
         # Lanczos1's certified residual of 1e-25 is rounding error.
         return {n: nist.load(args.nist, n).least * (1 + 1e-4) + 1e-20 for n in nist.NAMES}
-    cached = [json.loads(path.read_text()) for path in args.out.glob("cutest*.json")]
+    saved = [json.loads(path.read_text()) for path in args.out.glob("cutest*.json")]
     found = {}
     for name in cutest.NAMES:
-        curves = [runs[name]["curve"] for runs in cached if name in runs]
+        curves = [runs[name]["curve"] for runs in saved if name in runs]
         least = min(curve[-1][1] for curve in curves)
         found[name] = least + args.tolerance * (curves[0][0][1] - least)
     return found
@@ -94,14 +92,13 @@ def goals(args: argparse.Namespace, suite: str) -> dict[str, float]:
 
 def runs_of(args: argparse.Namespace, suite: str, method: str, seed: int) -> dict[str, Run]:
     """One run on each problem, from the cache where it has one."""
-    path = args.out / f"{suite} - {method} - {seed}.json"
-    runs = json.loads(path.read_text()) if path.exists() and not args.again else {}
-    names = [name for name in (nist if suite == "nist" else cutest).NAMES if name not in runs]
-    for name in tqdm(names, desc=path.stem, leave=False):
+
+    def run(name: str) -> Run:
         problem = nist.load(args.nist, name) if suite == "nist" else cutest.load(name)
-        runs[name] = measure(problem, method, SUITES[suite], seed)
-        path.write_text(json.dumps(runs))
-    return runs
+        return measure(problem, method, SUITES[suite], seed)
+
+    names = (nist if suite == "nist" else cutest).NAMES
+    return cached(args.out / f"{suite} - {method} - {seed}.json", names, run, args.again)
 
 
 def report(suite: str, results: dict[str, list[dict[str, Run]]], goal: Any, axes: Any) -> None:
@@ -137,7 +134,6 @@ def main() -> None:
     if "nist" in suites and not args.nist:
         parser.error("the nist suite needs --nist FOLDER")
     torch.set_num_threads(1)
-    args.out.mkdir(parents=True, exist_ok=True)
     results: dict[str, dict[str, Any]] = {suite: {} for suite in suites}
     for suite in suites:
         for method in (m for m in SUITES[suite].methods if m in args.methods):

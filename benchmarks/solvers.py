@@ -47,7 +47,7 @@ def _scipy(method: str, f: Function, problem: Problem, seed: int) -> Array:
         "COBYQA": {"maxfev": problem.budget, "final_tr_radius": 1e-12},
         "Nelder-Mead": {"maxfev": problem.budget, "xatol": 0, "fatol": 0, "adaptive": True},
         "BFGS": {"gtol": 0},
-        "L-BFGS-B": {"gtol": 0, "ftol": 0},
+        "L-BFGS-B": {"gtol": 0, "ftol": 0, "maxfun": problem.budget},
     }
     options = table[method] | {"maxiter": problem.budget}
     bounds = Bounds(*problem.bounds) if problem.bounds else None
@@ -93,7 +93,7 @@ def _pybobyqa(f: Function, start: Array, box: Any, budget: int, seed: int) -> Ar
 SOLVERS: dict[str, Callable[[Function, Problem, int], Array]] = {
     "HARP": _ours,
     "NEWUOA or BOBYQA": _nlopt,
-    **{name: partial(_scipy, name) for name in ("COBYQA", "Nelder-Mead", "BFGS")},
+    **{name: partial(_scipy, name) for name in ("COBYQA", "Nelder-Mead", "BFGS", "L-BFGS-B")},
     "CMA-ES": partial(_on_free_elements, _cma),
     "Py-BOBYQA": partial(_on_free_elements, _pybobyqa),
 }

@@ -51,13 +51,15 @@ for _name in _FUNCTIONS:  # NumPy looks these up on the elements of an object ar
 
 
 def trace(function: Callable[[Array], Any], size: int) -> str:
-    """The source of `f(x)`, as straight-line code."""
+    """The source of `f(x)`, as straight-line code. A list of numbers comes back as an array."""
     lines: list[str] = []
     result = function(np.array([Traced(lines, f"x[{i}]") for i in range(size)], dtype=object))
-    return "\n    ".join(["def f(x):", *lines, f"return float({np.asarray(result).item().name})"])
+    names = [each.name if isinstance(each, Traced) else str(each) for each in np.ravel(result)]
+    returned = f"np.array([{', '.join(names)}])" if type(result) is list else f"float({names[0]})"
+    return "\n    ".join(["def f(x):", *lines, f"return {returned}"])
 
 
-def compiled(source: str) -> Callable[[Array], float]:
+def compiled(source: str) -> Callable[[Array], Any]:
     """The function that `trace` wrote."""
     names: dict[str, Any] = {"np": np}
     exec(source, names)
