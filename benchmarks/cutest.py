@@ -61,7 +61,9 @@ def load(name: str, *arguments: int) -> Problem:
 
 def _sides(low: Array, high: Array) -> tuple[Array, Array]:
     """CUTEst writes 1e20 for no limit."""
-    return np.where(low <= -1e20, -np.inf, low).ravel(), np.where(high >= 1e20, np.inf, high).ravel()
+    return np.where(low <= -1e20, -np.inf, low).ravel(), np.where(
+        high >= 1e20, np.inf, high
+    ).ravel()
 
 
 def _traced(module: Any, native: Any, original: Any, start: Array, box: Any) -> Any:

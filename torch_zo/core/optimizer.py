@@ -13,8 +13,8 @@ from .. import checks
 from ..ambient import without_autocast
 from ..curvature import Hessian
 from ..directions import noise
-from ..engines import selection
 from ..engines.base import Engine, Model, Setup
+from ..engines.selection import rules
 from ..measure.closures import Batched, Closure
 from ..measure.known import Penalty
 from ..measure.ranks import Ranks
@@ -284,7 +284,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         model = None if self._model is None else Model(self._model, self._any_layer)
         given = self._project, model, self._penalty
         setup = Setup.of(self._method, options, groups, *given, untied)
-        engine = selection.build(self._engines, setup)
+        engine = rules.build(self._engines, setup)
         runner = Runner(self._method, engine, shapes(groups, engine.space))
         if shared is not None:
             checkpoint.read(shared, runner)

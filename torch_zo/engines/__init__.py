@@ -1,1 +1,1 @@
-"""Ways of taking a step. `base.py` has their interface, and `selection.py` picks one."""
+"""Ways of taking a step. `base.py` has their interface, and `selection/` picks one."""

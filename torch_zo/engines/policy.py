@@ -25,7 +25,7 @@ from ..perturb.space import UpdateOverflow
 from .base import Setup
 from .guided.state import GuidedState
 from .layers.options import LayerOptions
-from .selection import GuidedOrProbing
+from .selection.guided import GuidedOrProbing
 
 # Chosen: a trial within this factor of the right length is corrected, and not repeated.
 _NEAR = 2.0

@@ -41,6 +41,12 @@ class Sampler:
             return points
         return self.base.repeat(len(points), 1).index_copy_(1, self.free, points)
 
+    def whole_matrix(self, matrix: Tensor) -> Tensor | None:
+        """A matrix over the free elements as one over all, or None if it is not finite."""
+        whole = self.space.zeros(self.space.size, self.space.size)
+        whole[self.free[:, None], self.free] = matrix
+        return whole if whole.isfinite().all() else None
+
     def rounded(self, point: Tensor) -> Tensor:
         """The point as the parameters would hold it."""
         return self.space.rounded(self.whole(point[None]))[0, self.free]

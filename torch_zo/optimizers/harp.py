@@ -8,7 +8,8 @@ from ..engines.per_tensor import PerTensor
 from ..engines.quasi_newton.engine import QuasiNewton
 from ..engines.recursions.harp import HARPRecursion
 from ..engines.second_order_options import HARPOptions, Newtonian
-from ..engines.selection import HingeOrSGD, OnlyTrustRegion, Sweeps
+from ..engines.selection.hinge import HingeOrSGD
+from ..engines.selection.sweeps import OnlyTrustRegion, Sweeps
 from ..state.groups import Gain, Params
 
 

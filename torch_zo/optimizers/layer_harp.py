@@ -11,7 +11,7 @@ from ..core.optimizer import ZerothOrderOptimizer
 from ..curvature import Hessian
 from ..engines.layers.options import Layered, LayerOptions
 from ..engines.layers.picking import Choice, as_saved, parameters, pick_layers, report_unsupported
-from ..engines.selection import GuidedOrProbing
+from ..engines.selection.guided import GuidedOrProbing
 from ..measure.layers.kinds import Layer, find_layers
 from ..state.groups import Gain
 

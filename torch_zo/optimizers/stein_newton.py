@@ -8,7 +8,7 @@ from ..engines.per_tensor import PerTensor
 from ..engines.quasi_newton.engine import QuasiNewton
 from ..engines.recursions.newton import SteinRecursion
 from ..engines.second_order_options import FormOptions, Newtonian
-from ..engines.selection import OnlyTrustRegion, Sweeps
+from ..engines.selection.sweeps import OnlyTrustRegion, Sweeps
 from ..state.groups import Gain, Params
 
 

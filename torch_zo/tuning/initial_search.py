@@ -6,7 +6,7 @@ from ..measure.step import Step
 from . import units
 from .calibration_probes import MOST_TRIALS, SIZE_FACTOR, Calibrator, Trial
 from .saturation import below_saturation
-from .scales import PROBE_SHARE, Scales
+from .scales import KINKED, PROBE_SHARE, ROUGH, Scales
 
 # Chosen: the search stops once second over first differences lie in this range.
 _TOO_STRAIGHT, _TOO_CURVED = 0.3 * PROBE_SHARE, 5 * PROBE_SHARE
@@ -58,17 +58,41 @@ def _longer(calibrator: Calibrator, first: Trial) -> Trial:
     return best if best.ratio or not first.scales.eps else first
 
 
-def _straighter(calibrator: Calibrator, best: Trial) -> Trial:
-    """Too curved, or too rough: smooth losses improve at smaller sizes, rough at larger."""
-    for factor in (1 / SIZE_FACTOR, SIZE_FACTOR):
-        for _ in range(MOST_TRIALS):
-            size = best.scales.eps * factor
-            if best.ratio < _TOO_CURVED or not calibrator.least <= size <= calibrator.most:
-                break
-            trial = calibrator.at(size)
-            # Higher terms may cancel a slope, and so spoil the ratio. A falling q is progress too.
-            flatter = factor < 1 and trial.scales.trace < _IMPROVEMENT * best.scales.trace
-            if not trial.ratio or not (flatter or trial.ratio < _IMPROVEMENT * best.ratio):
-                break
-            best = trial
-    return best
+def _straighter(calibrator: Calibrator, first: Trial) -> Trial:
+    """Too curved, or too rough: smooth losses improve at smaller sizes, rough at larger.
+
+    On a rough loss the ratio is mostly chance. What tells it apart is a q that keeps growing as
+    the probes shrink. It then gets a second chance at each larger size.
+    """
+    best, smaller = _improved(calibrator, first, 1 / SIZE_FACTOR)
+    if best is not first and smaller is None and _is_sharper(best, first):
+        smaller = calibrator.at(max(best.scales.eps / SIZE_FACTOR, calibrator.least))
+    if smaller is None or not _is_sharper(smaller, best):
+        return _improved(calibrator, best, SIZE_FACTOR)[0]
+    best = first if _is_sharper(best, first) else best
+    larger = _improved(calibrator, best, SIZE_FACTOR)[0]
+    if larger is best and _is_sharper(smaller, best, ROUGH):
+        larger = _improved(calibrator, best, SIZE_FACTOR * SIZE_FACTOR, 1)[0]
+    return larger
+
+
+def _improved(
+    calibrator: Calibrator, best: Trial, factor: float, trials: int = MOST_TRIALS
+) -> tuple[Trial, Trial | None]:
+    """Scale the size while that helps. Also returns the trial that did not, if there was one."""
+    for _ in range(trials):
+        size = best.scales.eps * factor
+        if best.ratio < _TOO_CURVED or not calibrator.least <= size <= calibrator.most:
+            break
+        trial = calibrator.at(size)
+        # Higher terms may cancel a slope, and so spoil the ratio. A falling q is progress too.
+        flatter = factor < 1 and trial.scales.trace < _IMPROVEMENT * best.scales.trace
+        if not trial.ratio or not (flatter or trial.ratio < _IMPROVEMENT * best.ratio):
+            return best, trial
+        best = trial
+    return best, None
+
+
+def _is_sharper(shorter: Trial, longer: Trial, per_halving: float = KINKED) -> bool:
+    """Whether q is higher by this factor for each of the two halvings between sizes."""
+    return bool(shorter.ratio) and shorter.scales.trace > per_halving**2 * longer.scales.trace

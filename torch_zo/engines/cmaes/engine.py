@@ -11,9 +11,9 @@ from ...measure.step import Step
 from ...state.records import later
 from ...tuning.units import evened
 from ..base import Engine, Setup
+from ..local import first_sizes
 from ..sampler import Sampler, check_size
 from ..second_order_options import FormOptions
-from ..trust_region.initial_design import first_sizes
 from .parameters import default_population
 from .strategy import CMAES, CONVERGED_POWER
 

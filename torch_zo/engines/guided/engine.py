@@ -1,4 +1,4 @@
-"""Adds guided steps to the engine of node perturbation. engines/selection.py picks between them."""
+"""Adds guided steps to the engine of node perturbation. engines/selection/ picks between them."""
 
 from typing import Any
 

@@ -32,7 +32,7 @@ _TRUSTED_STEPS = 8
 
 
 class Hinge(Engine[FormOptions, HingeState]):
-    """Needs a floor and a penalty. selection.py decides what runs without them."""
+    """Needs a floor and a penalty. selection/ decides what runs without them."""
 
     name = algorithm = "hinge"
 

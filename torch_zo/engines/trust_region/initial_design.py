@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from ...tuning.limits import rounding_floor
-from ...tuning.units import likely_scales
+from ..local import SHARE_OF_SIZE, at_origin, measure
 from ..sampler import Sampler
-from .samples import KEPT, fitted_count, measure
+from .samples import KEPT, fitted_count
 from .state import Region
 
-# Chosen: a first step is this share of an element's size, so that it never changes the sign.
-_SHARE_OF_SIZE = 0.4
 # Derived: two steps of a quarter of the distance between bounds always fit on one side.
 _SHARE_OF_BOUNDS = 0.25
 # Chosen: a step is too short if it changes the loss by less than this many times the noise.
@@ -21,28 +19,16 @@ _ABOVE_NOISE = 3
 _GROWTH, _TRIES = 10.0, 12
 
 
-def first_sizes(sampler: Sampler) -> Tensor:
-    """A step for each element, from its start and its bounds."""
-    return _SHARE_OF_SIZE * likely_scales(sampler.origin, sampler.low, sampler.high)
-
-
 def empty_region(sampler: Sampler, loss: float) -> Region:
     """A region around the origin, with no samples and no shape yet."""
     zeros, size, capacity = sampler.space.zeros, sampler.size, KEPT * fitted_count(sampler.size)
     return Region(
+        **at_origin(sampler, loss),
         points=zeros(capacity, size),
         losses=zeros(capacity) + math.inf,
-        centre=sampler.origin,
-        loss=loss,
-        position=sampler.origin,
         shape=zeros(size, size),
         inverse=zeros(size, size),
         hessian=zeros(size, size),
-        sizes=first_sizes(sampler),
-        bounds=torch.stack([sampler.low, sampler.high]),
-        low=sampler.low,
-        high=sampler.high,
-        unsettled=0,
     )
 
 
@@ -54,7 +40,7 @@ def sample(sampler: Sampler, region: Region, sizes: Tensor) -> Tensor:
     widest = _SHARE_OF_BOUNDS * (region.high - region.low)
     sizes = torch.minimum(sizes, widest)
     # An element may start small by chance, so its step may grow as long as the longest other.
-    longest = widest.clamp(max=max(float(sizes.max()), _SHARE_OF_SIZE))
+    longest = widest.clamp(max=max(float(sizes.max()), SHARE_OF_SIZE))
     margin = _ABOVE_NOISE * region.noise_at(region.loss)
     least_change = margin + rounding_floor(sampler.step, region.loss)
     pending = torch.ones_like(sizes, dtype=torch.bool)

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ...curvature.region import in_ball_and_box
 from ...tuning.limits import rounding_floor
+from .. import hidden_constraints
+from ..local import measure
 from ..sampler import Sampler
-from . import geometry, hidden_constraints, kinks, shape
-from .samples import measure
+from . import geometry, kinks, shape
 from .state import Region
 from .surrogate import Surrogate, fit
 

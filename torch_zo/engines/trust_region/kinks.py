@@ -4,8 +4,8 @@ import torch
 
 from ...tuning.limits import rounding_floor
 from ...tuning.scales import KINKED
+from ..local import measure
 from ..sampler import Sampler
-from .samples import measure
 from .shape import reshape
 from .state import Region
 

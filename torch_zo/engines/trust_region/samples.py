@@ -1,9 +1,4 @@
-"""How many samples the method keeps and fits, and how it takes them."""
-
-from torch import Tensor
-
-from ..sampler import Sampler
-from .state import Region
+"""How many samples the method keeps and fits."""
 
 # Chosen: a fit takes twice as many samples as a quadratic has unknowns, and at least 8 for each
 # element. To limit its cost, it takes at most 100, or 4 for each element if that is more.
@@ -16,10 +11,3 @@ def fitted_count(size: int) -> int:
     """The samples in one fit, for so many elements."""
     wanted = max((size + 1) * (size + 2), _PER_ELEMENT * size)
     return min(wanted, max(_MOST_FITTED, _PER_ELEMENT * size // 2))
-
-
-def measure(sampler: Sampler, region: Region, points: Tensor) -> tuple[Tensor, list[float]]:
-    """Evaluate the rows, clipped to the region's bounds, and keep them."""
-    points, losses = sampler.evaluate(points.clamp(region.low, region.high))
-    region.add(points, losses)
-    return points, losses
