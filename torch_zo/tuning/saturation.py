@@ -11,6 +11,9 @@ _LEVEL_TRIALS, _SPREAD = 3, 3.0
 # Chosen: the search ends early if a probe changes the loss by this many times the noise, which
 # leaves room enough.
 _UNBOUNDED = 40
+# Chosen: far away, a loss is a plateau if opposite probes differ by less than the noise, or than
+# this share of their change. Otherwise it has other basins there.
+_UNEVEN = 0.1
 
 
 def below_saturation(calibrator: Calibrator, first: Trial) -> Scales | None:
@@ -31,6 +34,8 @@ def below_saturation(calibrator: Calibrator, first: Trial) -> Scales | None:
     else:
         return None
     ceiling, size = fmean(last), calibrator.first_size
+    differences = fmean(trial.scales.slope * trial.scales.eps for trial in seen[-2:])
+    multimodal = differences > max(calibrator.noise, _UNEVEN * ceiling)
     for _ in range(MOST_TRIALS):
         size /= SIZE_FACTOR
         if seen[0].change < max(ceiling / 2, calibrator.noise) or size < calibrator.least:
@@ -38,7 +43,7 @@ def below_saturation(calibrator: Calibrator, first: Trial) -> Scales | None:
         seen.insert(0, calibrator.at(size))
     eps = _half_way(seen[: 1 - _LEVEL_TRIALS], ceiling, calibrator.noise) / 2
     scales = calibrator.at(max(eps, calibrator.least)).scales
-    return replace(scales, most=scales.eps, levelled=True) if scales.eps else None
+    return replace(scales, most=scales.eps, levelled=True, multimodal=multimodal) if scales.eps else None
 
 
 def _half_way(trials: list[Trial], ceiling: float, noise: float) -> float:

@@ -54,6 +54,7 @@ class Scales:
     due: int = 0  # the step of the next one
     most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
     levelled: bool = omitted(False)  # bounded and noisy, so nothing is known beyond a probe
+    multimodal: bool = omitted(False)  # levelled, with other basins instead of a plateau
     stride: float = omitted(0.0)  # once kinks have shown, about the size of a whole step ...
     rise: float = omitted(0.0)  # ... and the mean of |q| at that size, times that size
     expected: float | None = omitted()  # the loss where the run stands still, to test ...

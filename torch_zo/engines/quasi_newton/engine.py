@@ -109,7 +109,7 @@ def _start(step: Step, state: QuasiNewtonState, rank: int) -> bool:
     cycle.span = max(float(space.origin.abs().max()), _FIRST_SPAN * scales.eps * space.size**0.5)
     cycle.expected = step.probe.centre()
     if scales.levelled:
-        cycle.ceiling = _CEILING * scales.eps * space.size**0.5
+        cycle.ceiling, cycle.multimodal = _CEILING * scales.eps * space.size**0.5, scales.multimodal
     return True
 
 

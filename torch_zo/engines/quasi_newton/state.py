@@ -45,6 +45,7 @@ class Cycle(Diagnosis):
     span: float = 0.0  # the largest size that an element has had, which limits a probe ...
     reach: Tensor = saved_as("scales")  # ... unless noise has raised the limit for that element
     ceiling: float = omitted(math.inf)  # the length beyond which a bounded loss levels off
+    multimodal: bool = omitted(False)  # whether it has other basins there
     # For the gain:
     gain: float = _FIRST_GAIN  # the share of a Newton step to take in noise
     path: Tensor  # recent gradients, summed with decay

@@ -12,7 +12,8 @@ from ...perturb.space import Space
 from ...state.records import draft, later, omitted
 from ...tuning.diagnosis import FIRST_WAIT, LONGEST_WAIT, has_changed
 from ...tuning.limits import rounding_floor
-from .. import local
+from .. import local, spsa
+from ..spsa import Walk
 from ..base import Engine, Setup
 from ..bfgs import engine as bfgs
 from ..bfgs.state import Iterate
@@ -50,7 +51,8 @@ class SweepsState(QuasiNewtonState):
 
     region: Region | None = later()
     iterate: Iterate | None = later()
-    rough: bool = omitted(False)  # whether BFGS found the loss unfit for finite differences
+    walk: Walk | None = later()
+    declined: bool = omitted(False)  # whether BFGS or SPSA has left the loss to quasi-Newton
     strategy: CMAES | None = later()
     leads: bool = omitted(False)  # whether CMA-ES has found a lower point in this turn
     turn: int = omitted(0)  # queries since CMA-ES last ended
@@ -98,7 +100,7 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         return state.hessian if matrix is None else Full(matrix)
 
     def can_go_stale(self, state: SweepsState) -> bool:
-        return state.search is None
+        return state.search is None and state.walk is None
 
     def is_searching(self, state: SweepsState) -> bool:
         return state.leads  # The best point of CMA-ES can stand for many generations.
@@ -116,8 +118,24 @@ class Sweeps(Engine[FormOptions, SweepsState]):
                 self._quasi_newton.advance(step, state)
             else:
                 _take_turn(sampler, state)
-        elif not self._begins_search(step, state):
+        elif not (self._walks(step, state) or self._begins_search(step, state)):
             self._quasi_newton.advance(step, state)
+
+    def _walks(self, step: Step, state: SweepsState) -> bool:
+        """Take a step of SPSA, if the loss is noisy and multimodal and that still makes progress."""
+        cycle = state.cycle
+        if self._ruled_out or self._local != "bfgs" or state.declined or not cycle.multimodal:
+            return False
+        sampler = Sampler(step)
+        if not sampler.size or (state.walk and state.walk.has_stalled(cycle.noise)):
+            state.walk, state.declined, cycle = None, True, draft(cycle)
+            state.cycle, cycle.expected = cycle, step.probe.centre()
+            return False
+        size, origin = cycle.ceiling / step.space.size**0.5, sampler.origin
+        state.walk = draft(state.walk or Walk(size=size, point=origin, position=origin))
+        step.run.algorithm, step.reason = "spsa", "the loss is noisy and multimodal"
+        spsa.advance(sampler, state.walk)
+        return True
 
     def _begins_search(self, step: Step, state: SweepsState) -> bool:
         """Take the first step of a local search, if the closure may be one fixed function."""
@@ -133,7 +151,7 @@ class Sweeps(Engine[FormOptions, SweepsState]):
                 _begin_region(Sampler(step), state)
         elif not begun:  # A design of 2d queries would be wasted on a minibatch.
             step.reason = "the closure may change between steps"
-        elif state.rough:
+        elif state.declined:
             step.reason = "the loss is too rough for BFGS"
         elif cycle.unsettled <= 1 and not has_changed(step, [step.probe.centre()], cycle.expected):
             step.reason = "the closure has stayed the same"
@@ -170,8 +188,8 @@ def _begin_region(sampler: Sampler, state: SweepsState) -> None:
 
 def _begin_bfgs(sampler: Sampler, state: SweepsState) -> None:
     state.iterate = bfgs.begin(sampler)
-    state.rough = state.iterate is None
-    if not state.rough:
+    state.declined = state.iterate is None
+    if not state.declined:
         _end_local_step(sampler, state)
 
 
