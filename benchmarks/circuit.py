@@ -39,7 +39,9 @@ class Chain:
         layers = np.stack([cos, -sin, sin, cos], 1).reshape(-1, self.qubits, 2, 2)
         state = np.eye(1, 2**self.qubits)[0]
         for gates in layers:
-            state = reduce(lambda s, gate: (gate @ s.reshape(2, -1)).T, gates, state[self.entangled])
+            state = reduce(
+                lambda s, gate: (gate @ s.reshape(2, -1)).T, gates, state[self.entangled]
+            )
             state = state.ravel()
         energy = sample(state**2) @ self.bonds + sample((self.to_x @ state) ** 2) @ self.fields
         return float(energy - self.ground)

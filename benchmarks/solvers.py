@@ -54,7 +54,7 @@ def _scipy(method: str, f: Function, problem: Problem, seed: int) -> Array:
     return minimize(f, problem.start, method=method, bounds=bounds, options=options).x
 
 
-def _on_free_elements(solve: Callable[..., Array], f: Function, problem: Problem, seed: int) -> Any:
+def on_free_elements(solve: Callable[..., Array], f: Function, problem: Problem, seed: int) -> Any:
     """For solvers that refuse equal bounds."""
     low, high = _limits(problem)
     free = low < high
@@ -68,11 +68,15 @@ def _on_free_elements(solve: Callable[..., Array], f: Function, problem: Problem
     return whole(solve(lambda x: f(whole(x)), problem.start[free], box, problem.budget, seed))
 
 
-def _cma(f: Function, start: Array, box: Any, budget: int, seed: int) -> Array:
+def cma_es(
+    f: Function, start: Array, box: Any, budget: int, seed: int, population: int | None = None
+) -> Array:
+    """By default with the `cma` package's own population."""
     import cma
 
     stds = np.minimum(np.maximum(abs(start), 1), box[1] - box[0])
     options = {"seed": seed + 1, "verbose": -9, "CMA_stds": stds}
+    options |= {"popsize": population} if population else {}
     bounded = {"bounds": list(box)} if np.isfinite(box).any() else {}
     search = cma.CMAEvolutionStrategy(start, 0.3, options | bounded)
     while search.countevals + search.popsize <= budget:
@@ -94,6 +98,6 @@ SOLVERS: dict[str, Callable[[Function, Problem, int], Array]] = {
     "HARP": _ours,
     "NEWUOA or BOBYQA": _nlopt,
     **{name: partial(_scipy, name) for name in ("COBYQA", "Nelder-Mead", "BFGS", "L-BFGS-B")},
-    "CMA-ES": partial(_on_free_elements, _cma),
-    "Py-BOBYQA": partial(_on_free_elements, _pybobyqa),
+    "CMA-ES": partial(on_free_elements, cma_es),
+    "Py-BOBYQA": partial(on_free_elements, _pybobyqa),
 }

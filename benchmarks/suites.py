@@ -25,7 +25,7 @@ _ROW_LOSSES: dict[str, Callable[[Array], Array]] = {
 
 
 @cache
-def _cutest(name: str) -> Problem:
+def exact_cutest(name: str) -> Problem:
     """With the least loss that SciPy's solvers find on a generous budget."""
     from .solvers import SOLVERS
 
@@ -42,7 +42,7 @@ def _cutest(name: str) -> Problem:
 
 
 def _noisy_cutest(name: str) -> Problem:
-    problem = _cutest(name)
+    problem = exact_cutest(name)
 
     def loss(x: Array, rows: Array) -> float:
         return problem.loss(x, None) * (1 if rows is None else 1 + 0.03 * np.random.normal())
@@ -52,7 +52,7 @@ def _noisy_cutest(name: str) -> Problem:
 
 def _hidden_bounds(name: str) -> Problem:
     """The bounds are not given, and the loss is NaN outside them."""
-    problem = _cutest(name)
+    problem = exact_cutest(name)
     assert problem.bounds is not None
     given, free = problem.bounds, np.less(*problem.bounds)
     low, high = np.where(free, given[0], -np.inf), np.where(free, given[1], np.inf)
@@ -138,7 +138,7 @@ def suites(nist_folder: Path) -> dict[str, Suite]:
     bounded = [name for name in names if cutest.load(name).bounds is not None]
     fits = [(data, kind) for data in sets for kind in _ROW_LOSSES]
     return {
-        "cutest": {name: partial(_cutest, name) for name in names[1::2]},
+        "cutest": {name: partial(exact_cutest, name) for name in names[1::2]},
         "noisy cutest": {name: partial(_noisy_cutest, name) for name in names[1::2]},
         "hidden bounds": {name: partial(_hidden_bounds, name) for name in bounded},
         "nist": {name: partial(_nist, nist_folder, name) for name in nist.NAMES},

@@ -5,7 +5,7 @@ from .core.optimizer import ZerothOrderOptimizer
 from .measure.buffers import update_buffers_once
 from .measure.closures import Batched
 from .measure.cross_entropy import cross_entropy
-from .minimization import Result, minimize
+from .minimization import AskTell, Result, least_squares, minimize
 from .optimizers.akw import AKW
 from .optimizers.cubic_newton import CubicNewton
 from .optimizers.generalized_newton import GeneralizedNewton
@@ -24,6 +24,7 @@ __all__ = [
     "HARP",
     "SPSA2",
     "ZOSGD",
+    "AskTell",
     "Batched",
     "CubicNewton",
     "GeneralizedNewton",
@@ -35,6 +36,7 @@ __all__ = [
     "ZerothOrderOptimizer",
     "cross_entropy",
     "directions",
+    "least_squares",
     "minimize",
     "update_buffers_once",
 ]

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..curvature import check_fits
+from ..measure.closures import Rounds
 from ..measure.step import Step
 from ..perturb.space import Space
 
 # Guard: the square of a loss must be finite.
-_LARGEST_LOSS = 1e150
+LARGEST_LOSS = 1e150
 
 
 def check_size(engine: str, space: Space) -> None:
@@ -33,6 +34,8 @@ class Sampler:
         self.base = self.space.origin.clamp(low, high)
         self.origin = self.base[self.free]
         self.successes = self._draws = 0
+        closure = step.probe.closure
+        self.width = closure.width if isinstance(closure, Rounds) else 1
         self._shares = shares[self.free]
 
     def whole(self, points: Tensor) -> Tensor:
@@ -55,9 +58,13 @@ class Sampler:
         """The rows as the dtypes round them, and their losses; infinity where there is none."""
         whole = self.space.rounded(self.whole(points))
         found = self.step.probe.attempt([(point, None) for point in whole.unbind()])
-        losses = [loss if abs(loss) < _LARGEST_LOSS else math.inf for loss in found]
+        losses = [loss if abs(loss) < LARGEST_LOSS else math.inf for loss in found]
         self.successes += sum(map(math.isfinite, losses))
         return whole[:, self.free], losses
+
+    def spare(self, count: int) -> int:
+        """The points that would fit beside so many in their last round."""
+        return -count % self.width
 
     def normal(self, count: int) -> Tensor:
         """Gaussian rows from the optimizer's stream, new at each call."""

@@ -60,8 +60,9 @@ def advance(sampler: Sampler, walk: Walk) -> None:
     if len(walk.position) != sampler.size or not torch.equal(walk.position, sampler.origin):
         walk.point = sampler.origin
     while probe.queries < queries_per_step(sampler):
+        before = walk.updates
         _update(sampler, walk)
-        mean = mean.lerp(walk.point, min(1.0, _AVERAGED / walk.updates))
+        mean = mean.lerp(walk.point, min(1.0, _AVERAGED * (1 - before / walk.updates)))
     (target,), (found,) = sampler.evaluate(mean.clamp(sampler.low, sampler.high)[None])
     if found == math.inf:
         walk.point, walk.size, target, found = sampler.origin, walk.size / 2, sampler.origin, loss
@@ -69,13 +70,15 @@ def advance(sampler: Sampler, walk: Walk) -> None:
 
 
 def _update(sampler: Sampler, walk: Walk) -> None:
-    offset = walk.size * sampler.normal(1)[0].sign()
-    ends = torch.stack([walk.point + offset, walk.point - offset]).clamp(sampler.low, sampler.high)
-    plus, minus = sampler.evaluate(ends)[1]
-    difference, walk.updates = (plus - minus) / 2, walk.updates + 1
-    if difference and math.isfinite(difference):
-        weight = 1 / min(walk.updates, _MEMORY) if walk.mean_difference else 1.0
-        walk.mean_difference += weight * (abs(difference) - walk.mean_difference)
-        gain = _GAIN * (1 + walk.updates / (2 * sampler.size)) ** -_DECAY
-        moved = walk.point - gain * difference / walk.mean_difference * offset
-        walk.point = moved.clamp(sampler.low, sampler.high)
+    """Along one direction, or along as many as fill a round."""
+    offsets = walk.size * sampler.normal(max(sampler.width // 2, 1)).sign()
+    ends = torch.cat([walk.point + offsets, walk.point - offsets]).clamp(sampler.low, sampler.high)
+    losses = sampler.evaluate(ends)[1]
+    for offset, plus, minus in zip(offsets, losses, losses[len(offsets) :]):
+        difference, walk.updates = (plus - minus) / 2, walk.updates + 1
+        if difference and math.isfinite(difference):
+            weight = 1 / min(walk.updates, _MEMORY) if walk.mean_difference else 1.0
+            walk.mean_difference += weight * (abs(difference) - walk.mean_difference)
+            gain = _GAIN * (1 + walk.updates / (2 * sampler.size)) ** -_DECAY
+            walk.point = walk.point - gain * difference / walk.mean_difference * offset
+    walk.point = walk.point.clamp(sampler.low, sampler.high)

@@ -1,17 +1,24 @@
 """A method for `scipy.optimize.minimize`."""
 
 import inspect
+import sys
+import warnings
 from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import checks, extras, minimization
+from ..minimization.constraints import read as read_constraints
+from ..optimizers.harp import HARP
+from ..state.options import Common
 
 with extras.needed("scipy"):
     import numpy as np
-    from scipy.optimize import Bounds, OptimizeResult
+    from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 __all__ = ["minimize"]
 
@@ -24,6 +31,7 @@ _ENDINGS = {
     "maxiter": (2, "The maximum number of iterations was reached."),
     "failed": (3, "The function kept returning NaN or infinity."),
     "interrupted": (4, "Interrupted by the user."),
+    "infeasible": (5, "No point that satisfies the constraints was found."),
     "callback": (99, "`callback` raised `StopIteration`."),
 }
 # Chosen: `tol` must hold over this many steps, since a step may only gather samples.
@@ -47,6 +55,7 @@ def minimize(
     """Pass this as `method`. `fun` gets a NumPy array, and never one outside the bounds.
 
     `options` holds `maxfev`, `maxiter` (steps), `disp`, and any keyword of `torch_zo.minimize`.
+    Any other gets an `OptimizeWarning`.
 
     >>> import scipy.optimize
     >>> from torch_zo.integrations.scipy import minimize as harp
@@ -54,25 +63,26 @@ def minimize(
     >>> found.success, found.x.round(5).tolist()
     (True, [1.0, 1.0])
     """
-    if constraints:
-        raise ValueError(
-            "This method takes bounds but no constraints. Pass project, or use COBYQA."
-        )
     for name in ("jac", "hess", "hessp"):
         if options.pop(name, None) is not None:
             checks.warn(f"This method measures only the function, and does not use {name}.")
     start = np.array(x0, dtype=float)
-    watch = _Watch(callback, checks.optional_integer("maxiter", maxiter), tol)
+    options = _known(options)
+    # With restarts, a run that has converged is where the search goes on.
+    watch = _Watch(callback, _count("maxiter", maxiter), None if options.get("restarts") else tol)
+    options["constraints"] = [
+        each._replace(fun=partial(_on_array, each.fun, each.args), args=())
+        for each in read_constraints(constraints, start.size)
+    ]
     if bounds is not None:
         options["bounds"] = _sides(bounds, start.size)
-    # SciPy's users often write 1e4 for a count.
-    budget = int(maxfev) if isinstance(maxfev, float) and maxfev.is_integer() else maxfev
-    options = {"budget": checks.optional_integer("maxfev", budget), "progress": disp, **options}
+    options = {"budget": _count("maxfev", maxfev), "progress": bool(disp), **options}
     result = minimization.minimize(partial(_on_array, fun, args), start, callback=watch, **options)
-    status, message = _ENDINGS[watch.reason or result.reason]
+    status, message = _ENDINGS[watch.reason if result.reason == "callback" else result.reason]
     return OptimizeResult(
         x=result.x.numpy(),
         fun=result.loss,
+        maxcv=result.violation,
         nfev=result.queries,
         nit=len(result.history) - 1,
         success=status == 0,
@@ -82,7 +92,29 @@ def minimize(
 
 
 def _on_array(fun: Callable[..., Any], args: tuple[Any, ...], x: Tensor) -> Any:
-    return fun(x.numpy(), *args)
+    with torch.enable_grad():  # SciPy's own methods leave autograd on.
+        return fun(x.numpy(), *args)
+
+
+def _count(name: str, value: Any) -> int | None:
+    """SciPy's users often write 1e4 for a count, or infinity for no limit."""
+    if isinstance(value, float | np.floating) and value >= 1:
+        value = int(min(value, sys.maxsize))
+    return checks.optional_integer(name, value)
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """Without those that neither `minimize` nor its optimizer takes, which get SciPy's warning."""
+    optimizer = options.get("optimizer", HARP)
+    if not hasattr(optimizer, "_options_type"):  # A function that builds one may take anything.
+        return options
+    names = {*Common.__annotations__, *(each.name for each in fields(optimizer._options_type))}
+    names.update(
+        *(inspect.signature(each).parameters for each in (minimization.minimize, optimizer))
+    )
+    if unknown := options.keys() - names:
+        warnings.warn(f"Unknown solver options: {', '.join(sorted(unknown))}", OptimizeWarning, 4)
+    return {name: value for name, value in options.items() if name not in unknown}
 
 
 def _sides(bounds: Any, size: int) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """What a closure may be, and how its result is read."""
 
+import sys
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
@@ -37,12 +38,20 @@ class Batched:
         self.fn, self.chunk_size = fn, checks.integer("chunk_size", chunk_size)
 
 
+class Rounds(Batched):
+    """A loss that takes as long for one point as for `width`, so that engines fill its calls."""
+
+    def __init__(self, fn: Callable[..., Any], width: int) -> None:
+        super().__init__(fn, sys.maxsize)
+        self.width = width
+
+
 Closure = Callable[[], Any] | Batched
 
 
 def as_losses(result: Any, count: int) -> Tensor:
     """The closure's result as `count` losses, or an error that says what is wrong with it."""
-    result = _as_tensor(result)
+    result = as_tensor(result)
     if result.numel() != count:
         wanted = "one; reduce it with .mean() or .sum()" if count == 1 else f"{count}, one a point"
         raise ValueError(f"The closure returned {result.numel()} values. It must return {wanted}.")
@@ -51,7 +60,7 @@ def as_losses(result: Any, count: int) -> Tensor:
 
 def as_row_losses(result: Any) -> Tensor:
     """The closure's result as a tensor whose first axis is the rows."""
-    result = _as_tensor(result)
+    result = as_tensor(result)
     if not result.ndim or not result.numel():
         raise ValueError(NEEDS_ROWS)
     return result
@@ -66,7 +75,8 @@ def join_rows(parts: Sequence[Any]) -> Tensor:
     return torch.cat(losses)
 
 
-def _as_tensor(result: Any) -> Tensor:
+def as_tensor(result: Any) -> Tensor:
+    """The closure's result as real numbers."""
     if result is None:
         raise TypeError("The closure returned None. End it with `return loss`.")
     if isinstance(result, Tensor):

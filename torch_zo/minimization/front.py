@@ -1,32 +1,23 @@
-"""`minimize`: its arguments, its progress bar, and how it ends."""
+"""`minimize` and `least_squares`."""
 
-import math
-import os
-import sys
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from .. import checks
-from ..ambient import start_method_kept
-from ..core import health
 from ..core.optimizer import ZerothOrderOptimizer
+from ..measure.closures import Batched
 from ..optimizers.harp import HARP
-from . import arguments
-from .journal import Journal
-from .ledger import BudgetSpent
-from .loop import Limits, Search
-from .restarts import LARGEST
+from . import arguments, building, callers, journal, loop
+from .constraints import read as read_constraints
+from .function import Function
+from .loop import Callback
 from .state import Result
-
-Callback = Callable[[Result], bool | None]
 
 
 def minimize(
-    fn: Callable[[Tensor], Any],
+    fn: Callable[[Tensor], Any] | Batched,
     x0: Any,
     *,
     budget: int | None = None,
@@ -37,24 +28,33 @@ def minimize(
     progress: bool = True,
     restarts: int = 0,
     executor: Executor | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: journal.Place | None = None,
+    constraints: Any = None,
+    constraint_tol: float | None = None,
+    batch_size: int | None = None,
     **options: Any,
 ) -> Result:
     """Minimize `fn(x)` from `x0`, in at most `budget` calls. Ctrl-C returns the result so far.
 
     Args:
-        fn: Takes a tensor shaped like `x0`, and returns a number or a one-element tensor.
+        fn: Takes a tensor shaped like `x0`, and returns a number or a one-element tensor. If it
+            is `Batched`, it takes a stack of those and returns a loss for each.
         x0: A tensor, array or list; it is not changed. Lists and integers become float64.
         budget: The most calls to make; by default 1,000 for each element.
         optimizer: The class to run.
         target: Stop at a point whose loss is at most this (at least, with `maximize=True`).
         patience: Stop after this many queries in which the loss did not change beyond rounding.
-            By default 200 + 20 for each element. Noise counts as change.
+            By default 200 + 20 for each element, or with constraints 20 + 10. Noise counts as change.
         callback: Gets the `Result` so far after each step, and returns True to stop.
         progress: Whether to show a progress bar.
         restarts: The most times to leave a minimum and look for a lower one. True sets no limit.
         executor: From `concurrent.futures`; it evaluates independent probes together.
         checkpoint: A file to save the run in. If it exists, the run goes on from there.
+        constraints: SciPy's dicts, `LinearConstraint` or `NonlinearConstraint`, alone or in a list.
+            Their functions get a tensor, at every point that `fn` does.
+        constraint_tol: The largest violation that counts as none; by default 1e-6 in float64.
+        batch_size: The points that your workers can evaluate at once. The search then fills its
+            rounds, and needs fewer of them, but more calls. `Batched` sets it by its `chunk_size`.
         **options: Passed to the optimizer, such as `bounds` or `seed`. With bounds, `probe_inside`
             is on by default here. `common_random` is off, since nothing else would vary a noisy
             function between steps.
@@ -64,100 +64,82 @@ def minimize(
     >>> result.x.round(decimals=4).tolist()
     [3.0, 3.0]
     """
-    x = arguments.start_of(x0)
-    limits = Limits(
-        checks.optional_integer("budget", budget) or 1000 * x.numel(),
-        target,
-        checks.optional_integer("patience", patience) or 200 + 20 * x.numel(),
-        sys.maxsize * restarts
-        if isinstance(restarts, bool)
-        else checks.integer("restarts", restarts, 0),
+    keywords = {
+        "budget": budget,
+        "optimizer": optimizer,
+        "target": target,
+        "patience": patience,
+        "restarts": restarts,
+        "constraint_tol": constraint_tol,
+        "batch_size": batch_size,
+    }
+    return _solve(
+        fn, False, x0, constraints, callback, progress, executor, checkpoint, keywords | options
     )
-    if restarts and x.numel() > LARGEST:
-        raise ValueError(f"restarts takes at most {LARGEST:,} elements; x0 has {x.numel():,}.")
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise TypeError(
-            "executor must be a concurrent.futures executor, such as ThreadPoolExecutor()."
-        )
-    if executor is not None and options.get("common_random"):
-        raise ValueError("An executor's workers cannot share a random state. Drop common_random.")
-    if options.get("penalty") is not None or options.get("floor") is not None:
+
+
+def least_squares(
+    residuals: Callable[[Tensor], Any] | Batched,
+    x0: Any,
+    *,
+    constraints: Any = None,
+    callback: Callback | None = None,
+    progress: bool = True,
+    executor: Executor | None = None,
+    checkpoint: journal.Place | None = None,
+    **keywords: Any,
+) -> Result:
+    """Minimize the sum of the squares of `residuals(x)`, in far fewer calls than `minimize` needs.
+
+    `residuals` returns a tensor, array or list, of the same size at every point. `Result.loss` is
+    the sum of squares. The keywords are those of `minimize`, but of an optimizer's it takes only
+    `bounds` and `seed`.
+
+    >>> import torch, torch_zo as zo
+    >>> t = torch.linspace(0, 1, 9, dtype=torch.float64)
+    >>> errors = lambda b: b[0] * (-b[1] * t).exp() - 2 * (-3 * t).exp()
+    >>> zo.least_squares(errors, [1, 1], budget=30, progress=False).x.round(decimals=4).tolist()
+    [2.0, 3.0]
+    """
+    return _solve(
+        residuals, True, x0, constraints, callback, progress, executor, checkpoint, keywords
+    )
+
+
+def _solve(
+    fn: Callable[[Tensor], Any] | Batched,
+    squares: bool,
+    x0: Any,
+    constraints: Any,
+    callback: Callback | None,
+    progress: bool,
+    executor: Executor | None,
+    checkpoint: journal.Place | None,
+    keywords: dict[str, Any],
+) -> Result:
+    x = arguments.start_of(x0)
+    function = Function(fn, squares, read_constraints(constraints, x.numel()))
+    stacked = executor is not None or isinstance(fn, Batched)
+    search = building.build(function, callers.choose(function, executor), x, stacked, **keywords)
+    if stacked and not search.limits.stacked:
         raise ValueError(
-            "minimize ranks points by fn alone. Add a penalty to fn, and pass a floor as target; "
-            "or call opt.step in a loop of your own."
+            f"An executor or a Batched function needs a copy of x for each probe, and these "
+            f"{x.numel():,} elements are streamed without one. Drop it."
         )
-    if options.get("bounds") is not None:
-        options["bounds"] = arguments.bounds_of(options["bounds"], x)
-        if options.get("engine") not in ("pools", "per_tensor"):
-            options.setdefault("probe_inside", True)
-        elif "probe_inside" not in options:
-            checks.warn(
-                f"engine={options['engine']!r} calls the function outside the bounds. Drop it, or "
-                "pass probe_inside=False to allow that."
-            )
-    opt = optimizer([x.requires_grad_()], **{"common_random": False, **options})
-    search = Search(fn, opt, limits, executor)
-    journal = None if checkpoint is None else _attached(checkpoint, search)
+    file = None if checkpoint is None else journal.attach(checkpoint, search)
+
+    def after_step(so_far: Result) -> bool | None:
+        loop.show(bar, so_far)
+        return callback is not None and callback(so_far)
+
     try:
-        with start_method_kept():
-            bar = tqdm(total=limits.budget, unit="query", disable=not progress)
-        with bar:
-            result = _run(search, callback, bar)
-            bar.update(result.queries - bar.n)
+        with loop.progress_bar(search, progress) as bar:
+            try:
+                result = loop.conclude(search, loop.run(search, after_step))
+            except KeyboardInterrupt:
+                result = loop.conclude(search, "interrupted")
+            loop.show(bar, result)
     finally:
-        if journal is not None:
-            journal.write(search.saved())
+        if file is not None:
+            file.write(search.saved())
     return result
-
-
-def _attached(path: str | os.PathLike[str], search: Search) -> Journal:
-    bounds = [side.tolist() for side in search.box]
-    start = search.start.tolist(), search.start.dtype
-    journal = Journal(path, {"x0": start, "bounds": bounds, "maximize": search.sign < 0})
-    if (saved := journal.read()) is not None:
-        search.resume(saved)
-    journal.write(search.saved())  # A file that cannot be written fails now, not hours later.
-    search.ledger.after_call = lambda: journal.write(search.saved()) if journal.due else None
-    return journal
-
-
-def _run(search: Search, callback: Callback | None, bar: Any) -> Result:
-    state, sign = search.state, search.sign
-    result = Result(state.x, history=search.history)
-    try:
-        result.reason = _loop(search, result, callback, bar)
-        x, loss = search.answer(result.reason)
-    except KeyboardInterrupt:
-        result.reason = "interrupted"
-        x, loss = search.answer(result.reason)
-    target = search.limits.target
-    if result.reason in ("budget", "stalled") and target is not None and loss <= sign * target:
-        result.reason = "target"
-    result.x, result.queries = x.clone(), state.queries
-    result.loss = sign * loss if math.isfinite(loss) else math.nan
-    result.algorithms = list(state.algorithms)
-    result.history = [*search.history, (result.queries, result.loss)]
-    return result
-
-
-def _loop(search: Search, result: Result, callback: Callback | None, bar: Any) -> str:
-    state = search.state
-    while True:
-        try:
-            if reason := search.verdict():
-                return reason
-            search.step()
-        except BudgetSpent:
-            return "budget"
-        except FloatingPointError as error:
-            if not health.gave_up(search.opt._runner.run) or state.best_loss == math.inf:
-                raise
-            checks.warn(f"minimize stopped early, and returns its best point so far. {error}")
-            return "failed"
-        search.settle()
-        result.x, (result.queries, result.loss) = state.x.clone(), search.history[-1]
-        result.algorithms = list(state.algorithms)
-        bar.set_postfix(loss=f"{result.loss:.6g}", refresh=False)
-        bar.update(result.queries - bar.n)
-        if callback is not None and callback(result):
-            return "callback"

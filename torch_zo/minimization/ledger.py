@@ -1,101 +1,107 @@
-"""Calls the function: within the budget, in parallel if asked, and not again on resuming."""
+"""Accounts for the calls: within the budget, and not again on resuming."""
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..measure.closures import as_losses
+from .callers import Caller
+from .function import Answer, Function, Value
 from .state import State
 
 # A point, the function's value there, and that value's dtype.
-Call = tuple[Tensor, float, torch.dtype]
+Call = tuple[Tensor, Value, torch.dtype]
 
 
 class BudgetSpent(Exception):
     """Ends a step that would overrun the budget; the optimizer puts x back."""
 
 
-def _evaluate(fn: Callable[[Tensor], Any], point: Tensor) -> tuple[float, torch.dtype]:
-    with torch.no_grad():
-        result = fn(point.clone())
-    floating = isinstance(result, Tensor) and result.is_floating_point()
-    loss = float(result) if isinstance(result, float) else float(as_losses(result, 1))
-    return loss, result.dtype if floating else torch.float64
-
-
 class Ledger:
     """Keeps the counts and the best point in `state`.
 
-    `calls` lists those since the last whole step, and `recorded` those that an earlier process made
+    `calls` lists those since the last whole step, and `recorded` those that an earlier attempt made
     from there on, which are answered without calling again.
     """
 
     def __init__(
         self,
-        fn: Callable[[Tensor], Any],
+        function: Function,
+        caller: Caller,
         state: State,
         sign: float,
-        feasible: Callable[[Tensor], bool],
-        executor: Executor | None,
+        inside: Callable[[Tensor], bool],
+        tolerance: float,
     ) -> None:
-        self.fn, self.state, self.sign = fn, state, sign
-        self.feasible, self.executor = feasible, executor
+        self.function, self.caller, self.state, self.sign = function, caller, state, sign
+        self.inside, self.tolerance = inside, tolerance
         self.calls: list[Call] = []
         self.recorded: list[Call] = []
-        self.after_call: Callable[[], None] | None = None
+        self.after_call: Callable[[], None] | None = None  # Without it, `calls` stays empty.
 
-    def measure(self, points: Sequence[Tensor], limit: int) -> list[float]:
+    def measure(self, points: Sequence[Tensor], limit: int) -> list[Value]:
         """The function's own values, or BudgetSpent after those that `limit` queries allow."""
-        losses: list[float] = []
-        for point in points:
-            if not self.recorded or self.state.queries >= limit:
-                break
-            if not torch.equal(point, self.recorded[0][0]):
-                self._count_recorded()
-                break
-            self.state.queries += 1
-            losses.append(self._note(self.recorded.pop(0)))
-        fresh = points[len(losses) :][: max(limit - self.state.queries, 0)]
-        futures = (
-            [self.executor.submit(_evaluate, self.fn, p) for p in fresh] if self.executor else []
-        )
+        state, found = self.state, dict[int, Call]()
+        for index, point in enumerate(points if self.recorded else ()):
+            if state.queries < limit and (call := self._recall(point)):
+                found[index] = call
+        missing = [index for index in range(len(points)) if index not in found]
+        if missing and state.queries < limit:
+            self.count_recorded()  # Another release or machine may have asked for other points.
+        missing = missing[: max(limit - state.queries, 0)]
+
+        def report(at: int, answer: Answer | None) -> None:
+            state.queries += 1
+            if answer is not None:
+                found[missing[at]] = call = (points[missing[at]], *answer)
+                if self.after_call is not None:
+                    self.calls.append(call)
+                    self.after_call()
+
         try:
-            for index, point in enumerate(fresh):
-                self.state.queries += 1
-                found = futures[index].result() if futures else _evaluate(self.fn, point)
-                losses.append(self._note((point, *found)))
-        except BaseException:
-            self.state.queries += sum(not each.cancel() for each in futures[index + 1 :])
-            raise
-        if len(losses) < len(points):
+            if missing:
+                self.caller([points[index] for index in missing], report)
+        finally:  # In order, so that the outcome does not depend on which call ended first.
+            for index in sorted(found):
+                self.note(found[index])
+        if len(found) < len(points):
             raise BudgetSpent
-        return losses
+        return [found[index][1] for index in range(len(points))]
 
-    def _count_recorded(self) -> None:
-        """Another release or machine may ask for other points. The best is still kept."""
+    def count_recorded(self) -> None:
+        """Take in the recorded calls that no step has asked for, since one may be the best."""
         while self.recorded:
-            self.state.queries += 1
-            self._note(self.recorded.pop(0))
+            self.note(self._take(0))
 
-    def _note(self, call: Call) -> float:
+    def note(self, call: Call) -> None:
+        """Update the best point, and what is known of noise."""
         state, (point, value, dtype) = self.state, call
-        state.dtype, loss = dtype, self.sign * value
-        if math.isfinite(loss):
-            for known, earlier in ((state.first, state.first_loss), (state.best, state.best_loss)):
-                if earlier < math.inf and torch.equal(point, known):
-                    state.repeated_at = state.queries
-                    state.noisy |= abs(loss - earlier) > torch.finfo(dtype).eps * abs(loss)
-            if loss > state.first_loss and torch.equal(point, state.first):
-                state.first_loss = loss  # One lucky draw must not make the start look best.
-            if loss < state.best_loss and self.feasible(point):
-                state.best, state.best_loss = point, loss
-                if state.first_loss == math.inf:
-                    state.first, state.first_loss = point, loss
-        if self.after_call is not None:
-            self.calls.append(call)
-            self.after_call()
-        return value
+        loss, violation = self.function.summary(value)
+        state.dtype, loss = dtype, self.sign * loss
+        if not math.isfinite(loss):
+            return
+        for known, earlier in ((state.first, state.first_loss), (state.best, state.best_loss)):
+            if earlier < math.inf and torch.equal(point, known):
+                state.repeated_at = state.queries
+                state.noisy |= abs(loss - earlier) > torch.finfo(dtype).eps * abs(loss)
+        if loss > state.first_loss and torch.equal(point, state.first):
+            state.first_loss = loss  # One lucky draw must not make the start look best.
+        if violation > self.tolerance:
+            if violation < state.closest_violation:
+                state.closest, state.closest_loss, state.closest_violation = point, loss, violation
+        elif loss < state.best_loss and self.inside(point):
+            state.best, state.best_loss, state.best_violation = point, loss, violation
+            if state.first_loss == math.inf:
+                state.first, state.first_loss = point, loss
+
+    def _recall(self, point: Tensor) -> Call | None:
+        for index, call in enumerate(self.recorded):
+            if torch.equal(point, call[0]):
+                return self._take(index)
+        return None
+
+    def _take(self, index: int) -> Call:
+        self.state.queries += 1
+        self.calls.append(self.recorded.pop(index))
+        return self.calls[-1]

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..directions import noise
 from ..engines.cmaes.parameters import default_population
 from ..engines.cmaes.strategy import CMAES, CONVERGED_POWER
-from ..tuning.units import evened, likely_scales
+from ..tuning.units import evened, likely_scales, telling_bounds
 from .state import State
 
 # Chosen: the most elements, since CMA-ES decomposes its covariance in every generation.
@@ -67,17 +67,20 @@ def hosted(points: Tensor) -> Tensor:
     return points.cpu().double()
 
 
-def distribution(state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: int) -> CMAES:
+def distribution(
+    state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: int, width: int
+) -> CMAES:
     """Anywhere between the bounds; without them, around the start, as widely as points have varied.
 
     After a run that was too slow, it starts where that one stopped.
     """
     start, best, low, high = (hosted(each).flatten() for each in (start, state.best, *box))
+    low, high = telling_bounds(start, low, high)
     sizes = evened(likely_scales(torch.stack([start, best, best - start]).abs().amax(0), low, high))
     key = noise.fold(noise.fold(seed, 1), state.restarts)
     shares = start.new_tensor([noise.uniform(noise.fold(key, -2 - i)) for i in range(len(start))])
     bounded = (high - low).isfinite()
     mean = torch.where(bounded, low + (high - low) * (shares / 2 + 1 / 4), (start + best) / 2)
     mean = mean if state.converged else hosted(state.x).flatten()
-    count = 2 ** (state.restarts + state.converged) * default_population(len(start))
+    count = 2 ** (state.restarts + state.converged) * default_population(len(start), width)
     return CMAES.around(mean, _SPREAD * torch.where(bounded, high - low, 2 * sizes), count, key)

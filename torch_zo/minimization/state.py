@@ -19,8 +19,9 @@ class Result:
         loss: The loss measured there; in a callback, the latest step's.
         queries: Calls of the function so far.
         history: (queries, loss) after each step.
-        reason: "target", "stalled", "budget", "callback", "interrupted" or "failed".
+        reason: "target", "stalled", "budget", "callback", "interrupted", "failed" or "infeasible".
         algorithms: Those that took a step, as `opt.algorithm` names them, in order of first use.
+        violation: The largest of any constraint at `x`.
     """
 
     x: Tensor
@@ -29,6 +30,7 @@ class Result:
     history: list[tuple[int, float]] = field(default_factory=list, repr=False)
     reason: str = ""
     algorithms: list[str] = field(default_factory=list)
+    violation: float = 0.0
 
 
 @dataclass(eq=False, kw_only=True)
@@ -47,7 +49,14 @@ class State:
     repeated_at: int = 0  # the queries when either was last measured again
     settled_at: int = 0  # the queries when a step's loss last changed ...
     settled_loss: float = math.inf  # ... and that loss
+    recalled: bool = omitted(False)  # whether the latest loss came from `best_loss`, with no call
     algorithms: tuple[str, ...] = omitted(())  # that have taken a step
+    unasked: Tensor | None = later()  # rows of a point and its loss, for the surrogate to learn
+    # With constraints:
+    best_violation: float = omitted(0.0)
+    closest: Tensor | None = later()  # the infeasible point with the least violation
+    closest_loss: float = omitted(math.inf)
+    closest_violation: float = omitted(math.inf)
     # For restarts:
     restarts: int = 0
     begun_at: int = 0  # the queries when the optimizer last started

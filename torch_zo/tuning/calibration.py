@@ -10,7 +10,7 @@ from . import kinks
 from .calibration_probes import draw_normal
 from .diagnosis import JUMP, record_curvature, updated_noise
 from .initial_search import initial_search
-from .limits import TINY_SIZE, largest_size, rounding_floor, smallest_size, typical_size
+from .limits import TINY_SIZE, box_width, largest_size, rounding_floor, smallest_size, typical_size
 from .progress import SHORTEST_MEMORY, Progress
 from .scales import KINKED, PROBE_SHARE, ROUGH, Scales, readable_difference
 
@@ -60,6 +60,7 @@ def track(
         state.scales = _remeasured(step, scales, memory, spreads, how)
     else:
         state.scales = replace(initial_search(step), due=steps + gap)
+    state.scales = replace(state.scales, width=box_width(step))
     return bool(state.scales.eps)
 
 

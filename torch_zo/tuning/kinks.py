@@ -37,6 +37,8 @@ _OUTLYING = 30
 # Chosen: the distance D of AdaGrad's gain: a share of the parameters' largest size, or of the
 # stride while they are near zero.
 _SHARE_OF_EXTENT, _SHARE_OF_STRIDE = 0.6, 0.1
+# Derived: in a box, D is the distance from its middle to a bound.
+_SHARE_OF_WIDTH = 0.5
 # Chosen: its sum of squares is k times a mean over about the last quarter of the k steps, so that
 # steep first steps do not slow the whole run.
 _FORGETTING = 4
@@ -82,19 +84,23 @@ def least_curvature(scales: Scales, square: float, samples: int) -> tuple[Scales
 
     If few batches have a slope, those between them seem to show steady progress, which raises the
     gain just before a steep one. So on changing batches the gain is at most AdaGrad's, D/√(Σĝ²).
-    Before any kink has shown, a step on an outlying slope is at most one probe long.
+    So it is in a box, where the slopes stay steep at the minimum, and their noise would keep the
+    elements off their bounds. Before any kink has shown, a step on an outlying slope is at most one
+    probe long.
     """
-    if not scales.stride:
-        outlying = square > _OUTLYING**2 * scales.slope * scales.slope > 0
-        return scales, math.sqrt(square / samples) / scales.eps if outlying else 0.0
-    if scales.fixed:
-        return scales, 0.0
+    outlying = not scales.stride and square > _OUTLYING**2 * scales.slope * scales.slope > 0
+    least = math.sqrt(square / samples) / scales.eps if outlying else 0.0
+    distance = _SHARE_OF_WIDTH * scales.width
+    if scales.stride and not scales.fixed:
+        reach = max(_SHARE_OF_EXTENT * scales.extent, _SHARE_OF_STRIDE * scales.stride, TINY_SIZE)
+        distance = min(distance, reach)
+    if distance == math.inf:
+        return scales, least
     steps = scales.steps + 1
-    mean = scales.mean_square + min(1.0, _FORGETTING / steps) * (
-        square / samples - scales.mean_square
-    )
-    distance = max(_SHARE_OF_EXTENT * scales.extent, _SHARE_OF_STRIDE * scales.stride, TINY_SIZE)
-    return replace(scales, steps=steps, mean_square=mean), math.sqrt(steps * mean) / distance
+    weight = min(1.0, _FORGETTING / steps)
+    mean = scales.mean_square + weight * (square / samples - scales.mean_square)
+    least = max(least, math.sqrt(steps * mean) / distance)
+    return replace(scales, steps=steps, mean_square=mean), least
 
 
 def safe_share(scales: Scales, share: float) -> float:

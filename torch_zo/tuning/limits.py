@@ -50,13 +50,17 @@ def smallest_size(step: Step, typical: float) -> float:
 def largest_size(step: Step, flat: bool = False) -> float:
     """The longest probe that the dtype and the bounds allow. On a plateau it may span them."""
     share = 0.5 if flat else _SHARE_OF_BOUNDS
-    most = step.space.largest**_FINITE_POWER
-    space = step.space
+    return min(step.space.largest**_FINITE_POWER, share * box_width(step))
+
+
+def box_width(step: Step) -> float:
+    """The median distance between bounds, in the tensor where that is least."""
+    space, least = step.space, math.inf
     if not any(space.bounds):
-        return most
+        return least
     rescaled = isinstance(space, DenseSpace) and space.units is not None
     for low, high in [step.dense.box()] if rescaled else map(space.limits, range(len(space.sizes))):
         if low is not None and high is not None and (high > low).any():
             widths = high - low
-            most = min(most, share * float(widths[widths > 0].float().median()))
-    return most
+            least = min(least, float(widths[widths > 0].float().median()))
+    return least

@@ -43,7 +43,11 @@ def below_saturation(calibrator: Calibrator, first: Trial) -> Scales | None:
         seen.insert(0, calibrator.at(size))
     eps = _half_way(seen[: 1 - _LEVEL_TRIALS], ceiling, calibrator.noise) / 2
     scales = calibrator.at(max(eps, calibrator.least)).scales
-    return replace(scales, most=scales.eps, levelled=True, multimodal=multimodal) if scales.eps else None
+    return (
+        replace(scales, most=scales.eps, levelled=True, multimodal=multimodal)
+        if scales.eps
+        else None
+    )
 
 
 def _half_way(trials: list[Trial], ceiling: float, noise: float) -> float:

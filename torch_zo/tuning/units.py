@@ -18,6 +18,8 @@ _CLASS = 4
 _WORTHWHILE = 64.0
 # Chosen: an element's scale is taken to be at most this many times its distance from a bound.
 _ROOM = 10
+# Chosen: a bound says nothing of an element's scale from this many times its size, or times 1.
+_FARTHEST = 1e6
 # Chosen: a probe moves each element of a class by this share of its supposed size.
 _PROBE = 0.1
 # Chosen: a unit stops growing when its class's second difference is this many times the largest at
@@ -25,8 +27,15 @@ _PROBE = 0.1
 _TOO_STRONG = 16.0
 
 
+def telling_bounds(start: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """Without those so far away that they stand for no bound, as 1e30 does."""
+    far = _FARTHEST * start.abs().clamp(min=1)
+    return low.where(start - low <= far, -math.inf), high.where(high - start <= far, math.inf)
+
+
 def likely_scales(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Each element's likely scale: the least that its size and bounds suggest, else the largest."""
+    low, high = telling_bounds(start, low, high)
     signs = torch.stack([start.abs(), high - low, _ROOM * (start - low), _ROOM * (high - start)])
     sizes = signs.where(signs > 0, math.inf).amin(0)
     known = sizes.isfinite()

@@ -16,6 +16,8 @@ _TOLERANCE = 0.2
 # Chosen: a loss stands for "undefined" if it rises by this many times the predicted decrease. A
 # smooth one hardly does that in two line searches in a row.
 _CLIFF = 1e4
+# Chosen: a round with room for this many points first tries lengths over this range all at once.
+_LEAST_GRID, _GRID_RANGE = 4, 16.0
 
 
 def begin(sampler: Sampler) -> Iterate | None:
@@ -85,15 +87,25 @@ def _descend(sampler: Sampler, iterate: Iterate) -> None:
 
 def _line_search(sampler: Sampler, iterate: Iterate, move: Tensor, slope: float) -> bool:
     """Centre on the lowest point tried. Returns whether a trial crossed a hidden constraint."""
-    centre, start, crossings = iterate.centre, iterate.loss, []
+    centre, start, crossings = iterate.centre, iterate.loss, list[bool]()
 
-    def loss_at(length: float) -> float:
-        points, losses = local.measure(sampler, iterate, (centre + length * move)[None])
+    def losses_at(lengths: list[float]) -> list[float]:
+        points, losses = local.measure(
+            sampler, iterate, centre + move.new_tensor(lengths).outer(move)
+        )
         iterate.move_to_best(points, losses)
-        crossings.append(losses[0] > start - _CLIFF * slope * length)
-        return losses[0]
+        crossings.extend(loss > start - _CLIFF * slope * t for t, loss in zip(lengths, losses))
+        return losses
 
-    interpolate(loss_at, start, slope, 1.0, _TOLERANCE)
+    first = 1.0
+    if sampler.width >= _LEAST_GRID:
+        lengths = centre.new_tensor(range(sampler.width)).sub(sampler.width // 2)
+        lengths = _GRID_RANGE ** (lengths / sampler.width)
+        losses = losses_at(lengths.tolist())
+        if min(losses) < start and 0 < losses.index(min(losses)) < len(losses) - 1:
+            return any(crossings)
+        first = float(lengths[losses.index(min(losses))])
+    interpolate(lambda length: losses_at([length])[0], start, slope, first, _TOLERANCE)
     return any(crossings)
 
 

@@ -64,7 +64,7 @@ def deviations(sampler: Sampler, sizes: Tensor) -> Tensor:
 def begin(sampler: Sampler, mean: Tensor, deviations: Tensor) -> CMAES:
     """The first distribution."""
     key = sampler.space.key(noise.SELECTION)
-    return CMAES.around(mean, deviations, default_population(sampler.size), key)
+    return CMAES.around(mean, deviations, default_population(sampler.size, sampler.width), key)
 
 
 def generation(sampler: Sampler, strategy: CMAES) -> tuple[CMAES, Tensor, list[float]]:

@@ -18,9 +18,9 @@ class Parameters(NamedTuple):
     c_mu: float
 
 
-def default_population(n: int) -> int:
-    """Published: λ, for n elements."""
-    return int(4 + 3 * math.log(n))
+def default_population(n: int, width: int = 1) -> int:
+    """Published: λ, for n elements. It is rounded up to whole rounds of `width` points."""
+    return width * math.ceil(int(4 + 3 * math.log(n)) / width)
 
 
 def default_parameters(n: int, population: int, like: Tensor) -> Parameters:

@@ -87,6 +87,7 @@ RULES = {
     "sweeps": Rule(_against_quasi_newton, lambda setup: not _long_diagonal(setup)),
     "layers": Rule(lambda setup: [], lambda setup: True, "it is the only method"),
     "recursion": Rule(lambda setup: [], lambda setup: True, "it is the only method"),
+    "composite": Rule(lambda setup: [], lambda setup: True, "it is the only method"),
     # These run only if they are named. "sweeps" switches between them.
     "trust_region": Rule(against_sampling, lambda setup: False),
     "cmaes": Rule(against_sampling, lambda setup: False),

@@ -1,19 +1,21 @@
 """The engine "sweeps": a local search on a fixed function, with CMA-ES and quasi-Newton to help."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...curvature import Curvature
 from ...curvature.full import Full
+from ...measure.probing import CENTRE
 from ...measure.step import Step
 from ...perturb.space import Space
 from ...state.records import draft, later, omitted
-from ...tuning.diagnosis import FIRST_WAIT, LONGEST_WAIT, has_changed
+from ...tuning.diagnosis import FIRST_WAIT, LONGEST_WAIT, first_repeats, has_changed, updated_noise
 from ...tuning.limits import rounding_floor
 from .. import local, spsa
-from ..spsa import Walk
 from ..base import Engine, Setup
 from ..bfgs import engine as bfgs
 from ..bfgs.state import Iterate
@@ -22,8 +24,9 @@ from ..cmaes.strategy import CMAES
 from ..local import LocalSearch
 from ..quasi_newton.engine import QuasiNewton
 from ..quasi_newton.state import QuasiNewtonState
-from ..sampler import Sampler, check_size
+from ..sampler import LARGEST_LOSS, Sampler, check_size
 from ..second_order_options import FormOptions
+from ..spsa import Walk
 from ..trust_region import engine as trust_region
 from ..trust_region.samples import fitted_count
 from ..trust_region.state import Region
@@ -31,6 +34,8 @@ from .rules import against_sampling
 
 # Chosen: above this many elements, a surrogate costs more to fit than most losses do to measure.
 _LARGEST_REGION = 32
+# Chosen: above this many, BFGS needs fewer queries on a loss that is smooth and has no noise.
+_LARGEST_BEFORE_BFGS = 20
 # Chosen: above this many, a whole gradient makes a step too long, and CMA-ES's matrix too slow.
 _LARGEST_BFGS = 256
 # Chosen: in noise, the trust region hands over after this many fits' worth of queries without a
@@ -80,7 +85,7 @@ class Sweeps(Engine[FormOptions, SweepsState]):
     def __init__(self, setup: Setup[FormOptions]) -> None:
         self._quasi_newton = QuasiNewton(setup)
         super().__init__(setup)
-        self._local = "trust_region" if setup.size <= _LARGEST_REGION else "bfgs"
+        self._local = "trust_region" if setup.size <= _LARGEST_BEFORE_BFGS else "bfgs"
         self._ruled_out = ""  # why there can be no local search
         if setup.size > _LARGEST_BFGS:
             self._ruled_out = f"BFGS takes at most {_LARGEST_BFGS} elements"
@@ -102,6 +107,12 @@ class Sweeps(Engine[FormOptions, SweepsState]):
     def can_go_stale(self, state: SweepsState) -> bool:
         return state.search is None and state.walk is None
 
+    def learn(self, state: SweepsState, points: Tensor, losses: list[float]) -> None:
+        if state.region is not None and points.shape[1] == len(state.region.centre):
+            state.region = draft(state.region)
+            finite = [loss if abs(loss) < LARGEST_LOSS else math.inf for loss in losses]
+            state.region.add(points.to(state.region.centre), finite)
+
     def is_searching(self, state: SweepsState) -> bool:
         return state.leads  # The best point of CMA-ES can stand for many generations.
 
@@ -110,7 +121,8 @@ class Sweeps(Engine[FormOptions, SweepsState]):
             step.reason = "the closure is at its floor"
             first = self._local == "trust_region" and not (self._ruled_out or state.cycle.radius)
             if state.search is not None or first:
-                step.run.algorithm = "cmaes" if state.search_waits else self._local
+                algorithm = "bfgs" if state.iterate else "trust_region"
+                step.run.algorithm = "cmaes" if state.search_waits else algorithm
         elif state.search is not None:
             state.region = state.region and draft(state.region)
             state.iterate, sampler = state.iterate and draft(state.iterate), Sampler(step)
@@ -124,7 +136,12 @@ class Sweeps(Engine[FormOptions, SweepsState]):
     def _walks(self, step: Step, state: SweepsState) -> bool:
         """Take a step of SPSA, if the loss is noisy and multimodal and that still makes progress."""
         cycle = state.cycle
-        if self._ruled_out or self._local != "bfgs" or state.declined or not cycle.multimodal:
+        if (
+            self._ruled_out
+            or step.space.size <= _LARGEST_REGION
+            or state.declined
+            or not cycle.multimodal
+        ):
             return False
         sampler = Sampler(step)
         if not sampler.size or (state.walk and state.walk.has_stalled(cycle.noise)):
@@ -143,19 +160,21 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         step.reason = self._ruled_out or "the closure is noisy or changing"
         if self._ruled_out or cycle.noise:
             return False
-        if self._local == "trust_region":
-            if not (begun and cycle.unsettled):
-                step.reason = (
-                    "the closure has stayed the same" if begun else "there are few elements"
-                )
+        fits_region = step.space.size <= _LARGEST_REGION
+        if self._local == "bfgs" and not state.declined:
+            if begun and cycle.unsettled <= 1 and _has_stayed(step, cycle.expected):
+                step.reason = "the closure has stayed the same"
+                _begin_bfgs(Sampler(step), state)
+            elif fits_region and not begun and _is_noisy(step):
+                step.reason = "there are few elements, and noise"
                 _begin_region(Sampler(step), state)
-        elif not begun:  # A design of 2d queries would be wasted on a minibatch.
-            step.reason = "the closure may change between steps"
-        elif state.declined:
+            elif not begun:  # A design of 2d queries would be wasted on a minibatch.
+                step.reason = "the closure may change between steps"
+        elif not fits_region:
             step.reason = "the loss is too rough for BFGS"
-        elif cycle.unsettled <= 1 and not has_changed(step, [step.probe.centre()], cycle.expected):
-            step.reason = "the closure has stayed the same"
-            _begin_bfgs(Sampler(step), state)
+        elif not (begun and cycle.unsettled):
+            step.reason = "the closure has stayed the same" if begun else "there are few elements"
+            _begin_region(Sampler(step), state)
         return state.search is not None
 
     def _leaves_search(self, sampler: Sampler, state: SweepsState) -> bool:
@@ -179,6 +198,14 @@ class Sweeps(Engine[FormOptions, SweepsState]):
             step.reason = "the closure has become noisy"
             vars(state).update(vars(self.fresh()))
         return state.search is None
+
+
+def _has_stayed(step: Step, expected: float) -> bool:
+    return not has_changed(step, [step.probe.centre()], expected)
+
+
+def _is_noisy(step: Step) -> bool:
+    return bool(updated_noise(step, 0.0, first_repeats(step, CENTRE, 2)))
 
 
 def _begin_region(sampler: Sampler, state: SweepsState) -> None:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...curvature.region import Box, in_ball_and_box
+from .. import kriging
 from ..sampler import Sampler
 from .state import Region
 from .surrogate import Surrogate
@@ -11,8 +12,6 @@ from .surrogate import Surrogate
 # Chosen: an iteration takes up to one point, plus one for this many elements. More would cost
 # queries, and fewer would cost fits and leave less to evaluate in parallel.
 _ELEMENTS_PER_POINT = 3
-# Chosen: a slope is uncertain above this variance. One sample at the region's edge leaves ¼.
-_UNCERTAIN = 2.0
 # Chosen: the length of a random offset to each point, which keeps the samples off the axes.
 _JITTER = 0.2
 
@@ -24,11 +23,10 @@ def batch_size(sampler: Sampler) -> int:
 
 def uncertain_axes(region: Region, surrogate: Surrogate) -> tuple[Tensor, int]:
     """The axes of the gradient's covariance, largest first, and how many need a sample."""
-    variances, axes = torch.linalg.eigh(surrogate.covariance)
-    axes, size = axes.T.flip(0), len(variances)
+    (axes, count), size = kriging.uncertain_axes(surrogate.covariance), len(region.centre)
     if region.kinked:  # No number of samples settles the slope there.
         return axes, size
-    return axes, int((variances > _UNCERTAIN).sum()) if region.geometry_probes < size else 0
+    return axes, count if region.geometry_probes < size else 0
 
 
 def points_along(
@@ -55,3 +53,11 @@ def points_along(
 def bounds_at(region: Region, base: Tensor) -> Box:
     """The bounds as constraints on u, for points base + shape @ u."""
     return Box(region.shape, region.low - base, region.high - base)
+
+
+def filling(sampler: Sampler, axes: Tensor, wanted: int, others: int) -> Tensor:
+    """The first `wanted` axes, and as many more as fill the round beside so many `others`."""
+    count = wanted + sampler.spare(wanted + others)
+    if count <= len(axes):
+        return axes[:count]
+    return torch.cat([axes, sampler.normal(count - len(axes)) / sampler.size**0.5])

@@ -31,7 +31,7 @@ def iterate(sampler: Sampler, region: Region) -> None:
         region.readable = region.inverse.T @ region.hessian @ region.inverse
     axes, uncertain = geometry.uncertain_axes(region, surrogate)
     batch, poor_geometry = geometry.batch_size(sampler), uncertain > 0
-    if region.failed and poor_geometry:
+    if region.failed and poor_geometry and sampler.width == 1:
         _improve_geometry(sampler, region, surrogate, axes[: min(uncertain, batch)])
         return
 
@@ -41,9 +41,10 @@ def iterate(sampler: Sampler, region: Region) -> None:
     predicted = surrogate.decrease(move)
     lost_in_noise, lost_in_rounding = predicted < 2 * noise, not predicted > rounding
     if lost_in_noise:
-        factor = _trust_the_surrogate(sampler, region, target, predicted, axes[: batch + 1])
+        extra = geometry.filling(sampler, axes, min(batch + 1, len(axes)), 1)
+        factor = _trust_the_surrogate(sampler, region, target, predicted, extra)
     else:
-        ratio, extra = 0.0, axes[: min(uncertain, batch - 1)]
+        ratio, extra = 0.0, geometry.filling(sampler, axes, min(uncertain, batch - 1), 1)
         if not lost_in_rounding:
             actual = _try(sampler, region, surrogate, target, extra)
             ratio = (actual + noise) / (predicted + noise)
@@ -83,7 +84,9 @@ def _try(
     """Measure the trial point, and geometry points along `axes`. Returns the trial's decrease."""
     before, points = region.loss, target[None]
     if len(axes):
-        extra = geometry.points_along(sampler, region, region.centre, axes, surrogate.gradient)
+        # In a full round they count on the trial's success, and serve the next iteration.
+        base = target if sampler.width > 1 else region.centre
+        extra = geometry.points_along(sampler, region, base, axes, surrogate.gradient)
         points = torch.cat([points, extra])
     points, losses = measure(sampler, region, points)
     # In noise the lowest of several losses is mostly luck, so only the trial can be the centre.

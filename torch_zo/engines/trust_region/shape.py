@@ -4,6 +4,7 @@ import math
 from statistics import median
 
 import torch
+from torch import Tensor
 
 from ..sampler import Sampler
 from .state import Region
@@ -49,15 +50,19 @@ def factor_in_noise(region: Region, losses: list[float], noise: float) -> float:
 def reshape(region: Region, factor: float, noise: float) -> None:
     """Scale the region by `factor`, and stretch it a little toward a level set of the surrogate."""
     values, vectors = torch.linalg.eigh(region.hessian)
-    sizes = values.abs() + noise
-    logs = (sizes / sizes.max()).nan_to_num(1.0).clamp(min=_FLATTEST).log()
-    logs = logs.clamp(min=logs.mean() - math.log(_CONTRAST))
-    logs = (logs - logs.mean()).clamp(max=math.log(_CONTRAST))
-    stretch = factor * (-min(_RESHAPING, _RESHAPING_PER_ELEMENT / len(logs)) / 2 * logs).exp()
+    stretch = factor * stretches(values.abs() + noise)
     region.shrinkage = min(region.shrinkage * factor, 1.0)
     region.shape = region.shape @ (vectors * stretch)
     region.inverse = (vectors / stretch).T @ region.inverse
     region.hessian = torch.diag(values * stretch.square())
+
+
+def stretches(curvatures: Tensor) -> Tensor:
+    """One iteration's factor along each axis with these curvatures. The volume stays about the same."""
+    logs = (curvatures / curvatures.max()).nan_to_num(1.0).clamp(min=_FLATTEST).log()
+    logs = logs.clamp(min=logs.mean() - math.log(_CONTRAST))
+    logs = (logs - logs.mean()).clamp(max=math.log(_CONTRAST))
+    return (-min(_RESHAPING, _RESHAPING_PER_ELEMENT / len(logs)) / 2 * logs).exp()
 
 
 def resolved_steps(sampler: Sampler, region: Region) -> float:

@@ -1,0 +1,111 @@
+"""One iteration: fit the models, then take a trial step or improve the geometry."""
+
+import torch
+from torch import Tensor
+
+from ...curvature import linalg
+from .. import kriging
+from ..sampler import Sampler
+from ..trust_region import shape
+from ..trust_region.geometry import filling
+from . import merit, models, samples, subproblem
+from .state import Ball
+
+# Chosen: an iteration takes up to one point, plus one for this many elements, to spare fits.
+_ELEMENTS_PER_POINT = 6
+# Chosen: a step shorter than this share of the radius shows that the ball is far too large.
+_SHORT = 0.1
+# Chosen: in noise, the ball stays wide enough for values to change by this many times the noise.
+_SIGNAL = 4.0
+# Chosen: curvatures below this share of the slope count as equal, so a linear loss leaves the shape.
+_FLAT = 0.01
+
+
+def iterate(sampler: Sampler, ball: Ball) -> None:
+    """Sets `ball.converged` once the ball has shrunk to the rounding of its centre."""
+    resolution = sampler.step.probe.resolution
+    fitted = models.fit(ball, resolution)
+    if fitted is None:
+        ball.converged = True
+        return
+    ball.value, ball.hessian = fitted.value, fitted.hessian / ball.radius**2
+    merit.reweigh(ball, fitted.gradients)
+    axes, uncertain = kriging.uncertain_axes(fitted.covariance)
+    uncertain *= ball.geometry_probes < sampler.size
+    batch = 1 + sampler.size // _ELEMENTS_PER_POINT
+    if ball.failed and uncertain and sampler.width == 1:
+        points = _along(sampler, ball, ball.centre, axes[: min(uncertain, batch)])
+        _move_to_best(ball, *samples.measure(sampler, ball, points))
+        ball.failed, ball.geometry_probes = False, ball.geometry_probes + len(points)
+        return
+
+    trial = subproblem.propose(ball, fitted, sampler.low - ball.centre, sampler.high - ball.centre)
+    gain = float(merit.distance(ball, ball.value) - merit.distance(ball, trial.value))
+    ball.multipliers = trial.multipliers
+    merit.set_penalty(ball, trial.rise, gain, trial.slope / ball.radius)
+    before, predicted = float(merit.of(ball, ball.value)), ball.penalty * gain - trial.rise
+    noise, ratio, length = _noise_of_merit(ball), 0.0, float(trial.move.norm())
+    if predicted > resolution * abs(before):
+        target = ball.centre + ball.offsets(trial.move)
+        extra = filling(sampler, axes, max(min(uncertain, batch - 1), predicted < noise), 1)
+        points = torch.cat([target[None], _along(sampler, ball, target, extra)])
+        points, values = samples.measure(sampler, ball, points)
+        ratio = (before - float(merit.of(ball, values[0])) + 2 * noise) / (predicted + 2 * noise)
+        if noise and ratio > 0:
+            ball.centre, ball.value = points[0], values[0]
+        elif not noise:
+            _move_to_best(ball, points, values)
+    ball.failed = ratio < shape.POOR
+    if not (ball.failed and uncertain):
+        ball.geometry_probes = 0
+    factor = shape.factor_after_trial(ratio, length, bool(uncertain))
+    if length < _SHORT and not (ball.failed and uncertain):
+        factor = _SHORT
+    if noise:
+        signal = float(fitted.gradients[:, : ball.terms].norm()) / sampler.size**0.5
+        least = _SIGNAL * samples.noise_of(ball)[0] / (signal or 1.0)
+        factor = max(factor, min(least, 1.0))
+    _reshape(ball, fitted)
+    ball.radius *= factor
+    spacing = sampler.space.resolution * (ball.centre.abs() + ball.sizes)
+    ball.converged = not 1 < float((ball.extents() / spacing).max()) < torch.inf
+
+
+def _reshape(ball: Ball, fitted: models.Models) -> None:
+    """Stretch the ball a little along the axes in which the merit curves least."""
+    hessian, slope = fitted.hessian, fitted.gradients[:, : ball.terms]
+    if ball.squares:
+        hessian = hessian + 2 * slope @ slope.T
+    if not ball.multipliers.any():  # The steps serve only to meet the constraints.
+        limits = ball.value[ball.terms :]
+        signs = torch.where(ball.is_equality(), limits.sign(), limits > 0)
+        weighted = fitted.coefficients[:, ball.terms :] @ (ball.penalty * ball.weights * signs)
+        hessian = hessian + kriging.hessian(fitted.rows, weighted)
+    values, vectors = linalg.eigh(hessian)
+    stretch = shape.stretches(values.abs() + (0.0 if ball.squares else _FLAT * slope.norm()))
+    ball.shape, ball.inverse = (
+        ball.shape @ (vectors * stretch),
+        (vectors / stretch).T @ ball.inverse,
+    )
+    ball.hessian = (vectors * stretch).T @ ball.hessian @ (vectors * stretch)
+
+
+def _noise_of_merit(ball: Ball) -> float:
+    own, others = samples.noise_of(ball)
+    if ball.squares:  # Independent errors add up in the squares, and most cancel.
+        own *= 2 * float(merit.loss(ball, ball.value) / ball.terms) ** 0.5
+    return own + ball.penalty * others
+
+
+def _along(sampler: Sampler, ball: Ball, base: Tensor, axes: Tensor) -> Tensor:
+    """A point one radius from `base` along each axis, on the side that the bounds cut less."""
+    offsets = ball.offsets(axes) * sampler.normal(len(axes))[:, :1].sign()
+    ends = torch.stack([base + offsets, base - offsets]).clamp(sampler.low, sampler.high)
+    reaches = (ball.moves(ends - base) * axes).sum(2).abs()
+    return torch.where((2 * reaches[0] > reaches[1])[:, None], ends[0], ends[1])
+
+
+def _move_to_best(ball: Ball, points: Tensor, values: Tensor) -> None:
+    lowest, index = merit.of(ball, values).min(0)
+    if lowest < merit.of(ball, ball.value) - 2 * _noise_of_merit(ball):
+        ball.centre, ball.value = points[index], values[index]

@@ -1,0 +1,95 @@
+"""The step: the lowest point of the models within the ball, the bounds and the constraints."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...curvature import linalg
+from ...curvature.elastic import WEIGHT, in_ball_elastic
+from ...curvature.region import in_ball
+from .models import Models
+from .state import Ball
+
+# Chosen: a second-order correction is kept if it changes the step by less than this share.
+_CORRECTION = 0.5
+# Guard: a second-order term below this share of the first-order one is rounding error.
+_STRAIGHT = 1e-9
+# Guard: the least scale of a quadratic, and of a row.
+_TINY = 1e-300
+
+
+class Proposal(NamedTuple):
+    """A step, and what the models predict of it."""
+
+    move: Tensor
+    rise: float  # of the loss
+    value: Tensor  # of each component
+    slope: float  # of the loss at the centre, in u
+    multipliers: Tensor  # zero if the constraints cannot be met within the ball
+
+
+def propose(ball: Ball, models: Models, low: Tensor, high: Tensor) -> Proposal:
+    """`low` and `high` bound the change of the point.
+
+    The step is found twice, the second time with each component's second-order term along the first.
+    That follows curved constraints, and the curved valleys of residuals.
+    """
+    terms, jacobian = ball.terms, models.gradients[:, : ball.terms]
+    hessian = _convex(models.hessian) if len(ball.weights) else models.hessian
+    if ball.squares:
+        hessian = hessian + 2 * jacobian @ jacobian.T
+
+    def solve(value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        gradient = 2 * jacobian @ value[:terms] if ball.squares else jacobian[:, 0]
+        rows = models.gradients[:, terms:].T
+        return gradient, *_lowest(ball, gradient, hessian, rows, value[terms:], low, high)
+
+    gradient, move, multipliers = solve(models.value)
+    curving, corrected = models.curving(ball, move), move
+    curved = curving.abs() > _STRAIGHT * models.gradients.norm(dim=0) * move.norm()
+    if curved[not ball.squares :].any():
+        corrected = solve(models.value + curving)[1]
+    if (corrected - move).norm() < _CORRECTION * move.norm():
+        move = corrected
+        change = move @ models.gradients + curving
+    else:
+        change = move @ models.gradients
+        if not ball.squares:
+            change[0] += curving[0]
+    rise = change[:terms] @ (2 * models.value + change)[:terms] if ball.squares else change[0]
+    return Proposal(move, float(rise), models.value + change, float(gradient.norm()), multipliers)
+
+
+def _convex(hessian: Tensor) -> Tensor:
+    values, vectors = linalg.eigh(hessian)
+    return vectors * values.clamp(min=0) @ vectors.T
+
+
+def _lowest(
+    ball: Ball,
+    gradient: Tensor,
+    hessian: Tensor,
+    rows: Tensor,
+    values: Tensor,
+    low: Tensor,
+    high: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The step and the multipliers. Those are zero if the constraints cannot be met in the ball."""
+    count, scale = len(rows), float(gradient.norm() + hessian.norm()) + _TINY
+    if not count:
+        move = in_ball(gradient, hessian, 1.0)
+        if torch.equal(offset := ball.offsets(move), offset.clamp(low, high)):
+            return move, values
+    rows = torch.cat([rows, ball.radius * ball.shape, -ball.radius * ball.shape])
+    lengths = rows.norm(dim=1) + _TINY
+    rows, values = rows / lengths[:, None], (torch.cat([values, -high, low]) / lengths).clamp(-2, 2)
+    indices = torch.arange(len(rows), device=rows.device)
+    equal, firm = indices < ball.equalities, indices >= count
+    near = equal | (values > -1)
+    move, found = in_ball_elastic(
+        gradient / scale, hessian / scale, rows[near], values[near], equal[near], firm[near]
+    )
+    multipliers = torch.zeros_like(values).masked_scatter(near, found)[:count]
+    conflicting = bool((multipliers.abs() > WEIGHT / 2).any())
+    return move, multipliers * (not conflicting) * scale / lengths[:count]

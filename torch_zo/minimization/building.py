@@ -1,0 +1,104 @@
+"""Builds a search from the keywords that `minimize`, `least_squares` and `AskTell` share."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..core.optimizer import ZerothOrderOptimizer
+from ..optimizers.harp import HARP
+from ..perturb.dense import DenseSpace
+from . import arguments
+from .callers import Caller
+from .function import Function
+from .restarts import LARGEST
+from .search import Limits, Search
+from .vector_search import CompositeOptimizer, VectorSearch
+
+# What the method for residuals and constraints takes of an optimizer's keywords.
+_VECTOR_OPTIONS = {"bounds", "seed", "maximize", "probe_inside"}
+# Chosen: constraints hold to within this, or to within this many roundings of x if that is more.
+_TOLERANCE, _ROUNDINGS = 1e-6, 100
+# Chosen: unasked, a round is filled up to 2d points, or this many. More teach a quadratic little.
+_WIDEST = 16
+
+
+def build(
+    function: Function,
+    caller: Caller,
+    x: Tensor,
+    stacked: bool,
+    *,
+    budget: int | None = None,
+    optimizer: Callable[..., ZerothOrderOptimizer] = HARP,
+    target: float | None = None,
+    patience: int | None = None,
+    restarts: int = 0,
+    batch_size: int | None = None,
+    constraint_tol: float | None = None,
+    **options: Any,
+) -> Search:
+    """`stacked` tells whether the caller has a use for several points at once."""
+    size = x.numel()
+    if restarts and size > LARGEST:
+        raise ValueError(f"restarts takes at most {LARGEST:,} elements; x0 has {size:,}.")
+    if stacked and options.get("common_random"):
+        raise ValueError("Calls made together cannot share a random state. Drop common_random.")
+    if function.is_vector:
+        optimizer = _for_vectors(function, optimizer, options)
+    opt = optimizer([x.requires_grad_()], **_defaults(x, options))
+    widest = min(function.chunk_size, max(2 * size, _WIDEST))
+    tolerance = checks.optional_number("constraint_tol", constraint_tol)
+    usual_patience = 10 * (size + 2) if function.is_vector else 200 + 20 * size
+    limits = Limits(
+        budget=checks.optional_integer("budget", budget) or 1000 * size,
+        target=target,
+        patience=checks.optional_integer("patience", patience) or usual_patience,
+        restarts=_count(restarts),
+        tolerance=_usual_tolerance(x) if tolerance is None else tolerance,
+        stacked=stacked and isinstance(opt._runner.engine.batch_space, DenseSpace),
+        width=checks.optional_integer("batch_size", batch_size) or widest,
+    )
+    return (VectorSearch if function.is_vector else Search)(function, caller, opt, limits)
+
+
+def _count(restarts: int) -> int:
+    if isinstance(restarts, bool):
+        return sys.maxsize * restarts
+    return checks.integer("restarts", restarts, 0)
+
+
+def _usual_tolerance(x: Tensor) -> float:
+    return max(_TOLERANCE, _ROUNDINGS * torch.finfo(x.dtype).eps)
+
+
+def _for_vectors(function: Function, optimizer: Any, options: dict[str, Any]) -> Any:
+    allowed = _VECTOR_OPTIONS - ({"maximize"} if function.squares else set())
+    given = {name for name, value in options.items() if value is not None and value is not False}
+    if unfit := sorted(given - allowed) + ["optimizer"] * (optimizer is not HARP):
+        who = "least_squares" if function.squares else "minimize with constraints"
+        raise TypeError(f"{who} has a method of its own, which takes no {unfit[0]!r}. Drop that.")
+    return CompositeOptimizer
+
+
+def _defaults(x: Tensor, given: dict[str, Any]) -> dict[str, Any]:
+    """The optimizer's keywords."""
+    options = {"common_random": False, **given}
+    if options.get("penalty") is not None or options.get("floor") is not None:
+        raise ValueError(
+            "minimize ranks points by fn alone. Add a penalty to fn, and pass a floor as target; "
+            "or call opt.step in a loop of your own."
+        )
+    if options.get("bounds") is not None:
+        options["bounds"] = arguments.bounds_of(options["bounds"], x)
+        if options.get("engine") not in ("pools", "per_tensor"):
+            options.setdefault("probe_inside", True)
+        elif "probe_inside" not in options:
+            checks.warn(
+                f"engine={options['engine']!r} calls the function outside the bounds. Drop it, or "
+                "pass probe_inside=False to allow that."
+            )
+    return options
