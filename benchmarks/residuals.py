@@ -59,7 +59,7 @@ def _dfols_scaled(residuals: Residuals, start: Array, budget: int, seed: int) ->
     _dfols(False, lambda x: residuals(sizes * x), start / sizes, budget, seed)
 
 
-METHODS = {
+METHODS: dict[str, Callable[[Residuals, Array, int, int], None]] = {
     "least_squares": _ours,
     "DFO-LS": partial(_dfols, False),
     "DFO-LS for noise": partial(_dfols, True),
@@ -86,7 +86,11 @@ def network(seed: int) -> Problem:
 
 def measure(problem: Problem, method: str, noise: float, seed: int) -> Run:
     """The lowest noise-free loss queried, and the first one."""
-    budget, rng, losses = _BUDGET * (len(problem.start) + 1), np.random.default_rng(seed), []
+    budget, rng, losses = (
+        _BUDGET * (len(problem.start) + 1),
+        np.random.default_rng(seed),
+        list[float](),
+    )
 
     def observed(x: Array) -> Array:
         assert problem.residuals is not None
@@ -102,7 +106,7 @@ def measure(problem: Problem, method: str, noise: float, seed: int) -> Run:
 
 
 def counts(runs: list[Run]) -> list[int]:
-    """Those within each tolerance of the whole fall, and those within 1e-4 of the certified loss."""
+    """Those within each tolerance of the whole fall, and within 1e-4 of the certified loss."""
     excess, fall, least = np.array(
         [[run["lowest"] - run["least"], run["first"] - run["least"], run["least"]] for run in runs]
     ).T
@@ -128,7 +132,7 @@ def main() -> None:
     print_row(["Noise", "Method", *heads], head=True)
     for noise in _NOISES:
         for method in args.methods:
-            fits, networks = [], []
+            fits, networks = list[Run](), list[float]()
             for seed in range(args.seeds):
                 path = args.out / f"{noise} - {method} - {seed}.json"
                 names = [*nist.NAMES, "network"]

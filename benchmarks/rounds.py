@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,7 +32,11 @@ _LIMITS, _TOLERANCE = (25, 100, 300), 1e-3
 def _ours(filled: bool, f: Round, problem: Problem, workers: int, seed: int) -> None:
     """With `batch_size=1` it makes the calls that an executor gets by default."""
     batched = zo.Batched(lambda points: f(points.numpy()), workers)
-    options = {"budget": workers * _LIMITS[-1], "bounds": problem.bounds, "progress": False}
+    options: dict[str, Any] = {
+        "budget": workers * _LIMITS[-1],
+        "bounds": problem.bounds,
+        "progress": False,
+    }
     zo.minimize(batched, problem.start, batch_size=None if filled else 1, seed=seed, **options)
 
 
@@ -50,7 +55,11 @@ def _cma(f: Round, problem: Problem, workers: int, seed: int) -> None:
     solvers.on_free_elements(solve, one, replace(problem, budget=workers * _LIMITS[-1]), seed)
 
 
-METHODS = {"filled": partial(_ours, True), "not filled": partial(_ours, False), "CMA-ES": _cma}
+METHODS: dict[str, Callable[[Round, Problem, int, int], None]] = {
+    "filled": partial(_ours, True),
+    "not filled": partial(_ours, False),
+    "CMA-ES": _cma,
+}
 
 
 def measure(problem: Problem, method: str, workers: int, seed: int) -> tuple[float, list[int]]:

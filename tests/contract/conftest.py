@@ -54,8 +54,8 @@ class Case:
         return self.method(params, **{"seed": 3, **self.options, **more})
 
     def algorithm_on(self, device):
-        """The trust region needs float64."""
-        lacking = self.algorithm == "trust_region" and torch.device(device).type == "mps"
+        """The trust region and BFGS need float64."""
+        lacking = self.algorithm in ("trust_region", "bfgs") and torch.device(device).type == "mps"
         return "quasi_newton" if lacking else self.algorithm
 
     def start(self, **more):
@@ -90,7 +90,8 @@ ENGINES = [
     Case(zo.CubicNewton, "cubic_newton"),
     Case(zo.AKW, "akw", {"inference": "plugin"}),
     Case(zo.KWNewton, "kw_newton", {"inference": "random_scaling"}),
-    Case(zo.HARP, "quasi_newton", medium=True),
+    Case(zo.HARP, "bfgs", medium=True),
+    Case(zo.HARP, "quasi_newton", {"engine": "quasi_newton"}),
     Case(zo.SteinNewton, "quasi_newton", {"engine": "quasi_newton", "hessian": "lowrank"}),
     Case(zo.HARP, "cmaes", {"engine": "cmaes"}),
     Case(zo.HARP, "per_tensor", large=True),

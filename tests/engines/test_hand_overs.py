@@ -43,8 +43,8 @@ def test_the_algorithm_is_read_only_and_saved():
 @pytest.mark.parametrize(
     "size, options, algorithm, reason",
     [
-        (32, {}, "trust_region", "few elements"),
-        (33, {}, "quasi_newton", "at most 32"),
+        (20, {}, "trust_region", "few elements"),
+        (257, {}, "quasi_newton", "at most 256"),
         (16_385, {}, "per_tensor", "too many elements"),
         (3, {"eps": 0.1}, "quasi_newton", "cannot honour eps"),
         (3, {"lr": 0.1}, "harp", "cannot honour lr"),

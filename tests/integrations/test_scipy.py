@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from scipy import optimize
 
 from torch_zo.integrations.scipy import minimize as harp
@@ -57,11 +58,38 @@ def test_limits_are_reported_as_such():
 
 
 def test_what_it_cannot_honour_is_named():
-    with pytest.raises(ValueError, match="no constraints"):
-        solve(constraints={"type": "ineq", "fun": sum})
     with pytest.raises(ValueError, match="each of the 2 elements"):
         solve(bounds=[(0, 1)] * 3)
-    with pytest.raises(TypeError, match="xatol"):
-        solve(options={"xatol": 1})
+    with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: adaptive, xatol"):
+        solve(options={"xatol": 1, "adaptive": True, "maxfev": 5, "hessian": "diagonal"})
     with pytest.warns(RuntimeWarning, match="does not use jac"):
         solve(jac=optimize.rosen_der, options={"maxfev": 5})
+
+
+def test_counts_may_be_floats_and_the_function_may_use_autograd():
+    def slope(x):
+        point = torch.tensor(x, requires_grad=True)
+        return float(torch.autograd.grad(point.square().sum(), point)[0].norm())
+
+    assert solve(slope, options={"maxfev": np.inf, "maxiter": 2e0}).nit == 2
+
+
+def test_tol_does_not_cancel_restarts():
+    options = {"restarts": True, "maxfev": 400}
+    assert solve(lambda x: x @ x, tol=1e-3, options=options).nfev == 400
+
+
+def test_constraints_get_arrays_and_a_failure_is_reported():
+    def inside(x, radius):
+        assert type(x) is np.ndarray
+        return radius**2 - x @ x
+
+    disc = {"type": "ineq", "fun": inside, "args": (1,), "jac": None}
+    found, expected = (
+        solve(constraints=disc),
+        optimize.minimize(optimize.rosen, [0, 0], constraints=disc, tol=1e-12),
+    )
+    assert found.success and found.maxcv <= 1e-6 and found.x == pytest.approx(expected.x, abs=1e-4)
+    with pytest.warns(RuntimeWarning, match="No feasible point"):
+        found = solve(constraints=[disc, optimize.LinearConstraint([1, 0], 2)], tol=1e-2)
+    assert not found.success and found.maxcv > 0.5 and "constraints" in found.message

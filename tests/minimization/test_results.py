@@ -154,6 +154,14 @@ def test_the_function_is_never_called_outside_its_bounds(method, dtype):
     assert (seen >= low).all() and (seen <= high + 1e-7).all()
 
 
+@pytest.mark.parametrize("size", [3, 40])
+@pytest.mark.parametrize("bounds", [(0, 1e5), (0, 1e30), (-1e30, 1e30), (-1e300, 1e12)])
+def test_a_huge_bound_is_no_scale(bounds, size):
+    assert (
+        minimize(bowl, [0.0] * size, bounds=bounds, target=1 + 1e-6, budget=500).reason == "target"
+    )
+
+
 def test_an_engine_that_cannot_keep_probes_inside_says_so():
     with pytest.warns(RuntimeWarning, match="outside the bounds"):
         assert minimize(bowl, [0.0], bounds=(0, 1), engine="pools", budget=60).loss < 5

@@ -3,6 +3,7 @@
 import itertools
 import math
 import multiprocessing
+import struct
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -110,6 +111,56 @@ def test_a_larger_budget_goes_on_and_counts_every_call(tmp_path):
             lambda x: seen.append(x) or ripples(x), checkpoint=tmp_path / "a", budget=budget
         )
         assert result.queries == len(seen) == budget
+
+
+def test_a_smaller_budget_reports_the_best_saved_point(tmp_path):
+    whole = solve(checkpoint=tmp_path / "a", budget=30)
+    for budget in (5, 20, 30):
+        again = solve(lambda x: 1 / 0, checkpoint=tmp_path / "a", budget=budget)
+        assert summary(again)[:3] == summary(whole)[:3]
+
+
+def test_calls_under_way_are_kept_when_a_worker_raises(tmp_path):
+    calls, seen, everyone = itertools.count(), [], threading.Barrier(6, timeout=30)
+    failed = threading.Event()
+
+    def fn(x):
+        if 2 <= (call := next(calls)) < 8:
+            if everyone.wait() == 0:
+                failed.set()
+                raise Crash
+            failed.wait()
+        seen.append(call)
+        return ripples(x)
+
+    with ThreadPoolExecutor(6) as pool:
+        with pytest.raises(Crash):
+            solve(fn, executor=pool, checkpoint=tmp_path / "a", budget=20)
+        resumed = solve(fn, executor=pool, checkpoint=tmp_path / "a", budget=20)
+    assert summary(resumed) == summary(solve(budget=20)) and len(seen) == 20
+
+
+@seeds(2)
+@pytest.mark.parametrize("size", [2, 12, 40])
+def test_a_batched_function_gets_full_calls(size, seed):
+    jobs = []
+
+    def submit(points):
+        jobs.append(len(points))
+        return (points - 1).cosh().sum(1) - size
+
+    result = minimize(zo.Batched(submit, 8), [0] * size, target=1e-8, seed=seed)
+    assert result.reason == "target" and result.queries == sum(jobs)
+    assert max(jobs) == 8 and sum(jobs) > 4 * len(jobs)
+
+
+def test_damaged_tensor_bytes_are_refused(tmp_path):
+    solve(checkpoint=(path := tmp_path / "run.pt"), budget=20)
+    damaged = path.read_bytes().replace(struct.pack("<3d", *START), bytes(24))
+    path.write_bytes(damaged)
+    with pytest.raises(ValueError, match="is damaged"):
+        solve(checkpoint=path)
+    assert path.read_bytes() == damaged
 
 
 def test_a_released_file_goes_on(tmp_path):

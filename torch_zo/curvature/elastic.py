@@ -10,7 +10,7 @@ dependent or degenerate constraints do not disturb.
 import torch
 from torch import Tensor
 
-# Chosen: W, for a quadratic and rows of size 1. It puts feasibility first, and leaves enough digits.
+# Chosen: W, for a quadratic and rows of size 1. It puts feasibility first, and leaves digits.
 WEIGHT = 1e4
 # Chosen: an iteration aims at this share of the present duality gap, after a full step.
 _CENTRING = 0.03
@@ -23,7 +23,7 @@ _GAP, _ITERATIONS = 1e-13, 50
 def in_ball_elastic(
     gradient: Tensor, hessian: Tensor, rows: Tensor, values: Tensor, equal: Tensor, firm: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """u, and each row's multiplier. Rows that are `firm` outweigh the others, and so does the ball."""
+    """u, and each row's multiplier. The ball, and rows that are `firm`, outweigh the others."""
     size, one = len(gradient), gradient.new_ones(1)
     # |z| = 2·max(z, 0) − z, so an equality is an inequality of twice the weight.
     gradient = gradient - WEIGHT * rows[equal].sum(0)

@@ -174,8 +174,8 @@ class Engine(ABC, Generic[Settings, State]):
     def conclude(self, step: Step, state: State) -> None:
         """Take note of where the step ends, now that blocking and averaging have had their turn."""
 
-    def learn(self, state: State, points: Tensor, losses: list[float]) -> None:
-        """Between steps: take in losses that were measured elsewhere, if there is a use for them."""
+    def add_samples(self, state: State, points: Tensor, losses: list[float]) -> None:
+        """Between steps: take in losses measured elsewhere, if the engine has a use for them."""
 
     def concern(self, before: State, after: State) -> str:
         """What to warn of once the step between these states is applied, if anything."""

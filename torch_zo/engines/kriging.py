@@ -1,13 +1,13 @@
 """Fits quadratics to samples around a centre, by Gaussian-process regression.
 
-Each column of values is modelled at u as f + gᵀu + r(u) + noise, where f and g have flat priors, and
-r is a random polynomial with the covariance
+Each column of values is modelled at u as f + gᵀu + r(u) + noise, where f and g have flat priors,
+and r is a random polynomial with the covariance
 
     k(u, v) = ¼(uᵀv)² · (1 + ρ·uᵀv + ρ²(uᵀv)²).
 
-The fit is the posterior mean up to degree two. With ρ = 0 and no noise, that is Powell's interpolant
-with the least Frobenius norm of the Hessian. The cubic and quartic terms make distant samples count
-for less. All columns share one linear system.
+The fit is the posterior mean up to degree two. With ρ = 0 and no noise, that is Powell's
+interpolant with the least Frobenius norm of the Hessian. The cubic and quartic terms make distant
+samples count for less. All columns share one linear system.
 """
 
 from typing import NamedTuple

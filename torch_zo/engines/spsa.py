@@ -7,8 +7,8 @@ With v a vector of random signs,
     s = (F(x + cv) − F(x − cv)) / 2,    x ← x − aₖ·c·(s/s̄)·v,    aₖ = a·(1 + k/A)^−α,
 
 where s̄ is the recent mean of |s|, and c the size at which the loss has half levelled off. The
-parameters follow a mean of the latest iterates, after Shamir and Zhang, "Stochastic gradient descent
-for non-smooth optimization".
+parameters follow a mean of the latest iterates, after Shamir and Zhang, "Stochastic gradient
+descent for non-smooth optimization".
 """
 
 import math

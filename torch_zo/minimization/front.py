@@ -44,7 +44,8 @@ def minimize(
         optimizer: The class to run.
         target: Stop at a point whose loss is at most this (at least, with `maximize=True`).
         patience: Stop after this many queries in which the loss did not change beyond rounding.
-            By default 200 + 20 for each element, or with constraints 20 + 10. Noise counts as change.
+            By default 200 + 20 for each element, or with constraints 20 + 10 for each. Noise counts
+            as change.
         callback: Gets the `Result` so far after each step, and returns True to stop.
         progress: Whether to show a progress bar.
         restarts: The most times to leave a minimum and look for a lower one. True sets no limit.

@@ -82,7 +82,7 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
 
 
 def _verify(file: IO[bytes]) -> None:
-    """`torch.load` ignores the checksums of its archive. They are zero if torch was told to skip them."""
+    """`torch.load` ignores its archive's checksums. All are zero if torch was told to skip them."""
     with zipfile.ZipFile(file) as archive:
         if any(item.CRC for item in archive.infolist()) and (name := archive.testzip()):
             raise zipfile.BadZipFile(f"{name} does not match its checksum.")

@@ -100,7 +100,7 @@ class Search:
             if state.unasked is not None:
                 runner, rows, state.unasked = self.opt._runner, state.unasked, None
                 if runner.run.units is None:
-                    runner.engine.learn(runner.state, rows[:, :-1], rows[:, -1].tolist())
+                    runner.engine.add_samples(runner.state, rows[:, :-1], rows[:, -1].tolist())
             unchanged = math.isclose(state.loss, state.settled_loss, rel_tol=rounding)
             if not unchanged or self.opt._runner.engine.is_searching(self.opt._runner.state):
                 state.settled_at, state.settled_loss = state.queries, state.loss
@@ -124,7 +124,7 @@ class Search:
         return bool(self._settled.queries or self.ledger.calls or self.ledger.recorded)
 
     def adopt(self, calls: list[tuple[Tensor, float, torch.dtype]], move: bool) -> None:
-        """Take in calls that no step asked for, just after `rewind`. `move` starts from the best."""
+        """After `rewind`: take in calls that no step asked for. `move` starts from the best."""
         state = self.state
         for point, loss, dtype in calls:
             self.ledger.note((point, loss, dtype))
@@ -215,7 +215,7 @@ class Search:
         return torch.tensor(losses, dtype=state.dtype)
 
     def _measured_last(self, reason: str) -> Found:
-        """The iterate, with the budget's last query, unless the function must not be called again."""
+        """The iterate, with the budget's last query, if the function may be called again."""
         found = Found(self.state.x, math.inf)
         if reason not in ("interrupted", "failed") and self._feasible(found.x):
             with suppress(BudgetSpent):

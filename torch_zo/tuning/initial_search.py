@@ -20,7 +20,7 @@ _LARGEST_SHARE = 0.25
 _STATIONARY = 1e4
 
 
-def initial_search(step: Step) -> Scales:
+def initial_search(step: Step, thorough: bool = False) -> Scales:
     """Find a size at which curvature shows above noise but is small beside the slope.
 
     Slopes lead away from neither a saddle nor a plateau. There it plans a move to the lowest probe.
@@ -29,7 +29,7 @@ def initial_search(step: Step) -> Scales:
     units.settle(step)
     calibrator = Calibrator(step)
     first = calibrator.at(calibrator.first_size)
-    if calibrator.noise and (scales := below_saturation(calibrator, first)):
+    if calibrator.noise and (scales := below_saturation(calibrator, first, thorough)):
         return scales
     best = (
         _longer(calibrator, first)

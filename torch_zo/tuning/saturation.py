@@ -9,16 +9,17 @@ from .scales import Scales
 # Chosen: a loss has levelled off if three sizes in a row change it by amounts within a factor 3.
 _LEVEL_TRIALS, _SPREAD = 3, 3.0
 # Chosen: the search ends early if a probe changes the loss by this many times the noise, which
-# leaves room enough.
+# leaves room enough. A thorough search goes one size further.
 _UNBOUNDED = 40
 # Chosen: far away, a loss is a plateau if opposite probes differ by less than the noise, or than
 # this share of their change. Otherwise it has other basins there.
 _UNEVEN = 0.1
 
 
-def below_saturation(calibrator: Calibrator, first: Trial) -> Scales | None:
+def below_saturation(calibrator: Calibrator, first: Trial, thorough: bool) -> Scales | None:
     """Scales below the size at which the loss levels off, or None if it does not."""
     seen, size = [first], calibrator.first_size
+    enough = _UNBOUNDED * calibrator.noise * (SIZE_FACTOR**2 if thorough else 1)
     for _ in range(MOST_TRIALS):
         last, size = [trial.change for trial in seen[-_LEVEL_TRIALS:]], SIZE_FACTOR * size
         # Underestimated noise also seems level, so a low ceiling counts only far out.
@@ -26,7 +27,7 @@ def below_saturation(calibrator: Calibrator, first: Trial) -> Scales | None:
         level = max(last) < _SPREAD * min(last) and len(last) == _LEVEL_TRIALS
         if level and min(last) > calibrator.noise * (0.5 if far else SIZE_FACTOR):
             break
-        if size > calibrator.most or last[-1] > _UNBOUNDED * calibrator.noise:
+        if size > calibrator.most or last[-1] > enough:
             return None
         if not (trial := calibrator.wider(size)):
             return None

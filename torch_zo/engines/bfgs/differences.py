@@ -15,8 +15,8 @@ _DESIGN_POWER = 0.25
 _SHARE_OF_BOUNDS = 0.1
 # Chosen: a difference is readable from this many times the error.
 _READABLE = 30
-# Chosen: an interval that shows no curvature grows tenfold, up to seven times.
-_GROWTH, _TRIES = 10.0, 8
+# Chosen: an interval that shows no curvature grows tenfold, up to 15 times.
+_GROWTH, _TRIES = 10.0, 16
 # Chosen: an interval keeps a third of the digits of its element.
 _LEAST_POWER = 2 / 3
 # Chosen: the error is read from the fifth differences of eight losses, this share of the scale

@@ -10,7 +10,6 @@ from ...measure.step import Step
 from ...measure.vectors import VectorProber
 from ...state.options import Options
 from ...state.records import draft, later
-from ...tuning.limits import rounding_floor
 from ...tuning.units import evened
 from ..base import Engine, Setup
 from ..local import SHARE_OF_SIZE, first_sizes, queries_per_step
@@ -24,8 +23,8 @@ from .state import Ball
 _FIRST_RADIUS = 0.25
 # Derived: a step of half the distance between bounds always fits on one side.
 _SHARE_OF_BOUNDS = 0.5
-# Chosen: a step grows a hundredfold while no value changes by more than its rounding floor.
-_GROWTH = 100.0
+# Chosen: a step grows a hundredfold while no value changes by this share of itself.
+_GROWTH, _UNSEEN = 100.0, 1e-6
 
 
 @dataclass(eq=False)
@@ -66,13 +65,14 @@ class Composite(Engine[Options, CompositeState]):
             ball = draft(state.ball)
             samples.note_repeat(sampler, ball, torch.cat(samples.at_origin(sampler)))
             if ball.converged and sampler.size:
+                ball.sizes = first_sizes(sampler)
                 _design(sampler, ball, float((sampler.normal(1)[0, 0] - 1).exp()))
         violation, count = ball.parts().violation(), queries_per_step(sampler)
         for _ in range(2 * count * bool(sampler.size)):  # An iteration may take no query.
             if step.probe.queries >= count or ball.converged:
                 break
             iterate(sampler, ball)
-        ball.restoring, state.ball = ball.parts().violation() < violation / 2, ball
+        ball.restoring, state.ball = ball.parts().violation() < violation, ball
         step.run.algorithm = "gauss_newton" if ball.squares else "sqp"
         step.reason = f"the function has {'residuals' if ball.squares else 'constraints'}"
         step.probe.centre_loss = float(merit.loss(ball, ball.value))
@@ -82,7 +82,7 @@ class Composite(Engine[Options, CompositeState]):
 def _begin(sampler: Sampler) -> Ball:
     probe, parts = sampler.step.probe, samples.at_origin(sampler)
     assert isinstance(probe, VectorProber)
-    value, terms, sizes = torch.cat(parts), len(parts.objective), evened(first_sizes(sampler))
+    value, terms, sizes = torch.cat(parts), len(parts.objective), first_sizes(sampler)
     ball = Ball(
         points=sampler.origin[None],
         values=value[None],
@@ -111,7 +111,7 @@ def _design(sampler: Sampler, ball: Ball, radius: float) -> None:
 
     An element may start far below its true scale, so a step that changes nothing grows.
     """
-    floor = rounding_floor(sampler.step, 1.0) * ball.value.abs()
+    floor = _UNSEEN * ball.value.abs()
     widest = _SHARE_OF_BOUNDS * (sampler.high - sampler.low) / radius
     longest = widest.clamp(max=max(float(ball.sizes.max()), SHARE_OF_SIZE))
     sizes, pending = ball.sizes.minimum(widest), torch.ones_like(widest, dtype=torch.bool)
@@ -123,7 +123,7 @@ def _design(sampler: Sampler, ball: Ball, radius: float) -> None:
         changes[pending] = values - ball.value
         pending = (changes.abs() <= floor).all(1) & (_GROWTH * sizes <= longest)
         sizes = torch.where(pending, _GROWTH * sizes, sizes)
-    ball.sizes = sizes.maximum(ball.sizes)
+    ball.sizes = evened(sizes.maximum(ball.sizes))
     ball.shape, ball.inverse, ball.radius = ball.sizes.diag(), (1 / ball.sizes).diag(), radius
     ball.hessian, ball.failed, ball.converged = torch.zeros_like(ball.shape), False, False
     merit.reweigh(ball, changes.nan_to_num() * (ball.sizes / sizes)[:, None])

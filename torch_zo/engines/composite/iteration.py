@@ -17,7 +17,7 @@ _ELEMENTS_PER_POINT = 6
 _SHORT = 0.1
 # Chosen: in noise, the ball stays wide enough for values to change by this many times the noise.
 _SIGNAL = 4.0
-# Chosen: curvatures below this share of the slope count as equal, so a linear loss leaves the shape.
+# Chosen: curvatures below this share of the slope count as equal, as on a linear loss.
 _FLAT = 0.01
 
 

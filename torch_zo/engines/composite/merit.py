@@ -34,21 +34,25 @@ def of(ball: Ball, values: Tensor) -> Tensor:
 
 
 def reweigh(ball: Ball, gradients: Tensor) -> None:
-    """Divide each constraint by its slope. A weight at most doubles, so the merit stays steady."""
+    """Divide each constraint by its slope, to within a factor 2, so that the merit settles."""
     slopes = gradients[:, ball.terms :].norm(dim=0) / ball.radius
     slopes = slopes.maximum(_FLATTEST * ball.value[ball.terms :].abs())
-    weights = torch.where(slopes > 0, 1 / slopes, ball.weights)
-    ball.weights = weights.minimum(2 * ball.weights) if ball.penalty else weights
+    wanted = torch.where(slopes > 0, 1 / slopes, ball.weights)
+    if ball.penalty:  # A slope may vanish for a moment, so a weight at most doubles.
+        wanted = ball.weights.clamp(wanted / 2, 2 * wanted).minimum(2 * ball.weights)
+    ball.weights = wanted
 
 
 def set_penalty(ball: Ball, rise: float, gain: float, slope: float) -> None:
     """For a step predicted to raise the loss by `rise`, and to lower the distance by `gain`.
 
-    It must also exceed the multipliers. As in Powell's rule, it falls only halfway to what is needed.
+    Where multipliers are known, it exceeds those. As in Powell's rule, it falls only halfway.
     """
     if ball.multipliers.any():
         needed = float((ball.multipliers.abs() / ball.weights).max())
     else:
         needed = rise / gain if gain > _FLATTEST * ball.radius else 0.0
+        if distance(ball, ball.value) > ball.radius:  # Feasibility alone guides the steps.
+            needed = max(needed, ball.penalty / _MARGIN)
     needed = max(_MARGIN * needed, _LEAST * slope) or ball.penalty or 1.0
     ball.penalty = max(needed, (ball.penalty + needed) / 2)

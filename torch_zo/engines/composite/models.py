@@ -41,7 +41,7 @@ def fit(ball: Ball, resolution: float) -> Models | None:
     if not ball.squares:
         targets[:, 0] += changes[:, 1:] @ ball.multipliers - (rows @ prior * rows).sum(1) / 2
     groups = slice(ball.terms), slice(ball.terms, None)
-    for group, weights, noise in zip(groups, (1.0, ball.weights), noises):
+    for group, weights, noise in zip(groups, (rows.new_ones(()), ball.weights), noises):
         if len(ball.value[group]):
             sizes = (changes[:, group] * weights).norm(dim=1)
             each, median = kriging.steepness(rows, sizes, bool(noise))

@@ -35,7 +35,7 @@ class Ball:
     failed: bool = False  # whether the latest trial was unsuccessful
     geometry_probes: int = 0  # since the last trial whose failure was not blamed on the geometry
     converged: bool = False
-    restoring: bool = False  # whether the latest step halved a violation
+    restoring: bool = False  # whether the latest step lowered a violation
 
     def parts(self) -> Parts:
         """At the centre."""

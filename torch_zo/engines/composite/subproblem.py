@@ -15,7 +15,7 @@ from .state import Ball
 _CORRECTION = 0.5
 # Guard: a second-order term below this share of the first-order one is rounding error.
 _STRAIGHT = 1e-9
-# Guard: the least scale of a quadratic, and of a row.
+# Guard: the least scale of a quadratic.
 _TINY = 1e-300
 
 
@@ -32,7 +32,7 @@ class Proposal(NamedTuple):
 def propose(ball: Ball, models: Models, low: Tensor, high: Tensor) -> Proposal:
     """`low` and `high` bound the change of the point.
 
-    The step is found twice, the second time with each component's second-order term along the first.
+    The step is found twice, the second time with the second-order terms along the first.
     That follows curved constraints, and the curved valleys of residuals.
     """
     terms, jacobian = ball.terms, models.gradients[:, : ball.terms]
@@ -81,15 +81,16 @@ def _lowest(
         move = in_ball(gradient, hessian, 1.0)
         if torch.equal(offset := ball.offsets(move), offset.clamp(low, high)):
             return move, values
-    rows = torch.cat([rows, ball.radius * ball.shape, -ball.radius * ball.shape])
-    lengths = rows.norm(dim=1) + _TINY
-    rows, values = rows / lengths[:, None], (torch.cat([values, -high, low]) / lengths).clamp(-2, 2)
+    units = torch.cat([ball.radius / ball.weights, ball.extents(), ball.extents()])
+    rows = torch.cat([rows, ball.radius * ball.shape, -ball.radius * ball.shape]) / units[:, None]
+    reach = rows.norm(dim=1)
+    values = (torch.cat([values, -high, low]) / units).clamp(-2 * reach, 2 * reach)
     indices = torch.arange(len(rows), device=rows.device)
     equal, firm = indices < ball.equalities, indices >= count
-    near = equal | (values > -1)
+    near = equal | (values > -reach)
     move, found = in_ball_elastic(
         gradient / scale, hessian / scale, rows[near], values[near], equal[near], firm[near]
     )
     multipliers = torch.zeros_like(values).masked_scatter(near, found)[:count]
     conflicting = bool((multipliers.abs() > WEIGHT / 2).any())
-    return move, multipliers * (not conflicting) * scale / lengths[:count]
+    return move, multipliers * (not conflicting) * scale / units[:count]

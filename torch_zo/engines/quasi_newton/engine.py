@@ -35,6 +35,8 @@ _ABOVE_NOISE = 20
 _SHARE_OF_STEP = 0.1
 # Chosen: on a bounded loss, probes and moves are at most this many times the first probe.
 _CEILING = 2
+# Chosen: above this many elements, a longer calibration costs little beside a gradient.
+_MANY = 32
 
 
 class Newton(NamedTuple):
@@ -99,7 +101,8 @@ class QuasiNewton(Engine[FormOptions, QuasiNewtonState]):
 
 def _start(step: Step, state: QuasiNewtonState, rank: int) -> bool:
     """Calibrate, and begin from a multiple of I. False while the loss is flat."""
-    scales, space, cycle = initial_search(step), step.dense, state.cycle
+    space, cycle = step.dense, state.cycle
+    scales = initial_search(step, thorough=space.size > _MANY)
     if not scales.eps:
         return False
     trace = max(scales.trace, LINEAR_CURVATURE * scales.slope / scales.eps)

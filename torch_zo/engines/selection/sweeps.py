@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ...curvature import Curvature
 from ...curvature.full import Full
-from ...measure.probing import CENTRE
 from ...measure.step import Step
 from ...perturb.space import Space
 from ...state.records import draft, later, omitted
-from ...tuning.diagnosis import FIRST_WAIT, LONGEST_WAIT, first_repeats, has_changed, updated_noise
+from ...tuning.diagnosis import FIRST_WAIT, LONGEST_WAIT, has_changed
 from ...tuning.limits import rounding_floor
 from .. import local, spsa
 from ..base import Engine, Setup
@@ -48,6 +47,8 @@ _LASTING = 8
 _CMAES_TURN, _REGION_TURNS, _TURN_GROWTH = 30, 5, 2
 # Chosen: a trust region that was asked for warns when so many steps in a row had to restart it.
 _RESTARTS_IN_A_ROW = 5
+
+_STAYED = "the closure has stayed the same"
 
 
 @dataclass(eq=False)
@@ -85,7 +86,7 @@ class Sweeps(Engine[FormOptions, SweepsState]):
     def __init__(self, setup: Setup[FormOptions]) -> None:
         self._quasi_newton = QuasiNewton(setup)
         super().__init__(setup)
-        self._local = "trust_region" if setup.size <= _LARGEST_BEFORE_BFGS else "bfgs"
+        self._local = "trust_region" if setup.size <= _LARGEST_REGION else "bfgs"
         self._ruled_out = ""  # why there can be no local search
         if setup.size > _LARGEST_BFGS:
             self._ruled_out = f"BFGS takes at most {_LARGEST_BFGS} elements"
@@ -101,13 +102,13 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         return SweepsState(**vars(self._quasi_newton.fresh()))
 
     def hessian(self, state: SweepsState) -> Curvature[Any]:
-        matrix = state.iterate and state.iterate.readable
+        matrix = None if state.iterate is None else state.iterate.readable
         return state.hessian if matrix is None else Full(matrix)
 
     def can_go_stale(self, state: SweepsState) -> bool:
         return state.search is None and state.walk is None
 
-    def learn(self, state: SweepsState, points: Tensor, losses: list[float]) -> None:
+    def add_samples(self, state: SweepsState, points: Tensor, losses: list[float]) -> None:
         if state.region is not None and points.shape[1] == len(state.region.centre):
             state.region = draft(state.region)
             finite = [loss if abs(loss) < LARGEST_LOSS else math.inf for loss in losses]
@@ -128,13 +129,15 @@ class Sweeps(Engine[FormOptions, SweepsState]):
             state.iterate, sampler = state.iterate and draft(state.iterate), Sampler(step)
             if self._leaves_search(sampler, state):
                 self._quasi_newton.advance(step, state)
+            elif _prefers_bfgs(sampler, state) and _begin_bfgs(sampler, state):
+                step.reason = "the loss is smooth"
             else:
                 _take_turn(sampler, state)
         elif not (self._walks(step, state) or self._begins_search(step, state)):
             self._quasi_newton.advance(step, state)
 
     def _walks(self, step: Step, state: SweepsState) -> bool:
-        """Take a step of SPSA, if the loss is noisy and multimodal and that still makes progress."""
+        """Take a step of SPSA, if the loss is noisy and multimodal, until that stalls."""
         cycle = state.cycle
         if (
             self._ruled_out
@@ -160,21 +163,17 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         step.reason = self._ruled_out or "the closure is noisy or changing"
         if self._ruled_out or cycle.noise:
             return False
-        fits_region = step.space.size <= _LARGEST_REGION
-        if self._local == "bfgs" and not state.declined:
-            if begun and cycle.unsettled <= 1 and _has_stayed(step, cycle.expected):
-                step.reason = "the closure has stayed the same"
-                _begin_bfgs(Sampler(step), state)
-            elif fits_region and not begun and _is_noisy(step):
-                step.reason = "there are few elements, and noise"
+        if step.space.size <= _LARGEST_REGION:
+            if not (begun and cycle.unsettled):
+                step.reason = _STAYED if begun else "there are few elements"
                 _begin_region(Sampler(step), state)
-            elif not begun:  # A design of 2d queries would be wasted on a minibatch.
-                step.reason = "the closure may change between steps"
-        elif not fits_region:
+        elif not begun:  # A design of 2d queries would be wasted on a minibatch.
+            step.reason = "the closure may change between steps"
+        elif state.declined:
             step.reason = "the loss is too rough for BFGS"
-        elif not (begun and cycle.unsettled):
-            step.reason = "the closure has stayed the same" if begun else "there are few elements"
-            _begin_region(Sampler(step), state)
+        elif cycle.unsettled <= 1 and not has_changed(step, [step.probe.centre()], cycle.expected):
+            step.reason = _STAYED
+            _begin_bfgs(Sampler(step), state)
         return state.search is not None
 
     def _leaves_search(self, sampler: Sampler, state: SweepsState) -> bool:
@@ -200,24 +199,27 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         return state.search is None
 
 
-def _has_stayed(step: Step, expected: float) -> bool:
-    return not has_changed(step, [step.probe.centre()], expected)
-
-
-def _is_noisy(step: Step) -> bool:
-    return bool(updated_noise(step, 0.0, first_repeats(step, CENTRE, 2)))
-
-
 def _begin_region(sampler: Sampler, state: SweepsState) -> None:
     state.region = trust_region.begin(sampler)
     _end_local_step(sampler, state)
 
 
-def _begin_bfgs(sampler: Sampler, state: SweepsState) -> None:
+def _begin_bfgs(sampler: Sampler, state: SweepsState) -> bool:
+    """False if the loss is too rough."""
     state.iterate = bfgs.begin(sampler)
     state.declined = state.iterate is None
     if not state.declined:
+        state.region = None
         _end_local_step(sampler, state)
+    return not state.declined
+
+
+def _prefers_bfgs(sampler: Sampler, state: SweepsState) -> bool:
+    """Whether a new trust region is rather large, and has found a fixed function with no noise."""
+    region = state.region
+    return sampler.size > _LARGEST_BEFORE_BFGS and bool(
+        region and region.age == 1 and not region.noise
+    )
 
 
 def _end_local_step(sampler: Sampler, state: SweepsState) -> None:

@@ -58,7 +58,7 @@ def reshape(region: Region, factor: float, noise: float) -> None:
 
 
 def stretches(curvatures: Tensor) -> Tensor:
-    """One iteration's factor along each axis with these curvatures. The volume stays about the same."""
+    """One iteration's factor along each axis with these curvatures."""
     logs = (curvatures / curvatures.max()).nan_to_num(1.0).clamp(min=_FLATTEST).log()
     logs = logs.clamp(min=logs.mean() - math.log(_CONTRAST))
     logs = (logs - logs.mean()).clamp(max=math.log(_CONTRAST))

@@ -13,7 +13,7 @@ from .. import kriging
 from .samples import fitted_count
 from .state import Region
 
-# Chosen: at a kink, this share of the median steepness is added to the noise, so that the fit smooths.
+# Chosen: at a kink, this share of the median steepness counts as noise, so that the fit smooths.
 _KINK_NOISE = 0.05
 # Chosen: in noise, H₀ keeps this share, and the rest is a multiple of I. That lets errors fade.
 _KEPT_IN_NOISE = 0.8
