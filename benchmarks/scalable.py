@@ -74,11 +74,9 @@ def main() -> None:
         for kind, members in KINDS.items():
             counts = [sum(solved(results, name)[each] for name in members) for each in results]
             print_row([size, f"{len(members)} with {kind}", *counts])
-        totals = [
-            [sum(run[key] for run in runs.values()) for key in ("seconds", "calls")]
-            for runs in results.values()
-        ]
-        print_row([size, "own ms a call", *(f"{1e3 * s / calls:.2f}" for s, calls in totals)])
+        if ours := results.get("HARP", {}).values():
+            seconds, calls = (sum(run[key] for run in ours) for key in ("seconds", "calls"))
+            print(f"HARP's own time at d = {size}: {1e3 * seconds / calls:.2f} ms a call")
 
 
 if __name__ == "__main__":

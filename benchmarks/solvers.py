@@ -1,5 +1,6 @@
 """Solvers of a plain function, at their defaults. Each returns the point that it recommends."""
 
+import multiprocessing
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ import torch_zo as zo
 from .problems import Array, Problem
 
 Function = Callable[[Array], float]
+_SILENT_SECONDS = 30
 
 
 def _limits(problem: Problem) -> tuple[Array, Array]:
@@ -36,6 +38,29 @@ def _nlopt(f: Function, problem: Problem, seed: int) -> Array:
         return solver.optimize(problem.start)
     except (nlopt.RoundoffLimited, nlopt.runtime_error):
         return None
+
+
+def _watched(solve: Callable[..., Array], f: Function, problem: Problem, seed: int) -> Array:
+    """In a process that is killed once it stops calling, since BOBYQA can loop without end."""
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+
+    def relayed(x: Array) -> float:
+        theirs.send((False, x))
+        return float(theirs.recv())
+
+    child = context.Process(target=lambda: theirs.send((True, solve(relayed, problem, seed))))
+    child.start()
+    try:
+        while ours.poll(_SILENT_SECONDS):
+            finished, x = ours.recv()
+            if finished:
+                return x
+            ours.send(f(x))
+        return None
+    finally:
+        child.kill()
+        child.join()
 
 
 def _scipy(method: str, f: Function, problem: Problem, seed: int) -> Array:
@@ -96,7 +121,7 @@ def _pybobyqa(f: Function, start: Array, box: Any, budget: int, seed: int) -> Ar
 
 SOLVERS: dict[str, Callable[[Function, Problem, int], Array]] = {
     "HARP": _ours,
-    "NEWUOA or BOBYQA": _nlopt,
+    "NEWUOA or BOBYQA": partial(_watched, _nlopt),
     **{name: partial(_scipy, name) for name in ("COBYQA", "Nelder-Mead", "BFGS", "L-BFGS-B")},
     "CMA-ES": partial(on_free_elements, cma_es),
     "Py-BOBYQA": partial(on_free_elements, _pybobyqa),

@@ -86,7 +86,7 @@ def test_a_noisy_loss_of_angles_falls_quickly(seed):
 
 def test_spsa_resumes_exactly_and_leaves_to_quasi_newton_when_it_stalls():
     def noisy(x):
-        return x.cos().mean() + 0.005 * torch.randn((), dtype=F64)
+        return x.cos().mean() + 0.03 * torch.randn((), dtype=F64)
 
     torch.manual_seed(0)
     x = vector(6 * torch.rand(D) - 3)

@@ -157,6 +157,15 @@ def test_workers_batches_and_resuming_change_nothing(tmp_path):
         fit(checkpoint=path)
 
 
+def test_elements_that_the_residuals_leave_open_stay_near_their_start():
+    assert fit(lambda x: x.sum() - 1, [0.0] * 3).x.tolist() == pytest.approx([1 / 3] * 3, abs=0.2)
+
+
+def test_residuals_that_ignore_the_point_get_a_warning():
+    with pytest.warns(RuntimeWarning, match="keeps returning the same"):
+        assert fit(lambda x: DATA).reason == "stalled"
+
+
 def test_bad_input_is_named():
     calls = itertools.count(1)
     wrong = {

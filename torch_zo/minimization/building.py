@@ -59,7 +59,8 @@ def build(
         patience=checks.optional_integer("patience", patience) or usual_patience,
         restarts=_count(restarts),
         tolerance=_usual_tolerance(x) if tolerance is None else tolerance,
-        stacked=(stacked or batch_size is not None) and isinstance(opt._runner.engine.batch_space, DenseSpace),
+        stacked=(stacked or batch_size is not None)
+        and isinstance(opt._runner.engine.batch_space, DenseSpace),
         width=checks.optional_integer("batch_size", batch_size) or widest,
     )
     return (VectorSearch if function.is_vector else Search)(function, caller, opt, limits)

@@ -84,7 +84,9 @@ def _checked(constraint: Constraint) -> Constraint:
 
 
 def _numbers(given: Any) -> Tensor:
-    return torch.tensor(given.tolist() if hasattr(given, "tolist") else given, dtype=torch.float64)
+    if hasattr(given, "tolist"):  # SciPy's arrays are read-only, which torch would warn of.
+        return torch.tensor(given.tolist(), dtype=torch.float64).view(given.shape)
+    return torch.tensor(given, dtype=torch.float64)
 
 
 def _product(matrix: Tensor, x: Any) -> Tensor:

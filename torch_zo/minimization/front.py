@@ -65,31 +65,27 @@ def minimize(
     >>> result.x.round(decimals=4).tolist()
     [3.0, 3.0]
     """
-    keywords = {
-        "budget": budget,
-        "optimizer": optimizer,
-        "target": target,
-        "patience": patience,
-        "restarts": restarts,
-        "constraint_tol": constraint_tol,
-        "batch_size": batch_size,
-    }
     return _solve(
-        fn, False, x0, constraints, callback, progress, executor, checkpoint, keywords | options
+        fn,
+        x0,
+        False,
+        budget=budget,
+        optimizer=optimizer,
+        target=target,
+        patience=patience,
+        callback=callback,
+        progress=progress,
+        restarts=restarts,
+        executor=executor,
+        checkpoint=checkpoint,
+        constraints=constraints,
+        constraint_tol=constraint_tol,
+        batch_size=batch_size,
+        **options,
     )
 
 
-def least_squares(
-    residuals: Callable[[Tensor], Any] | Batched,
-    x0: Any,
-    *,
-    constraints: Any = None,
-    callback: Callback | None = None,
-    progress: bool = True,
-    executor: Executor | None = None,
-    checkpoint: journal.Place | None = None,
-    **keywords: Any,
-) -> Result:
+def least_squares(residuals: Callable[[Tensor], Any] | Batched, x0: Any, **keywords: Any) -> Result:
     """Minimize the sum of the squares of `residuals(x)`, in far fewer calls than `minimize` needs.
 
     `residuals` returns a tensor, array or list, of the same size at every point. `Result.loss` is
@@ -102,21 +98,21 @@ def least_squares(
     >>> zo.least_squares(errors, [1, 1], budget=30, progress=False).x.round(decimals=4).tolist()
     [2.0, 3.0]
     """
-    return _solve(
-        residuals, True, x0, constraints, callback, progress, executor, checkpoint, keywords
-    )
+    return _solve(residuals, x0, True, **keywords)
 
 
 def _solve(
     fn: Callable[[Tensor], Any] | Batched,
-    squares: bool,
     x0: Any,
-    constraints: Any,
-    callback: Callback | None,
-    progress: bool,
-    executor: Executor | None,
-    checkpoint: journal.Place | None,
-    keywords: dict[str, Any],
+    squares: bool,
+    /,
+    *,
+    constraints: Any = None,
+    callback: Callback | None = None,
+    progress: bool = True,
+    executor: Executor | None = None,
+    checkpoint: journal.Place | None = None,
+    **keywords: Any,
 ) -> Result:
     x = arguments.start_of(x0)
     function = Function(fn, squares, read_constraints(constraints, x.numel()))

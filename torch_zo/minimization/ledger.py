@@ -81,10 +81,12 @@ class Ledger:
         state.dtype, loss = dtype, self.sign * loss
         if not math.isfinite(loss):
             return
+        # A batch's size can change how its sums are rounded.
+        rounding = torch.finfo(dtype).eps ** (2 / 3 if self.function.chunk_size > 1 else 1)
         for known, earlier in ((state.first, state.first_loss), (state.best, state.best_loss)):
             if earlier < math.inf and torch.equal(point, known):
                 state.repeated_at = state.queries
-                state.noisy |= abs(loss - earlier) > torch.finfo(dtype).eps * abs(loss)
+                state.noisy |= abs(loss - earlier) > rounding * abs(loss)
         if loss > state.first_loss and torch.equal(point, state.first):
             state.first_loss = loss  # One lucky draw must not make the start look best.
         if violation > self.tolerance:

@@ -49,11 +49,7 @@ class Search:
     """Each turn is `verdict`, then `step`, then `settle`; a checkpoint holds the latest settled."""
 
     def __init__(
-        self,
-        function: Function,
-        caller: Caller,
-        opt: ZerothOrderOptimizer,
-        limits: Limits,
+        self, function: Function, caller: Caller, opt: ZerothOrderOptimizer, limits: Limits
     ) -> None:
         (group,), self.opt, self.limits = opt.param_groups, opt, limits
         (self.x,), self.sign = group["params"], -1.0 if group["maximize"] else 1.0
@@ -65,7 +61,7 @@ class Search:
         self.start = self.x.detach().clone()
         if opt._runner.engine.options.probe_inside:
             self.start = self.start.clamp(*self.box)
-        self.state = State(x=self.start, first=self.start, best=self.start, champion=self.start)
+        self.state = State.at(self.start)
         self.ledger = Ledger(
             function, caller, self.state, self.sign, self._feasible, limits.tolerance
         )
@@ -132,7 +128,8 @@ class Search:
             row = torch.cat([row, row.new_tensor([self.sign * loss])])[None]
             state.unasked = row if state.unasked is None else torch.cat([row, state.unasked])
         if move and state.best_loss < math.inf:
-            state.x, state.loss = state.first, state.first_loss = state.best, state.best_loss
+            state.x = state.first = state.best
+            state.loss = state.first_loss = state.best_loss
             state.repeated_at = 0
             DenseSpace.assign([self.x], [state.x])
         self._settled = draft(state)
@@ -183,9 +180,10 @@ class Search:
         }
 
     def resume(self, saved: dict[str, Any]) -> None:
-        """Go on from what `saved` returned."""
+        """Go on from what `saved` returned. If that does not fit, nothing changes."""
+        state = from_plain(saved["state"], State.at(self.start))
         self.opt.load_state_dict(saved["optimizer"])
-        self.state = self.ledger.state = from_plain(saved["state"], self.state)
+        self.state = self.ledger.state = state
         strategy, self.state.strategy = self.state.strategy, None
         unasked, self.state.unasked = self.state.unasked, None
         move(self.state, self.x.device)  # Those two are in float64, and stay on the CPU.
@@ -226,13 +224,11 @@ class Search:
     def _mean(self, x: Tensor, count: int, last: bool = False) -> Found:
         """Of the finite losses among so many; infinity if x violates a constraint."""
         values = self.ledger.measure([x] * count, self.limits.budget - (not last))
-        found = [
-            each for each in map(self.ledger.function.summary, values) if math.isfinite(each[0])
-        ]
-        loss, violation = map(fmean, zip(*found or [(math.nan, math.inf)]))
-        return Found(
-            x, self.sign * loss if violation <= self.limits.tolerance else math.inf, violation
-        )
+        pairs = [self.ledger.function.summary(value) for value in values]
+        finite = [pair for pair in pairs if math.isfinite(pair[0])] or [(math.nan, math.inf)]
+        loss, violation = map(fmean, zip(*finite))
+        feasible = violation <= self.limits.tolerance
+        return Found(x, self.sign * loss if feasible else math.inf, violation)
 
     def _meets(self, target: float) -> bool:
         """Whether a point that seemed to meet the target does so when it is measured again."""

@@ -64,3 +64,8 @@ class State:
     champion_loss: float = math.inf  # ... and its mean loss
     converged: bool = True  # whether that run did, or was left for being slow
     strategy: CMAES | None = later(key="evolution")  # while CMA-ES looks for another basin
+
+    @classmethod
+    def at(cls, start: Tensor) -> "State":
+        """That of a new search."""
+        return cls(x=start, first=start, best=start, champion=start)

@@ -25,6 +25,7 @@ class HARP(SecondOrder):
     `HARP(params)` does not run that recursion. In its place it runs
 
     - up to 32 elements, a trust-region method like NEWUOA, in turns with CMA-ES;
+    - from 21 to 256, on a smooth loss, BFGS on forward differences, likewise;
     - up to 16,384, and on minibatches, a block quasi-Newton method;
     - above that, SGD with a per-tensor preconditioner;
     - given a `floor` and a `penalty`, as in an attack, a truncated stochastic gradient method.

@@ -90,9 +90,8 @@ def _line_search(sampler: Sampler, iterate: Iterate, move: Tensor, slope: float)
     centre, start, crossings = iterate.centre, iterate.loss, list[bool]()
 
     def losses_at(lengths: list[float]) -> list[float]:
-        points, losses = local.measure(
-            sampler, iterate, centre + move.new_tensor(lengths).outer(move)
-        )
+        points = centre + move.new_tensor(lengths).outer(move)
+        points, losses = local.measure(sampler, iterate, points)
         iterate.move_to_best(points, losses)
         crossings.extend(loss > start - _CLIFF * slope * t for t, loss in zip(lengths, losses))
         return losses

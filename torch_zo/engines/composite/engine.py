@@ -73,6 +73,8 @@ class Composite(Engine[Options, CompositeState]):
                 break
             iterate(sampler, ball)
         ball.restoring, state.ball = ball.parts().violation() < violation, ball
+        flat = bool((ball.values == ball.values[0]).all())
+        step.run.flat_queries = flat * (step.run.flat_queries + step.probe.queries)
         step.run.algorithm = "gauss_newton" if ball.squares else "sqp"
         step.reason = f"the function has {'residuals' if ball.squares else 'constraints'}"
         step.probe.centre_loss = float(merit.loss(ball, ball.value))
@@ -121,8 +123,8 @@ def _design(sampler: Sampler, ball: Ball, radius: float) -> None:
         steps = radius * sizes.where(ball.centre + radius * sizes <= sampler.high, -sizes)
         values = samples.measure(sampler, ball, ball.centre + steps.diag()[pending])[1]
         changes[pending] = values - ball.value
-        pending = (changes.abs() <= floor).all(1) & (_GROWTH * sizes <= longest)
-        sizes = torch.where(pending, _GROWTH * sizes, sizes)
+        pending = (changes.abs() <= floor).all(1) & (2 * sizes < longest)
+        sizes = torch.where(pending, longest.minimum(_GROWTH * sizes), sizes)
     ball.sizes = evened(sizes.maximum(ball.sizes))
     ball.shape, ball.inverse, ball.radius = ball.sizes.diag(), (1 / ball.sizes).diag(), radius
     ball.hessian, ball.failed, ball.converged = torch.zeros_like(ball.shape), False, False

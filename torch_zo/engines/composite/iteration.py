@@ -23,8 +23,7 @@ _FLAT = 0.01
 
 def iterate(sampler: Sampler, ball: Ball) -> None:
     """Sets `ball.converged` once the ball has shrunk to the rounding of its centre."""
-    resolution = sampler.step.probe.resolution
-    fitted = models.fit(ball, resolution)
+    fitted = models.fit(ball, sampler.step.probe.resolution)
     if fitted is None:
         ball.converged = True
         return
@@ -39,36 +38,48 @@ def iterate(sampler: Sampler, ball: Ball) -> None:
         ball.failed, ball.geometry_probes = False, ball.geometry_probes + len(points)
         return
 
+    ratio, length = _try_step(sampler, ball, fitted, axes, min(uncertain, batch - 1))
+    ball.failed = ratio < shape.POOR
+    factor = shape.factor_after_trial(ratio, length, bool(uncertain))
+    if not (ball.failed and uncertain):
+        ball.geometry_probes, factor = 0, _SHORT if length < _SHORT else factor
+    _reshape(ball, fitted)
+    ball.radius *= max(factor, _least_factor(ball, fitted))
+    spacing = sampler.space.resolution * (ball.centre.abs() + ball.sizes)
+    ball.converged = not 1 < float((ball.extents() / spacing).max()) < torch.inf
+
+
+def _try_step(
+    sampler: Sampler, ball: Ball, fitted: models.Models, axes: Tensor, extra: int
+) -> tuple[float, float]:
+    """Measure the step, and points around it along `extra` of the axes.
+
+    Returns the merit's actual over its predicted decrease, and the step's ‖u‖.
+    """
     trial = subproblem.propose(ball, fitted, sampler.low - ball.centre, sampler.high - ball.centre)
     gain = float(merit.distance(ball, ball.value) - merit.distance(ball, trial.value))
     ball.multipliers = trial.multipliers
     merit.set_penalty(ball, trial.rise, gain, trial.slope / ball.radius)
     before, predicted = float(merit.of(ball, ball.value)), ball.penalty * gain - trial.rise
-    noise, ratio, length = _noise_of_merit(ball), 0.0, float(trial.move.norm())
-    if predicted > resolution * abs(before):
-        target = ball.centre + ball.offsets(trial.move)
-        extra = filling(sampler, axes, max(min(uncertain, batch - 1), predicted < noise), 1)
-        points = torch.cat([target[None], _along(sampler, ball, target, extra)])
-        points, values = samples.measure(sampler, ball, points)
-        ratio = (before - float(merit.of(ball, values[0])) + 2 * noise) / (predicted + 2 * noise)
-        if noise and ratio > 0:
-            ball.centre, ball.value = points[0], values[0]
-        elif not noise:
-            _move_to_best(ball, points, values)
-    ball.failed = ratio < shape.POOR
-    if not (ball.failed and uncertain):
-        ball.geometry_probes = 0
-    factor = shape.factor_after_trial(ratio, length, bool(uncertain))
-    if length < _SHORT and not (ball.failed and uncertain):
-        factor = _SHORT
-    if noise:
-        signal = float(fitted.gradients[:, : ball.terms].norm()) / sampler.size**0.5
-        least = _SIGNAL * samples.noise_of(ball)[0] / (signal or 1.0)
-        factor = max(factor, min(least, 1.0))
-    _reshape(ball, fitted)
-    ball.radius *= factor
-    spacing = sampler.space.resolution * (ball.centre.abs() + ball.sizes)
-    ball.converged = not 1 < float((ball.extents() / spacing).max()) < torch.inf
+    noise, length = _noise_of_merit(ball), float(trial.move.norm())
+    if not predicted > sampler.step.probe.resolution * abs(before):
+        return 0.0, length
+    target = ball.centre + ball.offsets(trial.move)
+    axes = filling(sampler, axes, max(extra, predicted < noise), 1)
+    points = torch.cat([target[None], _along(sampler, ball, target, axes)])
+    points, values = samples.measure(sampler, ball, points)
+    ratio = (before - float(merit.of(ball, values[0])) + 2 * noise) / (predicted + 2 * noise)
+    if not noise:
+        _move_to_best(ball, points, values)
+    elif ratio > 0:  # The lowest of several would be mostly luck.
+        ball.centre, ball.value = points[0], values[0]
+    return ratio, length
+
+
+def _least_factor(ball: Ball, fitted: models.Models) -> float:
+    """The factor on the radius below which noise would drown the slopes."""
+    signal = float(fitted.gradients[:, : ball.terms].norm()) / len(ball.centre) ** 0.5
+    return min(_SIGNAL * samples.noise_of(ball)[0] / (signal or 1.0), 1.0)
 
 
 def _reshape(ball: Ball, fitted: models.Models) -> None:
@@ -83,11 +94,9 @@ def _reshape(ball: Ball, fitted: models.Models) -> None:
         hessian = hessian + kriging.hessian(fitted.rows, weighted)
     values, vectors = linalg.eigh(hessian)
     stretch = shape.stretches(values.abs() + (0.0 if ball.squares else _FLAT * slope.norm()))
-    ball.shape, ball.inverse = (
-        ball.shape @ (vectors * stretch),
-        (vectors / stretch).T @ ball.inverse,
-    )
-    ball.hessian = (vectors * stretch).T @ ball.hessian @ (vectors * stretch)
+    change = vectors * stretch
+    ball.shape, ball.inverse = ball.shape @ change, (vectors / stretch).T @ ball.inverse
+    ball.hessian = change.T @ ball.hessian @ change
 
 
 def _noise_of_merit(ball: Ball) -> float:

@@ -15,6 +15,8 @@ from .state import Ball
 _CORRECTION = 0.5
 # Guard: a second-order term below this share of the first-order one is rounding error.
 _STRAIGHT = 1e-9
+# Guard: without this, rounding error would send steps along directions that change no residual.
+_RIDGE = 1e-13
 # Guard: the least scale of a quadratic.
 _TINY = 1e-300
 
@@ -39,6 +41,7 @@ def propose(ball: Ball, models: Models, low: Tensor, high: Tensor) -> Proposal:
     hessian = _convex(models.hessian) if len(ball.weights) else models.hessian
     if ball.squares:
         hessian = hessian + 2 * jacobian @ jacobian.T
+        hessian.diagonal().add_(_RIDGE * hessian.trace())
 
     def solve(value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         gradient = 2 * jacobian @ value[:terms] if ball.squares else jacobian[:, 0]

@@ -2,6 +2,7 @@
 
 - rules.py: the engine, at construction
 - sweeps.py: cmaes ◀─(converged, or slow)─▶ trust_region or bfgs ◀─(noise, change)─▶ quasi_newton
+  (turns.py has the first of those, and spsa runs before quasi_newton on a multimodal loss)
 - hinge.py: hinge ─(the floor is out of reach)─▶ zosgd
 - guided.py: guided ◀─(the closure's form, the links, or a plateau)─▶ node_perturbation
 

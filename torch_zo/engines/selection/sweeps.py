@@ -1,7 +1,7 @@
 """The engine "sweeps": a local search on a fixed function, with CMA-ES and quasi-Newton to help."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,25 +11,19 @@ from ...curvature import Curvature
 from ...curvature.full import Full
 from ...measure.step import Step
 from ...perturb.space import Space
-from ...state.records import draft, later, omitted
+from ...state.records import draft
 from ...tuning.diagnosis import FIRST_WAIT, LONGEST_WAIT, has_changed
-from ...tuning.limits import rounding_floor
 from .. import local, spsa
 from ..base import Engine, Setup
 from ..bfgs import engine as bfgs
-from ..bfgs.state import Iterate
-from ..cmaes import engine as cmaes
-from ..cmaes.strategy import CMAES
-from ..local import LocalSearch
 from ..quasi_newton.engine import QuasiNewton
-from ..quasi_newton.state import QuasiNewtonState
 from ..sampler import LARGEST_LOSS, Sampler, check_size
 from ..second_order_options import FormOptions
 from ..spsa import Walk
 from ..trust_region import engine as trust_region
 from ..trust_region.samples import fitted_count
-from ..trust_region.state import Region
 from .rules import against_sampling
+from .turns import SweepsState, end_local_step, take_turn
 
 # Chosen: above this many elements, a surrogate costs more to fit than most losses do to measure.
 _LARGEST_REGION = 32
@@ -42,39 +36,10 @@ _LARGEST_BFGS = 256
 _NOISY_PATIENCE = 3
 # Chosen: a closure that stayed the same for this many steps has probably changed just once.
 _LASTING = 8
-# Chosen: CMA-ES gets 30(d + 1) queries to find a lower point, after the trust region has had five
-# times as many. Each turn is twice as long as the last, so long runs are seldom interrupted.
-_CMAES_TURN, _REGION_TURNS, _TURN_GROWTH = 30, 5, 2
 # Chosen: a trust region that was asked for warns when so many steps in a row had to restart it.
 _RESTARTS_IN_A_ROW = 5
 
 _STAYED = "the closure has stayed the same"
-
-
-@dataclass(eq=False)
-class SweepsState(QuasiNewtonState):
-    """The quasi-Newton fields lie idle while there is a local search."""
-
-    region: Region | None = later()
-    iterate: Iterate | None = later()
-    walk: Walk | None = later()
-    declined: bool = omitted(False)  # whether BFGS or SPSA has left the loss to quasi-Newton
-    strategy: CMAES | None = later()
-    leads: bool = omitted(False)  # whether CMA-ES has found a lower point in this turn
-    turn: int = omitted(0)  # queries since CMA-ES last ended
-    turns: int = omitted(0)  # that CMA-ES has had
-    restarts: int = omitted(0)  # steps in a row that restarted a trust region asked for by name
-
-    @property
-    def search(self) -> LocalSearch | None:
-        """That of the trust region or of BFGS."""
-        return self.region or self.iterate
-
-    @property
-    def search_waits(self) -> bool:
-        """Whether CMA-ES takes the steps."""
-        converged = self.search is not None and self.search.converged
-        return self.strategy is not None and (self.leads or converged)
 
 
 class Sweeps(Engine[FormOptions, SweepsState]):
@@ -132,24 +97,19 @@ class Sweeps(Engine[FormOptions, SweepsState]):
             elif _prefers_bfgs(sampler, state) and _begin_bfgs(sampler, state):
                 step.reason = "the loss is smooth"
             else:
-                _take_turn(sampler, state)
+                take_turn(sampler, state)
         elif not (self._walks(step, state) or self._begins_search(step, state)):
             self._quasi_newton.advance(step, state)
 
     def _walks(self, step: Step, state: SweepsState) -> bool:
         """Take a step of SPSA, if the loss is noisy and multimodal, until that stalls."""
-        cycle = state.cycle
-        if (
-            self._ruled_out
-            or step.space.size <= _LARGEST_REGION
-            or state.declined
-            or not cycle.multimodal
-        ):
+        cycle, large = state.cycle, step.space.size > _LARGEST_REGION
+        if self._ruled_out or state.declined or not (large and cycle.multimodal):
             return False
         sampler = Sampler(step)
         if not sampler.size or (state.walk and state.walk.has_stalled(cycle.noise)):
-            state.walk, state.declined, cycle = None, True, draft(cycle)
-            state.cycle, cycle.expected = cycle, step.probe.centre()
+            state.walk, state.declined = None, True
+            state.cycle = replace(cycle, expected=step.probe.centre())
             return False
         size, origin = cycle.ceiling / step.space.size**0.5, sampler.origin
         state.walk = draft(state.walk or Walk(size=size, point=origin, position=origin))
@@ -180,11 +140,8 @@ class Sweeps(Engine[FormOptions, SweepsState]):
         """If the local search cannot go on, forget it and prepare the quasi-Newton method."""
         step, search, region = sampler.step, state.search, state.region
         assert search is not None
-        if (
-            region
-            and region.noise
-            and region.stalled > _NOISY_PATIENCE * fitted_count(sampler.size)
-        ):
+        patience = _NOISY_PATIENCE * fitted_count(sampler.size)
+        if region and region.noise and region.stalled > patience:
             step.reason = "noise hides any further progress from the surrogate"
             vars(state).update(vars(self.fresh()))
         elif change := self._ruled_out or local.what_changed(sampler, search):
@@ -201,7 +158,7 @@ class Sweeps(Engine[FormOptions, SweepsState]):
 
 def _begin_region(sampler: Sampler, state: SweepsState) -> None:
     state.region = trust_region.begin(sampler)
-    _end_local_step(sampler, state)
+    end_local_step(sampler, state)
 
 
 def _begin_bfgs(sampler: Sampler, state: SweepsState) -> bool:
@@ -210,90 +167,14 @@ def _begin_bfgs(sampler: Sampler, state: SweepsState) -> bool:
     state.declined = state.iterate is None
     if not state.declined:
         state.region = None
-        _end_local_step(sampler, state)
+        end_local_step(sampler, state)
     return not state.declined
 
 
 def _prefers_bfgs(sampler: Sampler, state: SweepsState) -> bool:
     """Whether a new trust region is rather large, and has found a fixed function with no noise."""
-    region = state.region
-    return sampler.size > _LARGEST_BEFORE_BFGS and bool(
-        region and region.age == 1 and not region.noise
-    )
-
-
-def _end_local_step(sampler: Sampler, state: SweepsState) -> None:
-    search, region = state.search, state.region
-    assert search is not None
-    sampler.step.run.algorithm = "trust_region" if region else "bfgs"
-    local.move(sampler, search, search.extents())
-    if region and region.readable is not None:
-        matrix = sampler.whole_matrix(region.readable)
-        state.hessian = state.hessian if matrix is None else Full(matrix)
-
-
-def _take_turn(sampler: Sampler, state: SweepsState) -> None:
-    """A step of the local search or of CMA-ES. Both move the search's centre.
-
-    A slow search goes on beside CMA-ES until that overtakes it, so the loss keeps falling.
-    """
-    step, search = sampler.step, state.search
-    assert search is not None
-    _start_or_end_cmaes(sampler, state, search)
-    if state.strategy is not None:
-        _cmaes_generations(sampler, state, search)
-    if state.strategy is not None and state.search_waits:
-        step.run.algorithm, who = "cmaes", "the trust region" if state.region else "BFGS"
-        step.reason = f"{who} has converged" if search.converged else f"{who} is slow"
-        local.move(sampler, search, state.strategy.deviations())
-    else:
-        if state.region is not None:
-            trust_region.advance(sampler, state.region)
-        elif state.iterate is not None:
-            bfgs.advance(sampler, state.iterate)
-        _end_local_step(sampler, state)
-    state.turn += step.probe.queries
-
-
-def _start_or_end_cmaes(sampler: Sampler, state: SweepsState, search: LocalSearch) -> None:
-    """It goes on to convergence if it finds a lower point within its turn."""
-    strategy = state.strategy
-    length = _CMAES_TURN * (sampler.size + 1) * _TURN_GROWTH**state.turns
-    if strategy is None:
-        slow = state.turn >= _REGION_TURNS * length
-        if sampler.size and not search.noise and (search.converged or slow):
-            # A wide start can find another minimum, but one at the search's own scale is quicker
-            # to overtake a slow search. So they alternate.
-            narrow = state.turns % 2 and not search.converged
-            widths = search.extents() if narrow else cmaes.deviations(sampler, search.sizes)
-            state.strategy = cmaes.begin(sampler, search.centre, widths)
-            # Only CMA-ES can follow an oblique edge, and it takes long to learn its direction.
-            state.leads = search.converged and search.undefined
-        return
-    if search.noise:
-        sampler.step.reason = "the closure has become noisy"
-    elif cmaes.is_finished(sampler, strategy):
-        sampler.step.reason = "CMA-ES has converged or stagnated"
-    elif not state.leads and strategy.generation * strategy.count >= length:
-        sampler.step.reason = "CMA-ES found no lower point"
-    else:
-        return
-    search.converged |= state.leads  # Its samples lie elsewhere, so it must start again.
-    state.strategy, state.leads, state.turn, state.turns = None, False, 0, state.turns + 1
-
-
-def _cmaes_generations(sampler: Sampler, state: SweepsState, search: LocalSearch) -> None:
-    """A step's worth, or just one while the local search is still going on."""
-    step, strategy = sampler.step, state.strategy
-    assert strategy is not None
-    count = local.queries_per_step(sampler)
-    while step.probe.queries < count and not cmaes.is_finished(sampler, strategy):
-        strategy, points, losses = cmaes.generation(sampler, strategy)
-        margin = 0.0 if state.leads else rounding_floor(step, search.loss)
-        state.leads |= search.move_to_best(points, losses, margin)
-        if not state.search_waits:
-            break
-    state.strategy = strategy
+    region, large = state.region, sampler.size > _LARGEST_BEFORE_BFGS
+    return large and region is not None and region.age == 1 and not region.noise
 
 
 class OnlyTrustRegion(Sweeps):
@@ -320,7 +201,7 @@ class OnlyTrustRegion(Sweeps):
         else:
             state.region, state.restarts = region, 0
             trust_region.advance(sampler, region)
-            _end_local_step(sampler, state)
+            end_local_step(sampler, state)
 
     def concern(self, before: SweepsState, after: SweepsState) -> str:
         if before.restarts < _RESTARTS_IN_A_ROW <= after.restarts:
