@@ -1,6 +1,7 @@
 """Solvers of a plain function, at their defaults. Each returns the point that it recommends."""
 
 import multiprocessing
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ import torch_zo as zo
 from .problems import Array, Problem
 
 Function = Callable[[Array], float]
-_SILENT_SECONDS = 30
+_LONGEST_SECONDS = 180
 
 
 def _limits(problem: Problem) -> tuple[Array, Array]:
@@ -41,7 +42,7 @@ def _nlopt(f: Function, problem: Problem, seed: int) -> Array:
 
 
 def _watched(solve: Callable[..., Array], f: Function, problem: Problem, seed: int) -> Array:
-    """In a process that is killed once it stops calling, since BOBYQA can loop without end."""
+    """In a process that is killed after three minutes, since BOBYQA can take hours."""
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe()
 
@@ -51,8 +52,9 @@ def _watched(solve: Callable[..., Array], f: Function, problem: Problem, seed: i
 
     child = context.Process(target=lambda: theirs.send((True, solve(relayed, problem, seed))))
     child.start()
+    deadline = time.monotonic() + _LONGEST_SECONDS
     try:
-        while ours.poll(_SILENT_SECONDS):
+        while (left := deadline - time.monotonic()) > 0 and ours.poll(left):
             finished, x = ours.recv()
             if finished:
                 return x

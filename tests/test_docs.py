@@ -50,6 +50,7 @@ OUTCOMES = {
     "docs/layers.md": stepped,
     "docs/minimize.md": lambda names: names["result"].queries == 80 and names["found"].fun < 1e-6,
     "docs/reference.md": stepped,
+    "docs/residuals.md": lambda names: names["fit"].loss < 1e-9 and names["result"].loss < -1.41,
 }
 
 

@@ -41,8 +41,8 @@ def run_is_over(
     length = state.queries - state.begun_at
     if budget - state.queries <= 2 * polish(state, budget):
         return False
-    # A slow trust region calls in CMA-ES by itself, unless there is noise.
-    helped = algorithm in ("trust_region", "cmaes") and not state.noisy
+    # A slow local search calls in CMA-ES by itself, unless there is noise.
+    helped = algorithm in ("trust_region", "bfgs", "cmaes") and not state.noisy
     if has_converged(state) or helped or length < _LONGEST_RUN * budget:
         return has_converged(state)
     thirds = (bisect_left(history, (state.begun_at + k * length / 3,)) for k in (1, 2))
