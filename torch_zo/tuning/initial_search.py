@@ -6,7 +6,7 @@ from ..measure.step import Step
 from . import units
 from .calibration_probes import MOST_TRIALS, SIZE_FACTOR, Calibrator, Trial
 from .saturation import below_saturation
-from .scales import KINKED, PROBE_SHARE, ROUGH, Scales
+from .scales import KINKED, PROBE_SHARE, Scales
 
 # Chosen: the search stops once second over first differences lie in this range.
 _TOO_STRAIGHT, _TOO_CURVED = 0.3 * PROBE_SHARE, 5 * PROBE_SHARE
@@ -18,12 +18,15 @@ _IMPROVEMENT = 0.7
 _LARGEST_SHARE = 0.25
 # Chosen: second differences this many times the first ones mean that there is no slope.
 _STATIONARY = 1e4
+# Chosen: halving a probe doubles q at a kink. A factor just above that shows steps or rounding.
+_STEPPED = 2.1
 
 
 def initial_search(step: Step, thorough: bool = False) -> Scales:
     """Find a size at which curvature shows above noise but is small beside the slope.
 
     Slopes lead away from neither a saddle nor a plateau. There it plans a move to the lowest probe.
+    A `thorough` search takes a few more queries to recognize a rough or a bounded loss.
     """
     step.probe.presuming = False  # Its probes grow until they meet something.
     units.settle(step)
@@ -34,7 +37,7 @@ def initial_search(step: Step, thorough: bool = False) -> Scales:
     best = (
         _longer(calibrator, first)
         if first.ratio < _TOO_STRAIGHT
-        else _straighter(calibrator, first)
+        else _straighter(calibrator, first, thorough)
     )
     if best.ratio > _STATIONARY and calibrator.move(first):
         return Scales()
@@ -58,29 +61,36 @@ def _longer(calibrator: Calibrator, first: Trial) -> Trial:
     return best if best.ratio or not first.scales.eps else first
 
 
-def _straighter(calibrator: Calibrator, first: Trial) -> Trial:
+def _straighter(calibrator: Calibrator, first: Trial, thorough: bool) -> Trial:
     """Too curved, or too rough: smooth losses improve at smaller sizes, rough at larger.
 
     On a rough loss the ratio is mostly chance. What tells it apart is a q that keeps growing as
-    the probes shrink. It then gets a second chance at each larger size.
+    the probes shrink. A `thorough` search tests for that even if the first ratio is fine.
     """
     best, smaller = _improved(calibrator, first, 1 / SIZE_FACTOR)
-    if best is not first and smaller is None and _is_sharper(best, first):
+    if smaller is None and (thorough or _is_sharper(best, first)):
         smaller = calibrator.at(max(best.scales.eps / SIZE_FACTOR, calibrator.least))
-    if smaller is None or not _is_sharper(smaller, best):
-        return _improved(calibrator, best, SIZE_FACTOR)[0]
-    best = first if _is_sharper(best, first) else best
-    larger = _improved(calibrator, best, SIZE_FACTOR)[0]
-    if larger is best and _is_sharper(smaller, best, ROUGH):
-        larger = _improved(calibrator, best, SIZE_FACTOR * SIZE_FACTOR, 1)[0]
-    return larger
+    if smaller is not None and _is_sharper(smaller, best):
+        rough = _is_sharper(smaller, best, _STEPPED) or _is_sharper(best, first, _STEPPED)
+        best = first if _is_sharper(best, first) else best
+        best = _above_roughness(calibrator, best) if rough else best
+    return _improved(calibrator, best, SIZE_FACTOR)[0]
 
 
-def _improved(
-    calibrator: Calibrator, best: Trial, factor: float, trials: int = MOST_TRIALS
-) -> tuple[Trial, Trial | None]:
+def _above_roughness(calibrator: Calibrator, best: Trial) -> Trial:
+    """Grow the size while q falls faster than at a kink."""
+    most = min(calibrator.most, _LARGEST_SHARE * (calibrator.typical or 1.0))
+    while (size := SIZE_FACTOR * best.scales.eps) <= most:
+        trial = calibrator.at(size)
+        if not (trial.ratio and _is_sharper(best, trial, _STEPPED)):
+            break
+        best = trial
+    return best
+
+
+def _improved(calibrator: Calibrator, best: Trial, factor: float) -> tuple[Trial, Trial | None]:
     """Scale the size while that helps. Also returns the trial that did not, if there was one."""
-    for _ in range(trials):
+    for _ in range(MOST_TRIALS):
         size = best.scales.eps * factor
         if best.ratio < _TOO_CURVED or not calibrator.least <= size <= calibrator.most:
             break
