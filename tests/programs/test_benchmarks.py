@@ -10,12 +10,15 @@ import pytest
 
 from benchmarks import (
     attack,
+    circuit,
     contenders,
     learning,
     learning_figure,
     problems,
     profiles,
     queries,
+    residuals,
+    rounds,
     tracing,
 )
 from benchmarks.oracle import Oracle
@@ -93,3 +96,21 @@ def test_the_attack_benchmark_names_a_bad_flag(flag, capsys):
     with pytest.raises(SystemExit):
         attack.main([flag])
     assert flag.split("=")[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_the_circuit_is_the_product_of_its_gates():
+    chain, angles = circuit.Chain(2), np.array([0.3, -1.1, 0.7, 2.0])
+    turns = [np.array([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]]) for a in angles / 2]
+    cnot, z, x = np.eye(4)[[0, 3, 2, 1]], np.diag([1, -1]), np.eye(2)[::-1]
+    state = (np.kron(*turns[2:]) @ cnot @ np.kron(*turns[:2]))[:, 0]
+    energy = -np.kron(z, z) - np.kron(x, np.eye(2)) - np.kron(np.eye(2), x)
+    expected = state @ energy @ state - np.linalg.eigvalsh(energy)[0]
+    assert chain.excess(angles) == pytest.approx(expected)
+
+
+def test_rounds_and_residuals_are_counted_outside_the_solver():
+    problem = problems.Problem(lambda x, _: x @ x, np.ones(3), 0, residuals=lambda x: x)
+    reached, sizes = rounds.measure(problem, "filled", 4, 0)
+    assert reached == len(sizes) < 20 and max(sizes) == 4
+    run = residuals.measure(problem, "least_squares", 0.0, 0)
+    assert run["first"] == 3 and residuals.counts([run, run | {"lowest": 1}]) == [1, 1, 1]
