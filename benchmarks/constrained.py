@@ -1,6 +1,6 @@
 """`minimize(constraints=...)` beside SciPy's COBYLA and COBYQA, on CUTEst problems.
 
-    python -m benchmarks.constrained [--methods HARP] [--again]
+    python -m benchmarks.constrained [--again]
 
 One call gives the loss and all constraints, linear ones too, at one point. A point solves a problem
 if it violates no constraint or bound by more than 1e-6, and has come all but 1e-3 of the way from
@@ -107,15 +107,14 @@ def goal(runs: list[Run]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--again", action="store_true")
+    parser.add_argument("--again", action="store_true", help="remeasure HARP")
     parser.add_argument("--out", type=Path, default=Path("outputs/constrained"))
     args = parser.parse_args()
     torch.set_num_threads(1)
-    results = {
-        method: cached(args.out / f"{method}.json", NAMES, partial(measure, method), args.again)
-        for method in args.methods
-    }
+    results = {}
+    for method in METHODS:
+        path, again = args.out / f"{method}.json", args.again and method == "HARP"
+        results[method] = cached(path, NAMES, partial(measure, method), again)
     goals = {name: goal([runs[name] for runs in results.values()]) for name in NAMES}
     print_row([f"Of {len(NAMES)}", *(f"{each}(d+1)" for each in BUDGETS), "Returned"], head=True)
     for method, runs in results.items():

@@ -1,6 +1,6 @@
 """`minimize` and its peers, all untuned, on CUTEst problems of 30 to 200 variables.
 
-    python -m benchmarks.scalable [--sizes 30 40] [--methods HARP] [--again]
+    python -m benchmarks.scalable [--sizes 30 40] [--again]
 
 A problem is solved once the loss has fallen by all but 1e-3 of the most that any run achieved, in
 50(d + 1) calls. Runs are cached in --out, so a second call measures only what is missing.
@@ -59,24 +59,24 @@ def solved(results: dict[str, dict[str, Run]], name: str) -> dict[str, bool]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="+", type=int, default=SIZES)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--again", action="store_true")
+    parser.add_argument("--again", action="store_true", help="remeasure HARP")
     parser.add_argument("--out", type=Path, default=Path("outputs/scalable"))
     args = parser.parse_args()
     torch.set_num_threads(1)
     names = [name for kind in KINDS.values() for name in kind]
-    print_row(["d", "Problems", *args.methods], head=True)
+    print_row(["d", "Problems", *METHODS], head=True)
     for size in args.sizes:
         results: dict[str, Any] = {}
-        for method in args.methods:
+        for method in METHODS:
             path = args.out / f"{size} - {method}.json"
-            results[method] = cached(path, names, partial(measure, method, size), args.again)
+            again = args.again and method == "HARP"
+            results[method] = cached(path, names, partial(measure, method, size), again)
         for kind, members in KINDS.items():
             counts = [sum(solved(results, name)[each] for name in members) for each in results]
             print_row([size, f"{len(members)} with {kind}", *counts])
-        if ours := results.get("HARP", {}).values():
-            seconds, calls = (sum(run[key] for run in ours) for key in ("seconds", "calls"))
-            print(f"HARP's own time at d = {size}: {1e3 * seconds / calls:.2f} ms a call")
+        ours = results["HARP"].values()
+        seconds, calls = (sum(run[key] for run in ours) for key in ("seconds", "calls"))
+        print(f"HARP's own time at d = {size}: {1e3 * seconds / calls:.2f} ms a call")
 
 
 if __name__ == "__main__":
