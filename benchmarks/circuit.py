@@ -78,7 +78,7 @@ def main() -> None:
     parser.add_argument("--qubits", type=int, default=6)
     parser.add_argument("--layers", type=int, default=8)
     parser.add_argument("--shots", type=int, default=1024)
-    parser.add_argument("--budgets", nargs="+", type=int, default=[1000, 3000, 10_000])
+    parser.add_argument("--budgets", nargs="+", type=int, default=[1000, 3000])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", type=int, default=10)
     args = parser.parse_args()
