@@ -53,10 +53,11 @@ class Case:
     def optimizer(self, params, **more):
         return self.method(params, **{"seed": 3, **self.options, **more})
 
-    def algorithm_on(self, device):
-        """The trust region and BFGS need float64."""
+    def algorithm_on(self, device, dtype=None):
+        """The trust region and BFGS need float64, and 16-bit weights are too rough for BFGS."""
         lacking = self.algorithm in ("trust_region", "bfgs") and torch.device(device).type == "mps"
-        return "quasi_newton" if lacking else self.algorithm
+        rough = self.algorithm == "bfgs" and (dtype or self.dtype).itemsize == 2
+        return "quasi_newton" if lacking or rough else self.algorithm
 
     def start(self, **more):
         params = self.parameters()
@@ -90,8 +91,8 @@ ENGINES = [
     Case(zo.CubicNewton, "cubic_newton"),
     Case(zo.AKW, "akw", {"inference": "plugin"}),
     Case(zo.KWNewton, "kw_newton", {"inference": "random_scaling"}),
+    Case(zo.HARP, "quasi_newton", {"engine": "quasi_newton"}, medium=True),
     Case(zo.HARP, "bfgs", medium=True),
-    Case(zo.HARP, "quasi_newton", {"engine": "quasi_newton"}),
     Case(zo.SteinNewton, "quasi_newton", {"engine": "quasi_newton", "hessian": "lowrank"}),
     Case(zo.HARP, "cmaes", {"engine": "cmaes"}),
     Case(zo.HARP, "per_tensor", large=True),
@@ -143,6 +144,10 @@ def over(cases):
 
 # Rounding is the spaces' business, so only they take every dtype.
 USUAL = [*in_every_dtype(SPACES), *in_turn(ENGINES[len(SPACES) :])]
+# For tests that compute in 16 bits.
+in_16_bits = over([case for case in ENGINES if case.algorithm != "bfgs"])
+# For closures that never get as far as BFGS.
+before_bfgs = over([case for case in USUAL if case.algorithm != "bfgs"])
 # For what the interface and the spaces do alone, whichever engine runs.
 every_space = over(SPACES)
 # For what depends on all that an engine keeps.

@@ -58,7 +58,7 @@ def test_steps_results_and_checkpoints(setup, placement, devices):
 
     run(opt, closure, 2)
     assert not same_bits(params, before) and devices.calls and not opt.skipped
-    assert opt.algorithm == setup.algorithm_on(places[0])
+    assert opt.algorithm == setup.algorithm_on(places[0], dtype)
     assert {t.device for t in tensors_in(dict(opt.state))} <= {p.device for p in params}
     opt.load_state_dict(through_disk(opt.state_dict()))
     before = snapshot(params)

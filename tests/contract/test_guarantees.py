@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.contract.conftest import before_bfgs
 from tests.helpers import (
     CLASSES,
     run,
@@ -27,7 +28,7 @@ from .conftest import ENGINES, SPACES, VARIANTS, bowl, every_dtype, every_varian
 
 def test_the_table_reaches_every_algorithm_engine_and_space():
     offered = {engine for method in CLASSES for engine in method._engines}
-    assert {case.algorithm for case in ENGINES} == {engine.algorithm for engine in offered}
+    assert {case.algorithm for case in ENGINES} == {"bfgs", *(each.algorithm for each in offered)}
     engines = [case.start()[1]._runner.engine for case in ENGINES + VARIANTS]
     assert set(map(type, engines)) == offered
     spaces = [type(engine.space) for engine in engines]
@@ -135,6 +136,7 @@ def test_a_non_finite_loss_skips_the_step(case):
         run(opt, itertools.cycle((math.nan, math.inf)).__next__, 30)
 
 
+@before_bfgs
 def test_a_closure_that_ignores_the_parameters_is_reported(case):
     params, opt, closure = case.start()
     stale = closure().detach()

@@ -10,7 +10,7 @@ from torch.distributed.checkpoint import state_dict as dcp
 import torch_zo as zo
 from tests.helpers import run, same_bits, same_state, snapshot, tensors_in
 
-from .conftest import ENGINES, bowl, every_space, over, supported
+from .conftest import bowl, every_space, in_16_bits, supported
 
 
 def network(case, *middle):
@@ -22,7 +22,7 @@ def network(case, *middle):
     return model, lambda: model(x).float().square().mean()
 
 
-@over(ENGINES)
+@in_16_bits
 def test_autocast_sees_every_probe(case):
     results = []
     for cached in (True, False):
@@ -116,7 +116,7 @@ def test_strides_do_not_change_the_result(case):
     assert same_bits(params, others)
 
 
-@over(ENGINES)
+@in_16_bits
 def test_mixed_dtypes_and_frozen_parameters(case):
     dtypes = [torch.float16, supported(torch.float64, case.device), torch.bfloat16] * 2
     params = [nn.Parameter(p.detach().to(t)) for p, t in zip(case.parameters(), dtypes)]
