@@ -34,11 +34,13 @@ def in_ball_elastic(
     # The first row pairs each slack with its multiplier, the second each excess with W less that.
     primal = torch.stack([(-values).clamp(min=0), values.clamp(min=0)]) + 1
     dual, signs, length = torch.stack([weights, weights]) / 2, one.new_tensor([[1], [-1]]), 0.5
+    error = 0.0
     for _ in range(_ITERATIONS):
         if (gap := float((primal * dual).mean())) < _GAP:
             break
         rows[-1], values[-1] = point, -(point @ point + 1) / 2  # The ball's tangent plane.
-        target = max(_CENTRING, (1 - length) ** 2) * gap / dual
+        # The gap must not close faster than that plane's error, or the iterates jam at the sphere.
+        target = max(max(_CENTRING, (1 - length) ** 2) * gap, min(error, gap / 2)) / dual
         ratios = primal / dual
         softness, offsets = ratios.sum(0), rows @ point + values + target[0] - target[1]
         matrix = hessian + dual[0, -1] * identity + (rows.T / softness) @ rows
@@ -50,6 +52,6 @@ def in_ball_elastic(
         if not abs(fastest) < torch.inf:
             break
         length = _TO_BOUNDARY / max(fastest, _TO_BOUNDARY)
-        point = point + length * move
+        point, error = point + length * move, float(dual[0, -1] * (move @ move))
         primal, dual = primal + length * primal_move, dual + length * dual_move
     return point, dual[0, :-1] - WEIGHT * equal

@@ -1,10 +1,9 @@
 """Finite differences along each element, at intervals that suit the error of a loss."""
 
-import math
-
 import torch
 from torch import Tensor
 
+from ...curvature import linalg
 from ..local import measure
 from ..sampler import Sampler
 from .state import Iterate
@@ -19,23 +18,28 @@ _READABLE = 30
 _GROWTH, _TRIES = 10.0, 16
 # Chosen: an interval keeps a third of the digits of its element.
 _LEAST_POWER = 2 / 3
-# Chosen: the error is read from the fifth differences of eight losses, this share of the scale
-# apart. A smooth loss leaves next to nothing of itself in them.
+# Chosen: the error is what a polynomial of five terms leaves of eight losses, which lie about this
+# share of the scale apart. A smooth loss leaves next to nothing.
 _ORDER, _POINTS, _SPACING = 5, 8, 1e-3
 # Chosen: a loss is smooth if it varies along those points by this many times its error.
 _SMOOTH = 300
 
 
 def measure_error(sampler: Sampler, iterate: Iterate) -> bool:
-    """Update the error, as in Moré and Wild, "Estimating computational noise". False if rough.
+    """Update the error, after Moré and Wild, "Estimating computational noise". False if rough.
 
     Of two opposite rays the smoother one counts, since the other may cross a hidden constraint.
     """
     centre, steps = iterate.centre, sampler.normal(1)[0].sign() * _SPACING * iterate.scales()
-    counts = torch.arange(1, _POINTS + 1, dtype=centre.dtype, device=centre.device)
+    # Even spacing could alias a periodic error.
+    counts = torch.linspace(1, _POINTS**0.5, _POINTS).to(centre).exp()
+    counts = counts * (_POINTS / counts[-1])
     rays = [counts.outer(_inward(iterate, side * steps, _POINTS)) for side in (1, -1)]
     losses = centre.new_tensor(measure(sampler, iterate, centre + torch.cat(rays))[1]).view(2, -1)
-    errors = (losses.diff(_ORDER).square().mean(1) / math.comb(2 * _ORDER, _ORDER)).sqrt()
+    beyond = linalg.qr(counts[:, None] ** counts.new_tensor(range(_ORDER)), "complete")[0][
+        :, _ORDER:
+    ]
+    errors = ((losses - losses[:, :1]) @ beyond).square().mean(1).sqrt()
     spans = losses.amax(1) - losses.amin(1)
     smooth = spans > _SMOOTH * errors
     if smooth.any():
