@@ -154,7 +154,7 @@ class AskTell:
         start = self._search.start
         if isinstance(points, list | tuple):
             points = [each.tolist() if hasattr(each, "tolist") else each for each in points]
-        stack = torch.as_tensor(points, dtype=start.dtype, device=start.device).detach().clone()
+        stack = torch.as_tensor(points, dtype=start.dtype, device=start.device).detach()
         stack = stack[None] if stack.shape == start.shape else stack
         if not isinstance(losses, list | tuple):
             losses = [None] if losses is None else as_tensor(losses).detach().flatten().unbind()

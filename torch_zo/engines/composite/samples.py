@@ -7,6 +7,7 @@ from ...measure.probing import VITAL_RETRIES, NonFiniteLoss
 from ...measure.vectors import Parts, VectorProber
 from ..sampler import LARGEST_LOSS, Sampler
 from ..trust_region.samples import KEPT, fitted_count
+from . import merit
 from .state import Ball
 
 # Chosen: the weight of a new repeat in the running variance.
@@ -29,7 +30,6 @@ def measure(sampler: Sampler, ball: Ball, points: Tensor) -> tuple[Tensor, Tenso
     values = torch.stack([torch.cat(each) if each else ball.value * torch.nan for each in found])
     finite = values.norm(dim=1) < LARGEST_LOSS**0.5
     capacity, values[~finite] = KEPT * fitted_count(sampler.size), torch.nan
-    sampler.successes += int(finite.sum())
     ball.points = torch.cat([points[finite], ball.points])[:capacity]
     ball.values = torch.cat([values[finite], ball.values])[:capacity]
     return points, values
@@ -63,5 +63,5 @@ def noise_of(ball: Ball) -> tuple[float, float]:
     """
     own, others = ball.noise.tolist()
     if ball.squares:
-        own = min(own, ball.relative_noise * float(ball.value[: ball.terms].square().sum()))
+        own = min(own, ball.relative_noise * float(merit.loss(ball, ball.value)))
     return own**0.5, others**0.5
