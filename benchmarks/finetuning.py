@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 import torch_zo as zo
 from torch_zo.finetuning.described import TextClassifier
-from torch_zo.finetuning.task import batch_at
+from torch_zo.finetuning.examples import batch_at
 
 from .texts import read_rows
 
@@ -62,7 +62,8 @@ def run(args: argparse.Namespace, method: str, seed: int) -> list[tuple[int, flo
                 take_step(opt, counted)
                 step += 1
                 bar.update(forwards - bar.n)
-            curve.append((forwards, *model.evaluate(dev)))
+            scores = model.evaluate(dev)
+            curve.append((forwards, scores.loss, sum(scores.right) / len(dev)))
             if curve[-1][1] > 0.75:  # Worse than a coin: the run has diverged.
                 break
     return curve

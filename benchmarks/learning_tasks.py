@@ -12,7 +12,7 @@ from transformers import AutoTokenizer
 
 from torch_zo.attacks import mnist
 from torch_zo.finetuning.described import Rows, TextClassifier, with_independent_rows
-from torch_zo.finetuning.task import batch_at
+from torch_zo.finetuning.examples import batch_at
 
 from .finetuning import DESCRIPTIONS
 from .language_models import load_generator

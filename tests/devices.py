@@ -16,7 +16,8 @@ from torch_zo.perturb import streamed
 CPU = torch.device("cpu")
 RANDOM = {"rand", "randn", "rand_like", "randn_like", "dropout"}
 # These take tensors of two devices.
-CROSSING = {"copy_", "__getitem__", "__setitem__", "__set__", "_has_compatible_shallow_copy_type"}
+CROSSING = {"copy_", "__set__", "_has_compatible_shallow_copy_type"}
+INDEXING = {"__getitem__", "__setitem__"}
 # MPS has no kernel for these in some of the torch versions that we support.
 NOT_ON_MPS = {"put", "put_", "linalg_eigh", "linalg_qr", "linalg_pinv", "linalg_solve"}
 
@@ -29,6 +30,15 @@ def home(tensor):
 def indexed(device):
     device = torch.device(device)
     return device if device.type == "cpu" else torch.device(device.type, device.index or 0)
+
+
+def check_indexing(x, index, value=None):
+    """Indices lie on the CPU or with x. Values lie with x, unless they are copied into a view."""
+    indices = [t for t in tree_leaves(index) if isinstance(t, Tensor) and t.ndim]
+    if any(home(t) not in (CPU, home(x)) for t in indices):
+        raise RuntimeError("indices should be on the cpu or on the device of the indexed tensor")
+    if indices and isinstance(value, Tensor) and value.ndim and home(value) != home(x):
+        raise RuntimeError(f"index_put_ got tensors of several devices: {home(x), home(value)}")
 
 
 class Devices(TorchFunctionMode):
@@ -47,6 +57,8 @@ class Devices(TorchFunctionMode):
         if name in ("to", "cpu"):
             device, result = self.moved(name, args, kwargs)
         else:
+            if name in INDEXING:
+                check_indexing(*args)
             device = self.destination(name, given, kwargs)
             if name == "as_tensor" and given and home(given[0]) != device:
                 args = (given[0].clone(), *args[1:])
@@ -72,7 +84,7 @@ class Devices(TorchFunctionMode):
         if kwargs.get("device") is not None:
             device, kwargs["device"] = indexed(kwargs["device"]), "cpu"
             return device
-        if given and (name in CROSSING or name.startswith("new_")):
+        if given and (name in CROSSING | INDEXING or name.startswith("new_")):
             return home(given[0])
         devices = {home(t) for t in given if t.ndim or home(t) != CPU}
         in_place = name.endswith("_") and not name.endswith("__") and given

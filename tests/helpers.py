@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torch_zo as zo
+from torch_zo.core.checkpoint import shared_part
 from torch_zo.core.migrations import migrate
 from torch_zo.directions import noise, registry
 
@@ -54,20 +55,30 @@ def same_state(first, second):
     return first == second
 
 
+def shared_of(opt):
+    """The run and its engine's state, as a checkpoint holds them."""
+    return shared_part(opt.state_dict(), "")
+
+
 def holds_all_of(opt, saved):
     """A migration must give exactly today's format, so that loading drops nothing."""
-    entries = [
-        {k: migrate(v) if k == "shared" else v for k, v in entry.items()}
-        for entry in saved["state"].values()
-    ]
-    return same_state(opt.state_dict(), {**saved, "state": dict(zip(saved["state"], entries))})
+
+    def unpacked(state_dict):
+        shared = migrate(shared_part(state_dict, ""))
+        entries = {
+            key: entry | ({"shared": shared} if "shared" in entry else {})
+            for key, entry in state_dict["state"].items()
+        }
+        return {**state_dict, "state": entries}
+
+    return same_state(unpacked(opt.state_dict()), unpacked(saved))
 
 
 def tensors_in(state):
     if isinstance(state, torch.Tensor):
         yield state
-    elif isinstance(state, dict):
-        for value in state.values():
+    elif isinstance(state, dict | tuple):
+        for value in state.values() if isinstance(state, dict) else state:
             yield from tensors_in(value)
 
 

@@ -106,12 +106,6 @@ def test_a_released_layer_harp_loads_whole_and_continues(folder):
         assert fit(model).mean() < first
 
 
-def test_layer_harp_with_given_gains_keeps_its_released_result():
-    model, opt = layered(lr=0.02, eps=0.01)
-    run(opt, lambda: fit(model), 30)
-    assert (opt.queries, fit(model).mean().item()) == (138, pytest.approx(1.535022, rel=1e-4))
-
-
 def test_the_noise_of_a_seed_is_fixed():
     key, cpu = noise.fold(noise.sample_key(1, 2, 3), 4), torch.device("cpu")
     assert noise.values(key, 60, 8, None, cpu).tolist() == [1, 1, -1, 1, 1, 1, 1, -1]

@@ -2,14 +2,20 @@
 
 import csv
 import json
+import math
+import random
 
+import peft
 import pytest
 import torch
 import transformers as tf
+from matplotlib.image import imread
+from safetensors.torch import load_file
+from sklearn.metrics import f1_score, recall_score
 
-from tests.helpers import numbers, seeds
+from tests.helpers import numbers, same_state, seeds
 from tests.integrations import tiny_models as tiny
-from torch_zo import commands
+from torch_zo.finetuning import loading
 from torch_zo.finetuning.generation import Generation
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:fan_in_fan_out")
@@ -51,17 +57,6 @@ def write(path, rows):
     return path.name
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        commands.main(list(map(str, arguments)))
-        return capsys.readouterr().out
-
-    return run
-
-
 def read_jsonl(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
@@ -83,7 +78,7 @@ def test_pipeline_and_predict_give_the_accuracy_that_was_printed(run, tmp_path, 
     model, file = tiny.saved(build(), tmp_path / "base"), write(tmp_path / name, LABELLED)
     printed = run("finetune", model, file, "--validation", file, "--forwards", 50, *flags)
     (first, last), (_, accuracy) = (
-        numbers(each, printed) for each in (r"loss ([\d.]+)", r"([\d.]+)%")
+        numbers(each, printed) for each in (r"loss ([\d.]+)", r"accuracy ([\d.]+)%")
     )
     classify = tf.pipeline("text-classification", "outputs/finetune/model")
     found = classify([row["text"] for row in LABELLED])
@@ -119,6 +114,95 @@ def test_a_generator_learns_its_completions(run, tmp_path, build, rows, name, se
         assert written[:2] == ["yes 1", "no"] and piped.strip() == "yes 1"
 
 
+@pytest.mark.parametrize("flags", [[], ["--lora"], ["--optimizer=ZOSGD"]], ids=str)
+def test_a_run_that_only_harms_stops_early_and_saves_the_start(run, tmp_path, flags):
+    """It starts from a model that has learned the held-out answers, and is taught others."""
+    file = write(tmp_path / "right.csv", PAIRS)
+    run("finetune", tiny.saved(tiny.llama(), tmp_path / "base"), file, "--forwards=50", "--out=a")
+    wrong = write(tmp_path / "wrong.csv", [row | {"completion": " film"} for row in PAIRS])
+    with pytest.warns(RuntimeWarning, match="never lowered"):
+        printed = run("finetune", "a/model", wrong, "--validation", file, "--patience=4", *flags)
+    assert numbers(r"stopped after (\d+)", printed)[0] < 100
+    saved, start = (
+        load_file(f"{out}/model/model.safetensors") for out in ("outputs/finetune", "a")
+    )
+    assert same_state(saved, start)
+
+
+@seeds(3)
+def test_the_saved_classifier_is_the_best_that_was_seen_and_its_figures_are_right(
+    run, tmp_path, seed
+):
+    torch.manual_seed(seed)
+    draw = random.Random(seed)
+
+    def rows(count):  # A fifth of the labels are random, so a long run overfits.
+        for at in range(count):
+            word = ("good", "good", "bad", "dull")[at % 4]
+            label = word if at % 5 else draw.choice(["good", "bad", "dull"])
+            yield {"text": f"{draw.randrange(10)} {draw.randrange(10)} {word}", "label": label}
+
+    train, test = write(tmp_path / "a.csv", [*rows(32)]), write(tmp_path / "b.csv", [*rows(80)])
+    base = tiny.saved(tiny.llama(), tmp_path / "base")
+    printed = run("finetune", base, train, "--validation", test, "--forwards=70", "--out=.")
+    seen = [loss for *_, loss in torch.load("checkpoint.pt")["progress"]["held_out"]]
+    predicted = run("predict", ".", test, "--probabilities", "--out=p.jsonl")
+    found = read_jsonl(tmp_path / "p.jsonl")
+    true, said = ([row[key] for row in found] for key in ("label", "prediction"))
+    loss = -sum(math.log(row[f"probability_{row['label']}"]) for row in found) / 80
+    assert [loss, numbers(r"loss ([\d.]+)", printed)[1]] == pytest.approx([min(seen)] * 2, abs=5e-3)
+    for text in printed, predicted:
+        assert f"macro-F1 {f1_score(true, said, average='macro'):.3f}" in text
+        assert f"'good', has {true.count('good') / 80:.1%}" in text
+        recalls = sorted(100 * recall_score(true, said, average=None))
+        assert numbers(r"recall +([\d.]+)%", text) == pytest.approx(recalls, abs=0.06)
+    assert "used to choose" in printed and imread("loss.png").std() > 0
+
+
+def test_exact_match_counts_whole_answers_under_greedy_decoding(run, tmp_path):
+    model = tiny.llama()
+    model.generation_config.update(num_beams=4, min_length=9, no_repeat_ngram_size=1)
+    base, file = tiny.saved(model, tmp_path / "base"), write(tmp_path / "a.csv", PAIRS)
+    test = write(tmp_path / "b.csv", [*PAIRS[:3], {"prompt": "say good", "completion": " yes 2"}])
+    printed = run("finetune", base, file, "--validation", test, "--forwards=50")
+    for text in printed, run("predict", "outputs/finetune", test):
+        assert "exact match 75.0% (3 of 4)" in text
+        assert "right: ' yes 2'\n    model: 'yes 1'" in text
+
+
+def test_a_long_batch_is_run_in_passes_with_the_same_losses(tmp_path, monkeypatch):
+    task = Generation(tiny.saved(tiny.gpt2(), tmp_path), None)
+    examples = [(row["prompt"], row["completion"]) for row in PAIRS[:3]]
+    whole = task.closure(examples, "none")().sum(1), task.closure(examples, "mean")()
+    monkeypatch.setattr(loading, "_TOKENS_OF_A_BATCH", 6)
+    parts = task.closure(examples, "none")().sum(1), task.closure(examples, "mean")()
+    torch.testing.assert_close(parts, whole)
+
+
+@pytest.mark.parametrize("kind", ["no pooler", "4 bits", "4-bit classifier"])
+@torch.no_grad()
+def test_the_adapter_and_the_merged_model_agree(run, tmp_path, kind):
+    if kind == "no pooler":
+        base = tiny.saved(tiny.bert(tf.BertForMaskedLM), tmp_path / "base")
+    else:
+        wide = tiny.saved(tiny.llama(hidden_size=64, intermediate_size=64), tmp_path / "wide")
+        four = tf.BitsAndBytesConfig(load_in_4bit=True)
+        model = tf.AutoModelForCausalLM.from_pretrained(wide, quantization_config=four)
+        base = tiny.saved(model, tmp_path / "base")
+    writes, flags = kind == "4 bits", ["--lora"] * (kind == "no pooler")
+    file = write(tmp_path / "a.csv", PAIRS if writes else LABELLED)
+    printed = run("finetune", base, file, "--forwards=40", "--out=.", *flags)
+    first, last = numbers(r"loss ([\d.]+)", printed)
+    auto = tf.AutoModelForCausalLM if writes else tf.AutoModelForSequenceClassification
+    start = auto.from_pretrained(base, pad_token_id=0, **{} if writes else {"num_labels": 3})
+    adapted, merged = (
+        peft.PeftModel.from_pretrained(start, "adapter"),
+        auto.from_pretrained("model"),
+    )
+    ours, theirs = (model.eval()(tiny.IDS).logits for model in (adapted, merged))
+    assert last < first and (ours - theirs).norm() < (1e-4 if flags else 0.03) * theirs.norm()
+
+
 def test_only_the_answers_have_a_loss(tmp_path):
     model = tiny.gpt2().eval()
     task = Generation(tiny.saved(model, tmp_path), None)
@@ -146,7 +230,7 @@ def test_a_checkpoint_of_other_data_is_refused_and_kept(run, tmp_path):
 def test_the_starting_model_is_never_overwritten(run, tmp_path):
     model = tiny.saved(tiny.llama(), tmp_path / "model")
     printed = run("finetune", model, write(tmp_path / "a.csv", LABELLED), "--forwards=0", "--out=.")
-    assert "tuned_model" in printed
+    assert "tuned_model" in printed and "accuracy" in run("predict", ".", "a.csv")
     assert tf.AutoConfig.from_pretrained(model).architectures == ["LlamaForCausalLM"]
 
 
@@ -154,7 +238,6 @@ def test_the_starting_model_is_never_overwritten(run, tmp_path):
     "command, rows, message",
     [
         ("finetune", LABELLED[:6], "ten rows"),
-        ("finetune", [*LABELLED, {"text": "sum", "label": "Total"}], "Only one row"),
         ("finetune", PAIRS, "writes text"),
         ("finetune", 10 * [{"messages": "hello"}], "line .*JSON list"),
         ("finetune", 10 * [{"messages": CHATS[0]["messages"][:1]}], "no answer"),

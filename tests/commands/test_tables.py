@@ -1,11 +1,15 @@
 import csv
+import gzip
+import io
 import json
-import warnings
 
+import openpyxl
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torch_zo.commands.finetune.labels import class_names
 from torch_zo.commands.tables import cells, delimited, reading, writing
 from torch_zo.commands.tables.table import TableError
 
@@ -14,13 +18,13 @@ CSV = 'sentence,label\n"Très bien, vraiment",1\n"A ""so-so"" film; dull",0\n'
 TSV = 'sentence\tlabel\nTrès bien, vraiment\t1\nA "so-so" film; dull\t0\n'
 
 
-def read(tmp_path, content, **options):
-    path = tmp_path / "rows"
+def read(tmp_path, content, name="rows", **options):
+    path = tmp_path / name
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     table = reading.read(path, [("sentence", "label")], **options)
     text, label = table.columns
     rows = [(cells.text(table, r, text), cells.label(table, r, label)) for r in table.records]
-    names = cells.class_names(label for _, label in rows)
+    names = class_names({label for _, label in rows})
     return [(text, names[label]) for text, label in rows]
 
 
@@ -29,9 +33,8 @@ def read(tmp_path, content, **options):
     [
         CSV,
         TSV,
-        'label,sentence\n1, "Très bien, vraiment"\n0, A "so-so" film; dull',
+        'label, sentence\n1, "Très bien, vraiment"\n0, A "so-so" film; dull',
         CSV.encode("utf-8-sig"),
-        TSV.encode("utf-16"),
         CSV.replace("\n", "\r\n"),
         TSV.replace("\n", "\r"),
         "Reviews\n\n" + CSV.replace("\n", "\n,\n\n"),
@@ -44,15 +47,75 @@ def test_spreadsheet_forms_read_alike(tmp_path, content):
     assert read(tmp_path, content) == ROWS
 
 
+def workbook(**sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+FRAME = pd.DataFrame([(text, int(label)) for text, label in ROWS], columns=["sentence", "label"])
+SHEET = [["Reviews"], [], [None, "Label", "sentence"], *([None, k, t] for t, k in FRAME.values)]
+
+
+@pytest.mark.parametrize(
+    "name, content",
+    [
+        ("a.json", FRAME.to_json(orient="records")),
+        ("a.json", FRAME.to_json(orient="records", indent=2)),
+        ("a.json", FRAME.to_json(orient="records", lines=True)),
+        (
+            "a.jsonl.gz",
+            gzip.compress(FRAME.to_json(orient="records", lines=True).encode(), mtime=0),
+        ),
+        ("A.TSV.GZ", gzip.compress(TSV.encode(), mtime=0)),
+        ("a.parquet", FRAME.to_parquet()),
+        ("a.parquet", FRAME.astype({"label": float, "sentence": "category"}).to_parquet()),
+        ("a.xlsx", workbook(notes=[["about"]], data=SHEET)),
+    ],
+    ids=lambda value: value if len(value) < 12 else "",
+)
+def test_other_formats_read_alike(tmp_path, name, content):
+    assert read(tmp_path, content, name) == ROWS
+
+
+@pytest.mark.parametrize(
+    "name, content, message",
+    [
+        ("a.parquet", FRAME.to_parquet()[:-9], "damaged"),
+        ("a.xlsx", CSV, "damaged"),
+        ("a.csv.gz", gzip.compress(CSV.encode(), mtime=0)[:-9], "Cannot read"),
+        ("a.xls", CSV, "Save it as"),
+        ("a.csv", FRAME.to_parquet(), "must end in .parquet"),
+        ("a.xlsx", workbook(train=SHEET, test=SHEET), "several sheets: 'train', 'test'"),
+        ("a.json", '[{"sentence": "a", "label": 1},\n 7]', "item 2: not a JSON object"),
+        ("a.json", '[{"sentence": "a", "label": 1},\n ]', "line [12]: not valid JSON"),
+    ],
+    ids=lambda value: value if len(value) < 12 else "",
+)
+def test_other_formats_name_their_faults(tmp_path, name, content, message):
+    with pytest.raises(TableError, match=message):
+        read(tmp_path, content, name)
+
+
+@pytest.mark.parametrize("header, end", [("", "q, 9,\n"), (',"Notes, if any"', "")])
+def test_a_space_after_a_separator_is_text_unless_the_header_has_one(tmp_path, header, end):
+    found = read(tmp_path, f"label,sentence{header}\n1, a\n" + end)
+    assert found[0] == (" a", "1")
+
+
 def test_stray_quotes_in_a_tsv_are_text(tmp_path):
     rows = [('"so good', "1"), ('so bad"', "0"), ('a 5" disc', "1")]
     for some in rows, rows[:1]:
         assert read(tmp_path, "sentence\tlabel\n" + "".join(f"{a}\t{b}\n" for a, b in some)) == some
 
 
-def test_a_tsv_that_can_be_read_in_two_ways_is_read_as_quoted_with_a_warning(tmp_path):
-    with pytest.warns(RuntimeWarning, match="line 2: a quote opens"):
-        assert read(tmp_path, 'sentence\tlabel\n"a\t1\nb"\t0\n') == [("a\t1\nb", "0")]
+def test_a_tsv_that_can_be_read_in_two_ways_is_refused(tmp_path):
+    with pytest.raises(TableError, match="line 2: a quote may open"):
+        read(tmp_path, 'sentence\tlabel\n"a\t1\nb"\t0\n')
 
 
 CELL = st.text("a1 ,;|\t\r\n\"'=\0é\u2028", max_size=6)
@@ -69,9 +132,12 @@ def test_what_csv_writer_wrote_reads_back(tmp_path_factory, rows, separator, quo
     rows = [*(row for row in rows if "".join(row).strip()), len(names) * ("last",)]
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file, delimiter=separator, quoting=quoting).writerows([names, *rows])
-    with warnings.catch_warnings(action="ignore"):
+    try:
         records = reading.read(path, [["text"]]).records
-    assert [tuple(record.cells.values()) for record in records] == rows
+    except TableError as error:
+        assert separator == "\t" and "a quote may open" in str(error)
+    else:
+        assert [tuple(record.cells.values()) for record in records] == rows
 
 
 @pytest.mark.parametrize("separator", ",\t")
@@ -87,12 +153,7 @@ def test_a_cell_may_be_long_up_to_a_stated_limit(tmp_path, separator):
     "labels", ["01 1", "1_0 10", "1e1 10", "1.1 1.10", "1,000 1", "١ 1", "+1 1"]
 )
 def test_labels_that_are_spelled_differently_stay_apart(labels):
-    assert [*cells.class_names(labels.split()).values()] == labels.split()
-
-
-def test_spellings_of_one_whole_number_are_joined_with_a_warning():
-    with pytest.warns(RuntimeWarning, match="one class"):
-        assert {*cells.class_names(["1", "1.0", "1,00E+00"]).values()} == {"1"}
+    assert [*class_names(labels.split()).values()] == labels.split()
 
 
 @pytest.mark.parametrize("suffix", writing.SUFFIXES)
@@ -109,18 +170,16 @@ def test_written_text_is_no_formula_and_otherwise_reads_back(tmp_path, suffix):
     [
         (CSV.encode("cp1252"), "--encoding"),
         (CSV.encode("utf-16-le"), "--encoding"),
-        (b"PK\x03\x04", "workbook"),
+        (CSV.encode("utf-16"), "--encoding utf-16"),
         ("", "no header"),
         ("text,class\na,1", "--text-column"),
         ("sentence,label\n", "no rows"),
         ("sentence,label\ngood, really,1", "line 2: more cells"),
-        ("sentence,label\nfine,1\ngood,", "line 3: no 'label'"),
         ('sentence,label\n"good,1\nbad,0', "line 2: unbalanced quotes"),
         ("sentence,label,label\ngood,1,2", "share the name"),
-        ('{"sentence": "a", "label": 1}\n{"sentence": "b"', "line 2: not a JSON object"),
-        ('{"sentence": "a", "label": 1}\n{"sentence": "b", "label": NaN}', "line 2: no 'label'"),
-        ('{"sentence": "a", "label": [1, 2]}', "one text or number"),
-        ('[{"sentence": "a", "label": 1}]', "JSON Lines"),
+        ('{"sentence": "a", "label": 1}\n{"sentence": "b"\n{}', "line 2: not valid JSON"),
+        ('{"sentence": "a", "label": [1, 2]}', "Several labels"),
+        ('{"sentence": ["a"], "label": 1}', "one text or number"),
     ],
 )
 def test_unreadable_files_name_the_cause(tmp_path, content, message):
@@ -128,15 +187,6 @@ def test_unreadable_files_name_the_cause(tmp_path, content, message):
         read(tmp_path, content)
 
 
-def test_a_role_is_known_whatever_its_case_and_spaces(tmp_path):
-    (path := tmp_path / "chat").write_text(
-        '{"messages": [{"role": " Assistant", "content": " A"}]}'
-    )
-    table = reading.read(path, [["messages"]])
-    assert cells.chat(table, table.records[0], "messages") == [
-        {"role": "assistant", "content": " A"}
-    ]
-
-
-def test_a_named_encoding(tmp_path):
-    assert read(tmp_path, CSV.encode("cp1252"), encoding="cp1252") == ROWS
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_a_named_encoding(tmp_path, encoding):
+    assert read(tmp_path, CSV.encode(encoding), encoding=encoding) == ROWS

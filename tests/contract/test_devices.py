@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torch_zo as zo
-from tests.devices import simulated
+from tests.devices import indexed, simulated
 from tests.helpers import minimize, run, same_bits, seeds, snapshot, tensors_in, through_disk
 
 from .conftest import ENGINES, SPACES, VARIANTS, Case
@@ -89,6 +89,35 @@ def test_layer_harp(placement, devices, seed):
     assert closure().mean().item() < 0.7 * first and len(opt.factors()) == 2
 
 
+@pytest.mark.parametrize("places", ["cuda:0 cuda:1 cuda:0", "cuda:1 cpu cuda:1", "mps mps mps"])
+@pytest.mark.parametrize("picked", [False, True], ids=["all classes", "some classes"])
+def test_guided_steps_with_the_head_on_another_device(places, picked, devices):
+    """As under a device_map, which sends the logits back to the inputs' device."""
+    first, second, last = places.split()
+    inner = nn.Sequential(nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 8))
+    model = nn.ModuleList([nn.Linear(8, 8), inner, nn.LayerNorm(8), nn.Linear(8, 5)])
+    for module, place in zip(model, (first, first, second, second)):
+        for p in module.parameters():
+            p.untyped_storage().simulated = indexed(place)
+    x = torch.randn(64, 8).to(first)
+    labels, classes = x[:, :3].argmax(1).to(last), torch.tensor([4, 0, 2]).to(last)
+
+    def closure():
+        hidden = model[0](x)
+        logits = model[3](model[2]((hidden + inner(hidden)).to(second))).to(last)
+        return zo.cross_entropy(logits[:, classes] if picked else logits, labels)
+
+    opt, before = zo.LayerHARP(model), closure().mean().item()
+    run(opt, closure, 18)
+    assert opt.algorithm == "guided" and closure().mean().item() < 0.7 * before
+
+
+def test_the_trainers_own_loss_needs_no_float64(devices):
+    from torch_zo.integrations.transformers.own_loss import Losses, mean_of
+
+    assert mean_of([Losses(torch.tensor([1.0, 2.0]).to("mps"), 2)]) == 1.5
+
+
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM])
 def test_a_streamed_run_does_not_depend_on_the_placement(method, devices):
     ends = []
@@ -164,3 +193,5 @@ def test_the_simulation_has_teeth(devices):
         torch.ones(2, device="mps").double()
     with pytest.raises(NotImplementedError):
         torch.linalg.eigh(torch.eye(2).to("mps"))
+    with pytest.raises(RuntimeError, match="indices should be"):
+        torch.ones(2, device="cuda:1")[torch.tensor([0]).to("cuda:0")]

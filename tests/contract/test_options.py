@@ -220,7 +220,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused(case):
     other = zo.ZOAdaMM if case.method is not zo.ZOAdaMM else zo.ZOSGD
     newer, damaged = opt.state_dict(), opt.state_dict()
     newer["state"][0]["shared"]["format"] = 99
-    del damaged["state"][0]["shared"]["steps"]
+    del damaged["state"][0]["shared"]["steps"][0]["steps"]
     wrong = {
         "not a torch_zo checkpoint": torch.optim.SGD(params).state_dict(),
         f"is of {other.__name__}": other(params).state_dict(),

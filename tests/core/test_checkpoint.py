@@ -35,7 +35,7 @@ def test_checkpoints_and_pickles_pass_through_each_later_migration(monkeypatch):
 def test_a_missing_entry_is_reported_as_damage(key):
     _, opt = stepped()
     saved = opt.state_dict()
-    del saved["state"][0]["shared"][key]
+    del checkpoint.shared_part(saved, "")[key]
     with pytest.raises(ValueError, match="damaged"):
         opt.load_state_dict(saved)
 
@@ -51,4 +51,4 @@ def test_torchs_state_shows_the_current_run():
     x, opt = stepped(zo.HARP)
     assert same_state(opt.state[x], opt.state_dict()["state"][0])
     opt.step(lambda: x.square().sum())
-    assert opt.state[x]["shared"]["steps"] == 4
+    assert opt.state[x]["shared"]["steps"][0]["steps"] == opt.steps == 4

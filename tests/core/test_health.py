@@ -1,5 +1,7 @@
 """Equal probes bring a warning where a run is stuck, and none where it has converged."""
 
+import warnings
+
 import pytest
 import torch
 
@@ -119,3 +121,54 @@ def test_noisy_losses_that_happen_to_lie_close_together_are_no_rise():
     for each in losses:
         opt.step(lambda each=each: each * x.sum())
     assert not opt._runner.run.risen
+
+
+def batches(first, count=60):
+    """Scales of the loss. The first batch is unusual."""
+    return [first, *(1 + 0.05 * torch.randn(count)).tolist()]
+
+
+@pytest.mark.parametrize("first", [0.0, 1e-4, 0.3])
+@pytest.mark.parametrize("gains", [{}, {"lr": 1e-4, "eps": 1e-3}], ids=["untuned", "given"])
+def test_an_unusual_first_batch_is_no_rise(first, gains):
+    x = vector([1.0, 2.0])
+    opt = zo.ZOSGD([x], seed=0, **gains)
+    for scale in batches(first):
+        with warnings.catch_warnings(action="error" if scale else "ignore"):
+            opt.step(lambda scale=scale: scale * (5 + x.square().sum()))
+    assert not opt._runner.run.risen and opt.steps == 61
+
+
+@pytest.mark.parametrize("labelled", [0, 1])
+@pytest.mark.parametrize("gains", [{}, {"lr": 1e-3}], ids=["untuned", "given"])
+def test_nor_is_one_with_few_labels(labelled, gains):
+    model = torch.nn.Linear(4, 3)
+    opt = zo.LayerHARP(model, **gains)
+    for at, x in enumerate(torch.randn(50, 64, 4)):
+        labels = torch.randint(3, (64,))
+        labels[labelled if at < 1 + 5 * labelled else 64 :] = -100
+        opt.step(lambda x=x, labels=labels: zo.cross_entropy(model(x), labels))
+    assert not opt._runner.run.risen and opt.algorithm == "guided"
+
+
+@pytest.mark.parametrize("size", [2, 70_000], ids=["measured again", "too large for that"])
+def test_harm_that_the_very_first_step_does_is_reported(size):
+    """It lands on a gentle slope far away, where the loss stays."""
+    x = vector(torch.full((size,), 0.1))
+    opt = zo.ZOSGD([x], 300.0, 1e-3, seed=0)
+    with pytest.warns(RuntimeWarning, match="clearly worse"):
+        for scale in batches(1.0):
+            opt.step(lambda s=scale: s * x[:1].square().log1p().log1p().sum())
+
+
+def test_measuring_the_first_iterate_again_changes_no_step():
+    ends = []
+    for forgets in False, True:
+        torch.manual_seed(0)
+        x = vector([1.0, 2.0])
+        opt = zo.ZOSGD([x], 1e-3, 1e-3, seed=0, momentum=0.5)
+        for scale in batches(0.01):
+            loss = opt.step(lambda scale=scale, x=x: scale * x.square().sum())
+            opt._runner.run.excesses *= not forgets
+        ends.append((x.tolist(), float(loss), opt.queries))
+    assert ends[0] == (*ends[1][:2], ends[1][2] + 1)

@@ -70,5 +70,8 @@ def test_a_late_group_is_calibrated_unless_it_gives_a_rate(route):
 def test_a_rate_written_over_the_multiplier_is_reported():
     x = vector([1.0])
     lr_scheduler.OneCycleLR(opt := zo.HARP([x]), 1e-3, 100)
+    with pytest.raises(ValueError, match="max_lr=1"):
+        opt.step(lambda: x.square().sum())
+    (opt := zo.HARP([x])).param_groups[0]["lr"] = 1e-3  # This may be the start of a warm-up.
     with pytest.warns(RuntimeWarning, match="max_lr=1"):
         opt.step(lambda: x.square().sum())

@@ -136,10 +136,10 @@ def test_a_named_algorithm_takes_every_step(engine, seed):
     assert result.algorithms == [engine] and result.loss < 1e-8
 
 
-def test_a_named_trust_region_warns_of_batches():
+def test_a_named_trust_region_refuses_batches():
     x = vector([1.0, 2.0])
     opt = zo.HARP([x], engine="trust_region")
-    with pytest.warns(RuntimeWarning, match="needs one fixed function"):
+    with pytest.raises(ValueError, match="needs one fixed function"):
         for shift in range(6):
             opt.step(lambda shift=shift: (x - shift).cosh().sum())
     assert opt.algorithm == "trust_region"

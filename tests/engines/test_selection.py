@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import CLASSES, run, same_bits, seeds, spend, through_disk, vector
+from tests.helpers import CLASSES, run, same_bits, seeds, shared_of, spend, through_disk, vector
 
 LONG = 16_385
 both = pytest.mark.parametrize("method", [zo.HARP, zo.SteinNewton])
@@ -65,7 +65,7 @@ def test_a_choice_overrides_auto_and_survives_a_copy(method, size, engine, held,
     x = ones(size)
     opt = method([x], engine=engine, seed=seed)
     spend(opt, lambda: x[:: size // 5].square().sum() + x.square().sum(), 400)
-    assert x.square().sum() < 0.999 * size and held in opt.state[x]["shared"]
+    assert x.square().sum() < 0.999 * size and held in shared_of(opt)
     resumed = method([ones(size)], hessian="diagonal" if engine == "pools" else "auto")
     resumed.load_state_dict(through_disk(opt.state_dict()))
     assert resumed.engine == copy.deepcopy(opt).engine == engine

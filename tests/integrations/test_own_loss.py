@@ -67,15 +67,10 @@ def test_forms_that_agree_at_first_are_told_apart_later(tmp_path):
     assert float(each.sum().detach()) / count == pytest.approx(own_loss(model, rows))
 
 
-def test_a_routers_loss_is_left_out_with_a_warning(tmp_path):
+def test_a_routers_loss_is_refused(tmp_path):
     model = tiny.llama(tf.MixtralForCausalLM, output_router_logits=True, router_aux_loss_coef=0.1)
-    rows = tiny.rows(tiny.TOKENS)
-    run = trainer(tmp_path, model, rows, max_steps=1)
-    with torch.no_grad():
-        plain = model(**tf.default_data_collator(rows), output_router_logits=False).loss
-    with pytest.warns(RuntimeWarning, match="router"):
-        run.train()
-    assert run.state.log_history[0]["loss"] == pytest.approx(float(plain), rel=1e-4)
+    with pytest.raises(ValueError, match="output_router_logits=False"):
+        trainer(tmp_path, model, tiny.rows(tiny.TOKENS), max_steps=1).train()
 
 
 @pytest.mark.parametrize("name", ["t5", "bart"])
@@ -90,11 +85,11 @@ def test_data_parallel_is_bypassed(tmp_path, name, monkeypatch):
         zo.LayerHARP(run.model_wrapped)
 
 
-def test_given_gains_still_probe(tmp_path):
+def test_given_gains_get_guided_steps_too(tmp_path):
     model, rows = tiny.llama(), tiny.rows(tiny.TOKENS)
     run = trainer(tmp_path, model, rows, gains={"lr": 1e-3, "eps": 1e-2}, max_steps=1)
     run.train()
-    assert run.optimizer.optimizer.algorithm == "node_perturbation"
+    assert run.optimizer.optimizer.algorithm == "guided"
 
 
 @pytest.mark.parametrize("shape", [(8, 5), (40,)])

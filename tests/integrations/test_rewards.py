@@ -1,7 +1,9 @@
 """ZerothOrderRewardTrainer, on tiny random models."""
 
+import asyncio
 import copy
 import math
+import signal
 from dataclasses import replace
 
 import peft
@@ -11,6 +13,8 @@ import transformers as tf
 
 import torch_zo as zo
 from tests.helpers import same_bits, seeds, snapshot
+from torch_zo import files
+from torch_zo.engines import policy
 from torch_zo.integrations.transformers import RewardConfig, ZerothOrderRewardTrainer
 from torch_zo.integrations.transformers.rewards import updates
 from torch_zo.integrations.transformers.rewards.monitor import Monitor
@@ -225,6 +229,94 @@ def test_a_completion_ends_with_its_first_stop(tmp_path, keywords, stops):
     assert length == pytest.approx(sum(map(len, completions)) / 64)
 
 
+class Lengths(tf.TrainerCallback):
+    seen = ()
+
+    def on_step_end(self, args, state, control, optimizer, **_):
+        self.seen += (optimizer.optimizer._runner.state.length,)
+
+
+@seeds(3)
+@pytest.mark.parametrize("narrow", ["weights", "autocast"])
+def test_rounding_in_bfloat16_is_not_taken_for_a_steps_divergence(tmp_path, narrow, seed):
+    """The target lies far below what rounding alone gives, yet the model moves as in float32."""
+    moves = []
+    for is_narrow in False, True:
+        torch.manual_seed(seed)
+        net = tiny.llama(hidden_size=64, initializer_range=0.3).bfloat16()
+        net = net if is_narrow and narrow == "weights" else net.float()
+        options = {"step_kl": 1e-5, "lr_scheduler_type": "constant", "seed": seed}
+        run = trainer(tmp_path, net, distinct, bf16=is_narrow and narrow == "autocast", **options)
+        run.add_callback(lengths := Lengths())
+        run.train()
+        moves.append(sum(lengths.seen[1:]))
+    assert 1 / 2.5 < moves[1] / moves[0] < 2.5
+
+
+@pytest.mark.parametrize("rounding", [0, 1e-5, 1e-3, 0.02])
+@pytest.mark.parametrize("target, start", [(1e-6, 1.0), (1e-3, 1e-3), (1e-3, 0.03), (0.1, 5.0)])
+def test_the_search_finds_the_length_under_any_rounding(rounding, target, start):
+    length, divergence = policy._search(lambda x: rounding + math.log1p(x * x), start, target)
+    assert 1 / 1.5 < length / target**0.5 < 1.5 and divergence == pytest.approx(target)
+
+
+def test_the_forms_of_reward_that_trl_takes(tmp_path):
+    started, loops = asyncio.Event(), set()
+
+    async def waiting(completion_ids, log_metric, log_extra, **_):
+        await asyncio.wait_for(started.wait(), 30)  # The two must run together.
+        loops.add(asyncio.get_running_loop())
+        log_metric("count", len(completion_ids)), log_extra("ids", completion_ids)
+        return distinct(completion_ids)
+
+    async def starting(completions, **_):
+        started.set()
+        return torch.zeros(len(completions))
+
+    judge, seen = tiny.llama(tf.LlamaForSequenceClassification, num_labels=1), Recorded()
+    rewards = [waiting, starting, tiny.saved(judge, tmp_path / "judge"), seen]
+    (run := trainer(tmp_path, model(), rewards, max_steps=2)).train()
+    assert logged(run, "count") == [16, 16] and len(loops) == 1
+    texts = [p + tiny.tokenizer().decode(c, skip_special_tokens=True) for p, c in seen.samples]
+    scores = [judge(**tiny.tokenizer()(text, return_tensors="pt")).logits.item() for text in texts]
+    assert logged(run, "rewards/judge/mean")[-1] == pytest.approx(sum(scores) / 16, abs=1e-5)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_a_run_that_resumes_exactly(tmp_path, number):
+    def signalled(trainer_state, completion_ids):
+        if trainer_state.global_step == 1:
+            signal.raise_signal(number)
+        return distinct(completion_ids)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    (whole := trainer(tmp_path / "whole", model(), distinct)).train()
+    with pytest.raises(KeyboardInterrupt, match="checkpoint-2"):
+        trainer(tmp_path, model(), signalled).train()
+    (resumed := trainer(tmp_path, model(), distinct)).train(True)
+    assert same_bits(list(whole.model.parameters()), list(resumed.model.parameters()))
+
+
+def test_a_run_neither_overwrites_nor_resumes_another(tmp_path):
+    def run(resume=None, net=None, **more):
+        given = {"adapters": LORA, "save_strategy": "steps"} | more
+        (made := trainer(tmp_path, net or model(), **given)).train(resume)
+        return made
+
+    run(max_steps=3)
+    first = (tmp_path / "checkpoint-3/optimizer.pt").read_bytes()
+    with pytest.warns(RuntimeWarning, match="now in .*earlier-1"):
+        run(rewards=distinct, max_steps=2)
+    assert (tmp_path / "earlier-1/checkpoint-3/optimizer.pt").read_bytes() == first
+    (tmp_path / "checkpoint-9").mkdir()  # A kill cut this one short.
+    with pytest.raises(ValueError, match="checkpoint-2 is of a run with other prompts"):
+        run(True, rows=TEXTS[1:])
+    with pytest.raises(ValueError, match="other frozen weights"):
+        run(True, tiny.llama())
+    with files.locked(tmp_path / ".lock", ""), pytest.raises(ValueError, match="Another run"):
+        run(True)
+
+
 def test_advantages_of_several_functions_with_missing_scores():
     functions = lambda: [1, 3, 5, 7, 7, 7], lambda: [2, None, 0, math.nan, math.inf, 4]
     rewards = Rewards(functions, [1.0, 0.5])
@@ -270,12 +362,13 @@ def test_adapters_that_guided_steps_cannot_reach_are_probed(tmp_path):
         ({"step_kl": 0}, "step_kl"),
         ({"reward_weights": [1, 2]}, "reward_weights"),
         ({"max_completion_length": 40}, "32 positions"),
-        ({"rewards": "a/model"}, "reward_funcs"),
+        ({"rewards": 7}, "reward_funcs"),
         ({"rewards": lambda **_: None}, "list of 16 numbers"),
         ({"rewards": lambda **_: [1.0]}, "list of 16 numbers"),
         ({"rewards": lambda answer: answer}, "gets the keywords prompts, word"),
         ({"rows": [{"text": "say"}]}, "'prompt'"),
         ({"rows": [{"prompt": 7}]}, "must be text"),
+        ({"rows": [*9 * TEXTS, {"prompt": "no " * 40}], "max_steps": 1}, r"\[36\].*32 positions"),
         ({"rows": iter(TEXTS)}, "not a stream"),
     ],
 )
@@ -291,5 +384,5 @@ def test_a_closure_that_generates_is_pointed_to_the_trainer():
         written = net.generate(ids, attention_mask=ids > 0, min_new_tokens=2, max_new_tokens=2)
         return written.float().mean(1)
 
-    with pytest.raises(RuntimeWarning, match="ZerothOrderRewardTrainer"):
+    with pytest.raises(ValueError, match="ZerothOrderRewardTrainer"):
         zo.LayerHARP(net).step(closure)

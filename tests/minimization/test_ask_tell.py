@@ -101,12 +101,63 @@ def test_points_may_come_back_rounded_and_in_any_container():
     assert search.result.x.tolist() == [[0.5], [0.5]]
 
 
-def test_a_point_that_was_not_asked_for_is_kept_with_a_warning():
-    search = new()
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda x: round(x, 2),
+        lambda x: float(f"{x:.3g}"),
+        lambda x: math.trunc(1e4 * x) / 1e4,
+        lambda x: float(str(np.float32(x))),
+    ],
+    ids=["two decimals", "three digits", "cut off", "printed float32"],
+)
+def test_a_search_on_rounded_points_ends_at_one_that_was_measured(written):
+    search, told = new(budget=80, batch_size=4), {}
+    for _ in range(80):
+        points = [tuple(map(written, point)) for point in search.ask().tolist()]
+        told |= {point: float(valley(torch.tensor(point, dtype=F64))) for point in points}
+        search.tell(points, [told[point] for point in points])
+    result = search.result
+    assert search.done and told[tuple(result.x.tolist())] == result.loss < 0.01
+
+
+@pytest.mark.parametrize(
+    "x0, own", [([1e5, 0.1], [1e5, 0.3]), ([2459000.5, 1.0], [2459003.7, 1.0]), ([1e-6], [2e-6])]
+)
+def test_a_point_of_ones_own_is_kept_and_answers_no_other(x0, own):
+    search = new(x0)
     wanted = search.ask()
-    with pytest.warns(RuntimeWarning, match="not waiting for"):
-        search.tell([1.0, 1.0, 1.0], 0.0)
-    assert torch.equal(search.ask(), wanted) and finish(search).x.tolist() == [1, 1, 1]
+    search.tell(own, 0.0)
+    assert torch.equal(search.ask(), wanted) and search.result.x.tolist() == own
+
+
+def test_rounds_that_answer_nothing_are_refused_and_their_points_kept():
+    search = new()
+    with pytest.raises(ValueError, match="For 3 rounds.*as ask"):
+        for loss in range(9, 0, -1):
+            search.tell(search.ask()[0] + 0.3 / loss, loss)
+    assert search.result.loss == 7 and finish(search).loss < 0.1
+
+
+@pytest.mark.parametrize("kept_in", ["file", "state saved before asking"])
+def test_a_lab_may_tell_ask_and_leave_in_each_round(tmp_path, kept_in):
+    options = {"batch_size": 4, "checkpoint": tmp_path / "lab.pt" if kept_in == "file" else None}
+    search = new(**options)
+    for _ in range(50):
+        state, points, search = search.state_dict(), search.ask(), new(**options)
+        if kept_in != "file":
+            search.load_state_dict(state)
+        search.tell(points, [valley(x) for x in points])
+    assert summary(search.result) == summary(minimize(valley, START, budget=50, batch_size=4))
+
+
+def test_two_users_of_one_file_lose_no_answer(tmp_path):
+    users = [new(batch_size=4, checkpoint=tmp_path / "lab.pt") for _ in range(2)]
+    while len(points := users[0].ask()):
+        for at, point in enumerate(points):
+            users[1 - at % 2].tell(point, valley(point))
+    assert summary(users[0].result) == summary(minimize(valley, START, budget=50, batch_size=4))
 
 
 def test_a_checkpoint_file_holds_every_answer(tmp_path):

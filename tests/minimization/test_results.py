@@ -5,7 +5,6 @@ import random
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import Bounds
 
 import torch_zo as zo
 from tests.helpers import CLASSES, F64, minimize, run, seeds, vector
@@ -163,21 +162,8 @@ def test_a_huge_bound_is_no_scale(bounds, size):
 
 
 def test_an_engine_that_cannot_keep_probes_inside_says_so():
-    with pytest.warns(RuntimeWarning, match="outside the bounds"):
-        assert minimize(bowl, [0.0], bounds=(0, 1), engine="pools", budget=60).loss < 5
-
-
-def test_scipys_pairs_keep_their_meaning_and_get_a_warning():
-    with pytest.warns(RuntimeWarning, match=r"low=\[0, 1\] and high=\[3, 5\].*SciPy"):
-        assert minimize(bowl, [1, 1], bounds=[(0, 1), (3, 5)]).x.tolist() == pytest.approx([2, 2])
-    for size, pairs in [(3, [(0, 1)] * 3), (2, [(0, None), (0, 1)]), (2, np.eye(2) + [0, 2])]:
-        with pytest.raises(ValueError, match="SciPy takes one"):
-            minimize(bowl, [0.5] * size, bounds=pairs)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
-    "bounds", [Bounds(0, 1), ([0, 0], [1, 1]), (np.array([-1, 0]), np.ones(2))]
-)
-def test_plain_bounds_get_none(bounds):
-    assert minimize(bowl, [0, 0], bounds=bounds, budget=40).x.tolist() == pytest.approx([1, 1])
+    with pytest.raises(ValueError, match="outside the bounds"):
+        minimize(bowl, [0.0], bounds=(0, 1), engine="pools")
+    assert (
+        minimize(bowl, [0.0], bounds=(0, 1), engine="pools", probe_inside=False, budget=60).loss < 5
+    )

@@ -67,6 +67,20 @@ def test_processes_give_the_same_result():
         assert summary(solve(executor=pool, budget=30)) == summary(solve(budget=30))
 
 
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="slow to spawn")
+def test_residuals_outlive_the_worker_that_made_them():
+    class OneProcessEach:
+        def submit(self, *call):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+                (job := pool.submit(*call)).result()
+            assert isinstance(job.result(), bytes)  # A tensor would lie in the worker's memory.
+            return job
+
+    options = {"budget": 5, "progress": False, "seed": 0}
+    pooled = zo.least_squares(torch.sin, START, executor=OneProcessEach(), **options)
+    assert summary(pooled) == summary(zo.least_squares(torch.sin, START, **options))
+
+
 def test_probes_really_run_together():
     together, calls = threading.Barrier(6, timeout=30), itertools.count()
 
@@ -80,17 +94,18 @@ def test_probes_really_run_together():
 
 
 @every_setup
-def test_a_resumed_run_repeats_no_call_and_ends_the_same(options, tmp_path):
+def test_a_resumed_run_repeats_one_call_and_ends_the_same(options, tmp_path):
     whole, path, seen = solve(**options), tmp_path / "run.pt", []
     first, second = whole.queries // 5, whole.queries // 2
     with pytest.raises(Crash):
         solve(failing_at(first, Crash()), checkpoint=path, **options)
     stopped = solve(failing_at(second, KeyboardInterrupt()), checkpoint=path, **options)
     assert stopped.reason == "interrupted"
-    for _ in range(2):
+    for checks in 2, 3:  # Each resumption begins with one call that checks the function.
         resumed = solve(lambda x: seen.append(x) or ripples(x), checkpoint=str(path), **options)
-        assert summary(resumed) == summary(whole) and len(seen) == whole.queries - first - second
-    assert [each.name for each in tmp_path.iterdir()] == ["run.pt"]
+        assert summary(resumed) == summary(whole)
+        assert len(seen) == whole.queries - first - second + checks
+    assert {each.name for each in tmp_path.iterdir()} <= {"run.pt", ".run.pt.lock"}
 
 
 def test_a_killed_process_loses_only_the_call_under_way(tmp_path, monkeypatch):
@@ -101,22 +116,22 @@ def test_a_killed_process_loses_only_the_call_under_way(tmp_path, monkeypatch):
     )
     path.write_bytes(left[20])
     resumed = solve(lambda x: seen.append(x) or ripples(x), checkpoint=path, budget=30)
-    assert summary(resumed) == summary(whole) and len(seen) == 10
+    assert summary(resumed) == summary(whole) and len(seen) == 1 + 10
 
 
 def test_a_larger_budget_goes_on_and_counts_every_call(tmp_path):
     seen = []
-    for budget in (20, 70):
+    for checks, budget in enumerate((20, 70)):
         result = solve(
             lambda x: seen.append(x) or ripples(x), checkpoint=tmp_path / "a", budget=budget
         )
-        assert result.queries == len(seen) == budget
+        assert result.queries == len(seen) - checks == budget
 
 
 def test_a_smaller_budget_reports_the_best_saved_point(tmp_path):
     whole = solve(checkpoint=tmp_path / "a", budget=30)
     for budget in (5, 20, 30):
-        again = solve(lambda x: 1 / 0, checkpoint=tmp_path / "a", budget=budget)
+        again = solve(failing_at(1, Crash()), checkpoint=tmp_path / "a", budget=budget)
         assert summary(again)[:3] == summary(whole)[:3]
 
 
@@ -137,7 +152,7 @@ def test_calls_under_way_are_kept_when_a_worker_raises(tmp_path):
         with pytest.raises(Crash):
             solve(fn, executor=pool, checkpoint=tmp_path / "a", budget=20)
         resumed = solve(fn, executor=pool, checkpoint=tmp_path / "a", budget=20)
-    assert summary(resumed) == summary(solve(budget=20)) and len(seen) == 20
+    assert summary(resumed) == summary(solve(budget=20)) and len(seen) == 1 + 20
 
 
 @seeds(2)
@@ -169,7 +184,7 @@ def test_a_released_file_goes_on(tmp_path):
     calls = []
     result = solve(lambda x: calls.append(x) or ripples(x), checkpoint=path, **SETUPS["restarts"])
     assert (
-        result.queries == 320 and len(calls) <= 120 and result.loss < ripples(torch.tensor(START))
+        result.queries == 320 and len(calls) <= 121 and result.loss < ripples(torch.tensor(START))
     )
 
 

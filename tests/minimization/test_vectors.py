@@ -152,7 +152,7 @@ def test_workers_batches_and_resuming_change_nothing(tmp_path):
     with pytest.raises(ZeroDivisionError):
         fit(lambda b: decay(b) if next(calls) < 20 else 1 / 0, checkpoint=path, **options)
     resumed = fit(lambda b: next(calls) and decay(b), checkpoint=path, **options)
-    assert summary(resumed) == summary(whole) and next(calls) == 31
+    assert summary(resumed) == summary(whole) and next(calls) == 1 + 31
     with pytest.raises(ValueError, match="another set of constraints"):
         fit(checkpoint=path)
 
@@ -184,5 +184,3 @@ def test_bad_input_is_named():
     for message, attempt in wrong.items():
         with pytest.raises((TypeError, ValueError), match=message):
             attempt()
-    with pytest.warns(RuntimeWarning, match="keep_feasible"):
-        fit(constraints=LinearConstraint([1, 0, 0], 0, keep_feasible=True), budget=1)

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torch_zo as zo
-from tests.helpers import CLASSES, F64, rotated, run, same_bits, seeds, spend, vector
+from tests.helpers import CLASSES, F64, rotated, run, same_bits, seeds, shared_of, spend, vector
 
 MATRIX = rotated(torch.logspace(0, 2, 6))
 
@@ -159,7 +159,7 @@ def test_per_tensor_curvature_is_small_and_finds_each_tensors_scale(seed):
     opt = zo.HARP([steep, flat], seed=seed)
     run(opt, lambda: 500 * steep.square().sum() + 0.05 * flat.square().sum(), 20)
     assert opt.hessian().diagonal()[[0, -1]].tolist() == pytest.approx([1000, 0.1], rel=0.05)
-    assert not any(torch.is_tensor(value) for value in opt.state[steep]["shared"].values())
+    assert not any(torch.is_tensor(value) for value in shared_of(opt).values())
 
 
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP])

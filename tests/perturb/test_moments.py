@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import F64, run, tensors_in, uses_kernels
+from tests.helpers import F64, run, shared_of, tensors_in, uses_kernels
 
 pytestmark = uses_kernels
 
@@ -27,7 +27,7 @@ def test_it_follows_the_dense_path(options):
         groups = [{"params": [a]}, {"params": [b], "betas": (0.5, 0.9), "bounds": (-5, 5)}]
         opt = zo.ZOAdaMM(groups, seed=1, **options, **extra)
         run(opt, lambda a=a, b=b: a.square().mean() + b.sin().mean(), 3)
-        results.append([a, b, opt.state_dict()["state"][0]["shared"]["moments"], opt.last_lr])
+        results.append([a, b, shared_of(opt)["moments"], opt.last_lr])
     torch.testing.assert_close(*results, atol=1e-8, rtol=1e-6)
 
 

@@ -125,7 +125,7 @@ def test_finetune_text(mostly, newcomer, tmp_path):
         before, after = numbers(r"loss ([\d.]+),", printed)
         out = newcomer.folder / "outputs/finetune_text"
         assert (out / "model/config.json").is_file()
-        (out / "checkpoint.pt").unlink()  # The next seed is another run.
+        shutil.rmtree(out)  # The next seed is another run.
         return after < before and numbers(r"accuracy ([\d.]+)%", printed)[-1] == 100
 
     mostly(succeeded, "finetune_text", *save_task(tmp_path), "--forwards", 60)

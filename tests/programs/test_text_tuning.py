@@ -11,11 +11,11 @@ from transformers import BertConfig, BertModel, BertTokenizer, GPT2Config, GPT2L
 from tests.helpers import numbers
 
 
-def save_task(folder, causal=False, width=8):
+def save_task(folder, causal=False):
     """A tiny model and a table, as the example's two arguments."""
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "fine", "dull", "film"]
     BertTokenizer({word: i for i, word in enumerate(words)}).save_pretrained(folder / "model")
-    sizes = {"hidden_size": width, "num_hidden_layers": 1, "num_attention_heads": 1}
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
     config = BertConfig(vocab_size=10, intermediate_size=8, initializer_range=0.5, **sizes)
     decoder = GPT2Config(
         vocab_size=10, initializer_range=0.5, bos_token_id=0, eos_token_id=0, **sizes
@@ -60,8 +60,7 @@ def test_a_checkpoint_that_cannot_be_used_is_named_and_kept(tmp_path, capsys):
     whole = path.read_bytes()
     torch.save({"weights": {}}, path)
     faults = dict.fromkeys([b"", whole[:100], whole[:-100], b"text", path.read_bytes()], "damaged")
-    save_task(tmp_path, width=4)
-    for content, fault in (faults | {whole: "does not fit"}).items():
+    for content, fault in faults.items():
         path.write_bytes(content)
         with pytest.raises(SystemExit, match="^2$"):
             finetune_text.main(command)

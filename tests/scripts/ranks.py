@@ -21,7 +21,7 @@ from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 
 import torch_zo as zo
 from tests.devices import simulated
-from tests.helpers import CLASSES, F64, run, same_bits, snapshot
+from tests.helpers import CLASSES, F64, run, same_bits, shared_of, snapshot
 from tests.integrations import (
     test_lightning,
     test_own_loss,
@@ -197,7 +197,7 @@ def layers_exchange_factors(rank, group):
     assert_replicated(net.parameters())
     alone, rows = network(40), torch.cat([DATA[0, :4], DATA[1]])
     run(
-        zo.LayerHARP(alone, seed=opt.state_dict()["state"][0]["shared"]["seed"]),
+        zo.LayerHARP(alone, seed=shared_of(opt)["seed"]),
         lambda: (alone(rows)[:, 0] - 1).square(),
         5,
     )
@@ -277,7 +277,7 @@ def frameworks_refuse_what_would_drift(rank, group):
     for module in (test_lightning.Tuned(divided), manual):
         with pytest.raises(ValueError, match="same batch"):
             test_lightning.fit(module, devices=2, strategy="ddp")
-    with pytest.warns(RuntimeWarning, match="process_group"):
+    with pytest.raises(ValueError, match="process_group"):
         test_lightning.fit(test_lightning.Manual(), devices=2, strategy="ddp")
     opt = divided(network().parameters(), process_group=group)
     opt, loader = Accelerator(cpu=True).prepare(opt, torch.utils.data.DataLoader(DATA))
@@ -312,9 +312,24 @@ def a_group_for_gpus_waits_for_the_model(rank, group):
     assert packed.float().tolist() == [0, 0]
 
 
+def ddp_needs_the_group(rank, group):
+    net = nn.parallel.DistributedDataParallel(nn.Linear(DATA[rank].shape[1], 1))
+    before = snapshot(net.parameters())
+    for opt in zo.LayerHARP(net), zo.HARP(net.parameters()):
+        with pytest.raises(ValueError, match="process_group"):
+            opt.step(lambda: net(DATA[rank]).square().mean())
+    assert same_bits(before, list(net.parameters()))
+    own = torch.ones(2, requires_grad=True)  # A rank may still solve a problem of its own.
+    zo.HARP([own]).step(lambda: (own - net(DATA[rank]).mean()).square().sum())
+    opt = zo.ZOSGD(net.parameters(), process_group=group)
+    run(opt, lambda: net(DATA[rank]).square().mean(), 3)
+    assert_replicated(net.parameters())
+
+
 CHECKS = [
     data_parallel,
     direction_parallel,
+    ddp_needs_the_group,
     failures_reach_every_rank,
     fsdp_gives_the_unsharded_result,
     fsdp_resumes_from_a_distributed_checkpoint,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from .. import checks
+from .. import checks, files
 from .problem import Problem, predict
 
 
@@ -84,12 +84,10 @@ def classifier(train: Digits) -> nn.Sequential:
 
 
 def _store(model: nn.Module, path: Path) -> None:
-    partial = path.with_suffix(f".{os.getpid()}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        torch.save(model.state_dict(), partial)
-        partial.replace(path)
-    except (OSError, RuntimeError) as error:
+        files.save(model.state_dict(), path)
+    except OSError as error:
         checks.warn(
             f"The classifier could not be cached ({error}), so the next run will train it again. "
             "Set XDG_CACHE_HOME to a writable folder."

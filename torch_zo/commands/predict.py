@@ -5,9 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from .. import checks
-from . import usage
-from .finetune.data import TEXT_COLUMNS
-from .tables import cells, reading, writing
+from ..finetuning.examples import Chat
+from ..finetuning.task import INPUT_COLUMN, INSTRUCTIONS, OUTPUT_COLUMN
+from . import report, usage
+from .finetune import layouts, outputs
+from .finetune.labels import whole_number
+from .tables import cells, messages, reading, writing
 from .tables.table import Record, Table, plain
 
 DESCRIPTION = (
@@ -20,7 +23,7 @@ def add_to(parser: ArgumentParser) -> None:
     """Declare the flags."""
     add = parser.add_argument
     add("folder", type=Path, metavar="FOLDER", help="finetune's --out, or the model inside it")
-    add("file", type=Path, metavar="FILE", help="CSV or TSV with a header, or JSON Lines")
+    add("file", type=Path, metavar="FILE", help=reading.FORMATS)
     add(
         "--out",
         type=Path,
@@ -37,8 +40,13 @@ def add_to(parser: ArgumentParser) -> None:
         help="the model's input; by default the column that it was tuned on",
     )
     add(
-        "--label-column", default="label", metavar="NAME", help="if FILE has it, print the accuracy"
+        "--label-column",
+        "--completion-column",
+        default="label",
+        metavar="NAME",
+        help="the right answers, to score against; by default the column that it was tuned on",
     )
+    add("--probabilities", action="store_true", help="write the probability of every class")
     add("--encoding", help=usage.ENCODING)
     add(
         "--max-new-tokens",
@@ -68,65 +76,122 @@ def run(parser: ArgumentParser, args: Namespace) -> None:
 
 
 def _predicted(args: Namespace) -> list[dict[str, Any]]:
-    from ..finetuning import classification, generation, loading
+    from ..finetuning import classification, loading, prompting
 
-    folder = _model_folder(args.folder)
+    folder = str(outputs.latest_model(args.folder))
     config = loading.config_of(folder)
     if not (classifies := classification.is_classifier(config)):
-        generation.check_writes_text(folder, config)
-    usual = [*TEXT_COLUMNS] if classifies else ["prompt", "messages"]
-    names = (
-        [args.column] if args.column else [getattr(config, loading.INPUT_COLUMN, usual[0]), *usual]
-    )
+        prompting.check_writes_text(folder, config)
+    prompts = "prompt", *layouts.CHAT_COLUMNS, layouts.INSTRUCTION
+    usual = layouts.TEXT_COLUMNS if classifies else prompts
+    names = [args.column] if args.column else [getattr(config, INPUT_COLUMN, usual[0]), *usual]
     table = reading.read(args.file, [[name] for name in dict.fromkeys(names)], args.encoding)
     (column,) = table.columns
-    records = [record for record in table.records if not cells.is_blank(record, column)]
+    records = [
+        each
+        for each in table.records
+        if not cells.is_blank(each, column) and each.cells[column] != []
+    ]
     if len(records) < len(table.records):
         checks.warn(
             f"{len(table.records) - len(records)} rows have no {column!r}, and get no prediction."
         )
-    if classifies:
-        texts = [cells.text(table, record, column) for record in records]
-        found = classification.Classification(folder, args.device).predict(texts)
-        _print_accuracy(table, records, [each["prediction"] for each in found], args.label_column)
-    else:
-        prompts = [_prompt(table, record, column) for record in records]
-        found = generation.Generation(folder, args.device).predict(prompts, args.max_new_tokens)
-    by_line = {record.line: each for record, each in zip(records, found)}
-    taken = {name for record in table.records for name in record.cells}
+    found = (_classified if classifies else _completed)(args, folder, config, table, records)
+    by_row, taken = {id(record): each for record, each in zip(records, found)}, {*table.names}
     return [
-        record.cells | {_unused(k, taken): v for k, v in by_line.get(record.line, {}).items()}
+        record.cells | {_unused(k, taken): v for k, v in by_row.get(id(record), {}).items()}
         for record in table.records
     ]
 
 
-def _model_folder(given: Path) -> str:
-    for folder in given / "tuned_model", given / "model", given:
-        if (folder / "config.json").is_file():
-            return str(folder)
-    raise ValueError(f"{given} holds no model. Name the --out folder of a finished finetune run.")
+def _classified(
+    args: Namespace, folder: str, config: Any, table: Table, records: list[Record]
+) -> list[dict[str, Any]]:
+    from ..finetuning.classification import Classification
 
-
-def _prompt(table: Table, record: Record, column: str) -> str | cells.Chat:
-    """A chat's last answer, if it has one, is what the model is to write."""
-    value = record.cells[column]
-    is_chat = plain(column) == "messages" or str(value).lstrip("[ ").startswith(
-        ('{"role"', '{"content"')
-    )
-    prompt = (cells.chat if is_chat else cells.prompt)(table, record, column)
-    answered = isinstance(prompt, list) and len(prompt) > 1 and prompt[-1]["role"] == "assistant"
-    return prompt[:-1] if answered else prompt
-
-
-def _print_accuracy(table: Table, records: list[Record], predictions: list[str], name: str) -> None:
-    right = [
-        prediction in (label := cells.label(table, record, column), cells.whole_number(label))
+    if config.num_labels < 2 or config.problem_type not in (None, "single_label_classification"):
+        raise ValueError(f"{folder} gives scores or several labels, and predict picks one class.")
+    texts = [cells.text(table, record, table.columns[0]) for record in records]
+    found = Classification(folder, args.device).probabilities(texts)
+    predictions = [max(each, key=each.__getitem__) for each in found]
+    column, known = _answer_column(args, config, table, ["label"]), {*config.id2label.values()}
+    scored = [
+        (_as_class(cells.label(table, record, column), known), prediction)
         for record, prediction in zip(records, predictions)
-        for column in record.cells
-        if plain(column) == plain(name) and not cells.is_blank(record, column)
+        if column and not cells.is_blank(record, column)
     ]
-    if right:
-        print(f"accuracy {sum(right) / len(right):.1%} on {len(right):,} labelled rows")
+    if scored:
+        true, said = zip(*scored)
+        print(f"on {len(scored):,} labelled rows: {report.accuracy(true, said)}")
+        print(*report.recalls(true, said), sep="\n")
+    return [
+        {"prediction": name, "probability": round(each[name], 4)}
+        | {f"probability_{k}": round(v, 4) for k, v in each.items() if args.probabilities}
+        for name, each in zip(predictions, found)
+    ]
+
+
+def _as_class(label: str, known: set[str]) -> str:
+    return label if label in known else whole_number(label) or label
+
+
+def _completed(
+    args: Namespace, folder: str, config: Any, table: Table, records: list[Record]
+) -> list[dict[str, Any]]:
+    from ..finetuning.generation import Generation
+
+    if args.probabilities:
+        raise ValueError(f"--probabilities is for a classifier, and {folder} writes text. Drop it.")
+    column = _answer_column(args, config, table, ["completion", *layouts.ANSWER_COLUMNS])
+    examples = [_example(config, table, record, column) for record in records]
+    task = Generation(folder, args.device)
+    written = task.complete([prompt for prompt, _ in examples], args.max_new_tokens)
+    answers = [
+        report.Answer(prompt, task.prompting.target(prompt, completion), text)
+        for (prompt, completion), text in zip(examples, written)
+        if completion is not None
+    ]
+    if answers:
+        right = [each.wanted.strip() == each.written.strip() for each in answers]
+        print(report.exact_match(right))
+        print(*report.answers([answers[at] for at in report.to_show(right)]), sep="\n")
+        if long := sum(len(task.tokens(each.wanted)) > args.max_new_tokens for each in answers):
+            print(f"{long:,} of the right answers need a larger --max-new-tokens")
+    return [{"prediction": text} for text in written]
+
+
+def _example(config: Any, table: Table, record: Record, answers: str | None) -> tuple[Any, Any]:
+    """The prompt, and the right answer or None. A chat's last answer is to be written anew."""
+    (column,), has_answer = table.columns, not cells.is_blank(record, answers)
+    given = layouts.text_or_messages(table, record, answers) if answers and has_answer else None
+    prompt: str | Chat
+    if plain(column) == layouts.INSTRUCTION and (
+        getattr(config, INSTRUCTIONS, False) or not hasattr(config, INPUT_COLUMN)
+    ):
+        prompt = layouts.instruction(table, record)
+    else:
+        read = messages.read if plain(column) in layouts.CHAT_COLUMNS else layouts.text_or_messages
+        said = read(table, record, column)
+        prompt = said if isinstance(said, str) else layouts.chat(table, record, said)
+    if not isinstance(prompt, Chat):
+        return prompt, given if isinstance(given, str) else None
+    if isinstance(given, list):
+        return layouts.answer_at(layouts.chat(table, record, [*prompt, *given]), prompt.count)
+    if given is None and prompt.count > 1 and prompt.messages[-1]["role"] == "assistant":
+        return layouts.answer_at(prompt, prompt.count - 1)
+    return prompt, given
+
+
+def _answer_column(args: Namespace, config: Any, table: Table, usual: list[str]) -> str | None:
+    """The column of right answers, if the file has one."""
+    if args.label_column != "label":
+        if (column := table.column(args.label_column)) is None:
+            checks.warn(f"{table.path} has no column {args.label_column!r}, so nothing is scored.")
+        return column
+    if plain(table.columns[0]) in layouts.CHAT_COLUMNS:
+        return None
+    names = filter(None, [getattr(config, OUTPUT_COLUMN, None), *usual])
+    return next(filter(None, map(table.column, names)), None)
 
 
 def _unused(name: str, taken: set[str]) -> str:

@@ -15,7 +15,7 @@ import torch
 from .. import extras
 
 # The help of flags that several commands have.
-ENCODING = "needed only for files that are neither UTF-8 nor marked"
+ENCODING = "of a text file that is not UTF-8, such as cp1252 or utf-16"
 DEVICE = "such as cpu, cuda:1 or mps; by default cuda if there is one"
 
 

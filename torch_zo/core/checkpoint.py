@@ -1,7 +1,7 @@
 """The checkpoint format: the only place where options and state are plain dicts.
 
 Every parameter has an entry in `state`. The first trainable one also holds, under "shared", a
-header, the fields of `Run` and those of the engine's state, side by side.
+header, the fields of `Run` and those of the engine's state, side by side and `packed`.
 """
 
 from dataclasses import replace
@@ -9,7 +9,7 @@ from typing import Any
 
 from ..state.options import Options
 from ..state.records import from_plain, keys, move, to_plain
-from . import migrations
+from . import entries, migrations
 from .arrangement import Shapes
 from .migrations import Plain
 from .runner import Runner
@@ -17,6 +17,11 @@ from .runner import Runner
 _HEADER = {"format", "method", "options", "shapes"}
 # The fields of `Run` that describe one set of trainable parameters.
 _PER_SET = {"lr", "eps", "average", "units", "last_finite", "levels", "spreads", "curvatures"}
+_READ_IN_PART = (
+    "An earlier release saved this checkpoint, and torch.distributed.checkpoint can load only part "
+    "of it into a new optimizer. Convert its folder with torch.distributed.checkpoint.format_utils."
+    "dcp_to_torch_save, and load the state from that file; see docs/saving.md."
+)
 
 
 def write(runner: Runner) -> Plain:
@@ -29,6 +34,16 @@ def write(runner: Runner) -> Plain:
         **to_plain(runner.run),
         **to_plain(runner.state),
     }
+
+
+def packed(shared: Plain, buffers: int) -> Plain:
+    """The shared part as `state_dict` holds it, with the number of momentum buffers beside it.
+
+    torch.distributed.checkpoint loads only the keys that a new optimizer has, and a run gains more.
+    But it takes a tuple as one value. Both keys here are ones that earlier formats have too, so
+    that their folders reach `shared_part`, which can say what to do.
+    """
+    return {"format": shared["format"], "steps": (shared, buffers)}
 
 
 def read(shared: Plain, runner: Runner) -> None:
@@ -97,15 +112,38 @@ def require(key: str, theirs: Any, ours: Any) -> None:
 
 
 def shared_part(saved: Any, method: str) -> Plain:
-    """As it was saved, in whatever format."""
-    entries = saved.get("state", {}).values() if isinstance(saved, dict) else ()
-    found = [entry["shared"] for entry in entries if isinstance(entry, dict) and "shared" in entry]
+    """As `write` gave it, in whatever format."""
+    own = entries_of(saved).values()
+    found = [entry["shared"] for entry in own if "shared" in entry]
     if not found or "param_groups" not in saved:
         raise ValueError(
             "This is not a torch_zo checkpoint. Pass the result of state_dict() of a "
             f"{method}, or start a new optimizer from the weights alone."
         )
-    return found[0]
+    if found[0].keys() != {"format", "steps"} or found[0]["format"] > migrations.FORMAT:
+        return found[0]
+    if isinstance(found[0]["steps"], int):
+        raise ValueError(_READ_IN_PART)
+    shared, buffers = found[0]["steps"]
+    if entries.count_buffers(own) < buffers:
+        raise ValueError(
+            "The checkpoint's run has momentum, but its buffers were not loaded. With "
+            "torch.distributed.checkpoint, construct the optimizer with that momentum first."
+        )
+    return shared
+
+
+def entries_of(saved: Any) -> dict[str, Plain]:
+    """Each parameter's entry, by its key as text.
+
+    torch.distributed.checkpoint loads tensors in place under the key 0, and adds the rest under
+    "0".
+    """
+    found: dict[str, Plain] = {}
+    for key, entry in saved.get("state", {}).items() if isinstance(saved, dict) else ():
+        if isinstance(entry, dict):
+            found[str(key)] = found.get(str(key), {}) | entry
+    return found
 
 
 def _listed(shapes: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """Each parameter's entry in torch's `Optimizer.state`: its size, and any momentum."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -33,6 +34,11 @@ def momentum_buffers(entries: Entries, space: Space, groups: list[Group]) -> lis
         if groups[owner].get("momentum") and _MOMENTUM not in entries[p]:
             entries[p][_MOMENTUM] = _buffer_like(p)
     return [entries[p].get(_MOMENTUM) for p in space.params]
+
+
+def count_buffers(entries: Iterable[dict[str, Any]]) -> int:
+    """How many of these entries have momentum."""
+    return sum(_MOMENTUM in entry for entry in entries)
 
 
 def _buffer_like(p: Tensor) -> Tensor:

@@ -1,8 +1,6 @@
-"""Notices steps that do not work: losses that are not finite, do not respond, or have risen."""
+"""Notices steps that do not work: losses that are not finite, or do not respond."""
 
-import itertools
 from dataclasses import replace
-from statistics import median
 
 from .. import checks
 from ..measure.probing import Prober
@@ -21,12 +19,6 @@ _VANISHED = 1e-6
 # Chosen: a skipped step divides calibrated gains by 4, and a successful one doubles them again, so
 # skips become rare.
 _BACKOFF_PER_SKIP, _RECOVERY = 4, 2
-# Chosen: a loss is above its start when it exceeds it by this share of the start's size.
-_ABOVE = 0.5
-# Chosen: after 30 such steps in a row that is clear if even their least excess is twice the usual
-# change between steps, or a thousand times the start. Otherwise the first batch may have been a
-# lucky one, and it takes 200 steps.
-_STEPS_ABOVE, _BEYOND_NOISE, _FAR_ABOVE, _LONG_ABOVE = 30, 2, 1e3, 200
 # Guard: keeps sizes above zero.
 _LEAST_BACKOFF = 1e-12
 
@@ -54,24 +46,11 @@ def succeeded(run: Run, probe: Prober, comparable: bool) -> None:
     if comparable:
         if run.first_loss is None:
             run.first_loss = max(probe.losses)
-        _watch_rise(run, probe.loss, run.first_loss)
         run.converged = _has_converged(run, probe, run.first_loss)
         stuck = probe.is_flat(run.loss) and not run.converged
         run.flat_queries = run.flat_queries + len(probe.losses) if stuck else 0
     run.skips_in_a_row, run.backoff = 0, min(1.0, _RECOVERY * run.backoff)
     run.steps += 1
-
-
-def _watch_rise(run: Run, loss: float, start: float) -> None:
-    if run.risen or not loss - start > _ABOVE * abs(start):
-        run.excesses = ()
-        return
-    run.excesses = (*run.excesses, loss - start)
-    if len(run.excesses) >= _STEPS_ABOVE:
-        recent = run.excesses[-_STEPS_ABOVE:]
-        noise = median(abs(a - b) for a, b in itertools.pairwise(recent))
-        clear = min(recent) > _BEYOND_NOISE * noise or min(recent) > _FAR_ABOVE * abs(start) > 0
-        run.risen = clear or len(run.excesses) >= _LONG_ABOVE
 
 
 def _has_converged(run: Run, probe: Prober, first_loss: float) -> bool:

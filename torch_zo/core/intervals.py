@@ -1,5 +1,6 @@
 """What AKW and KWNewton add to the interface: confidence intervals."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -53,8 +54,8 @@ class KieferWolfowitz(ZerothOrderOptimizer):
     def covariance(self) -> Tensor:
         """The plug-in estimate of H⁻¹QH⁻¹. Divide by `observations` for that of the estimate."""
         count = self._counted("plugin")
-        self._warn_if_lost()
-        return self._covariance(count)
+        covariance = self._covariance(count)
+        return torch.full_like(covariance, math.inf) if self._is_lost() else covariance
 
     def _covariance(self, count: int) -> Tensor:
         assert self._sums.plugin is not None
@@ -79,10 +80,11 @@ class KieferWolfowitz(ZerothOrderOptimizer):
         method = method or self._recursion.options.inference
         count, estimate = self._counted(method), self._estimate()
         with without_autocast(estimate.device):
-            interval = self._interval(estimate, count, w, level, method)
-        self._warn_if_lost()
+            low, high = self._interval(estimate, count, w, level, method)
+        if self._is_lost():
+            low, high = torch.full_like(low, -math.inf), torch.full_like(high, math.inf)
         self._warn_if_short(method == "plugin", len(estimate))
-        return interval
+        return low, high
 
     def _interval(
         self, estimate: Tensor, count: int, w: Any, level: float, method: str | None
@@ -154,13 +156,21 @@ class KieferWolfowitz(ZerothOrderOptimizer):
             )
         return spread[size + matches.int().argmax(-1)]
 
-    def _warn_if_lost(self) -> None:
+    def _is_lost(self) -> bool:
+        """Warns of a run that has not settled, and tells whether its intervals must be infinite.
+
+        With lr and eps given it is the paper's recursion, whose intervals are the paper's.
+        """
         sums = self._sums
-        if sums.gradients and (fault := balance.fault(sums.gradients, sums.count, sums.squares)):
-            checks.warn(
-                f"The run has not settled at a minimum, so do not trust this interval: {fault}. "
-                "Start nearer, standardise the inputs, pass burn_in, or change a given lr."
-            )
+        if not (
+            sums.gradients and (fault := balance.fault(sums.gradients, sums.count, sums.squares))
+        ):
+            return False
+        checks.warn(
+            f"The run has not settled at a minimum, so no finite interval can be trusted: {fault}. "
+            "Start nearer, standardise the inputs, pass burn_in, or change a given lr."
+        )
+        return any(group["auto_lr"] or group["auto_eps"] for group in self.param_groups)
 
     def _warn_if_short(self, plugged_in: bool, size: int) -> None:
         count, options = self._sums.count, self._recursion.options

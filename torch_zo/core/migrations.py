@@ -8,7 +8,7 @@ import torch
 
 Plain = dict[str, Any]
 
-FORMAT = 2
+FORMAT = 3
 # Format 1's names for the fields of a trust region that have been renamed.
 _REGION_NAMES = {
     "frame": "shape",
@@ -81,5 +81,6 @@ def _without(record: Plain, *keys: str) -> Plain:
     return {key: value for key, value in record.items() if key not in keys}
 
 
-# MIGRATIONS[n] returns format n + 1 from format n, and leaves its argument as it was.
-MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {1: _from_format_1}
+# MIGRATIONS[n] returns format n + 1 from format n, and leaves its argument as it was. Format 3
+# differs from 2 only in how `checkpoint.packed` lays it out.
+MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {1: _from_format_1, 2: dict}

@@ -41,15 +41,17 @@ def interpret_late(group: dict[str, Any], first: Group) -> bool:
 
 
 def check_multipliers(groups: list[Group]) -> None:
-    """Before the first step: warn if a rate seems to have been written over the multipliers."""
+    """Before the first step: object if a rate seems to have been written over the multipliers."""
     schedules: list[Any] = [group for group in groups if group["auto_lr"]]
     peaks = [float(g.get("max_lr", g.get("initial_lr", g["lr"]))) for g in schedules]
-    if 0 < max(peaks, default=0) <= _LIKE_A_RATE:
-        checks.warn(
-            f"With lr=None, a group's lr multiplies the calibrated rate, and it has been set to at "
-            f"most {max(peaks):g}, so steps will be tiny. Give the scheduler multipliers, such as "
-            "max_lr=1, or give the optimizer a number for lr."
-        )
+    if not 0 < max(peaks, default=0) <= _LIKE_A_RATE:
+        return
+    found = f"With lr=None, a group's lr multiplies the calibrated rate, and it is {max(peaks):g}"
+    fix = "Give multipliers, such as max_lr=1, or give the optimizer a number for lr."
+    if any("max_lr" in group for group in schedules):
+        raise ValueError(f"{found} at the schedule's peak, so nothing would be learned. {fix}")
+    # A loop of the user's own may be at the start of a warm-up.
+    checks.warn(f"{found}. If it stays so low, steps will be tiny. {fix}")
 
 
 def _derived_by_lightning() -> bool:

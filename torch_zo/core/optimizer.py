@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -20,10 +20,12 @@ from ..measure.known import Penalty
 from ..measure.ranks import Ranks
 from ..state.groups import Group, Params, listed, settle_group
 from ..state.options import Common, Options
-from . import checkpoint, entries, migrations, multipliers, points, wrappers
+from . import checkpoint, entries, migrations, multipliers, points, rise, wrappers
 from .arrangement import Arrangement, shapes
 from .migrations import Plain
 from .runner import Runner
+
+_NOTHING = nullcontext()
 
 
 class ZerothOrderOptimizer(torch.optim.Optimizer):
@@ -35,7 +37,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     _engines: ClassVar[tuple[type[Engine[Any, Any]], ...]]
     # Makes a GradScaler hand over to `step`, whose error names the alternative.
     _step_supports_amp_scaling = True
-    _adopted = _averaged = _unagreed = False
+    _adopted = _averaged = _unagreed = _has_stepped = False
     _model: torch.nn.Module | None = None
     _any_layer = False
     _penalty: Penalty | None = None
@@ -79,7 +81,11 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             multipliers.check_multipliers(self.param_groups)
         if self._unagreed:
             self._connect(runner.run.seed, now=True)
-        return runner.step(closure, self.param_groups, self._ranks, self._momentum_buffers)
+        unchecked = self._ranks is None and not self._has_stepped
+        with wrappers.refusing_replicas(self.param_groups, self._model) if unchecked else _NOTHING:
+            loss = runner.step(closure, self.param_groups, self._ranks, self._momentum_buffers)
+        self._has_stepped = True
+        return loss
 
     def reset(self) -> None:
         """Forget all that was measured, as before turning to another objective.
@@ -88,7 +94,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         """
         runner = self._runner_to_step()
         runner.run, runner.state = runner.restarted(runner.run)
-        runner.run = replace(runner.run, units=None, first_loss=None, converged=False, risen=False)
+        runner.run = rise.forgotten(replace(runner.run, units=None, converged=False))
         with torch.no_grad():
             for buffer in self._momentum_buffers():
                 if buffer is not None:
@@ -108,6 +114,11 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     def queries(self) -> int:
         """Losses measured so far, calibration and failed steps included."""
         return int(self._runner.run.queries) + self._runner.unsaved_queries
+
+    @property
+    def steps(self) -> int:
+        """Steps applied so far. It changes together with the weights, even under Ctrl-C."""
+        return int(self._runner.run.steps)
 
     @property
     def skipped(self) -> int:
@@ -178,7 +189,8 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
     def state(self) -> entries.Entries:
         """As in a checkpoint, for tools that read it; changes to "shared" have no effect."""
         if self._entries and (home := self._entries.get(self._runner.engine.space.params[0])):
-            home["shared"] = checkpoint.write(self._runner)
+            buffers = entries.count_buffers(self._entries.values())
+            home["shared"] = checkpoint.packed(checkpoint.write(self._runner), buffers)
         return self._entries
 
     @state.setter
@@ -211,7 +223,8 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             saved, shared, options = loading[0]
             keys = [key for group in saved["param_groups"] for key in group["params"]]
             params = [p for group in self.param_groups for p in group["params"]]
-            self._entries.update({p: saved["state"].get(key) for p, key in zip(params, keys)})
+            theirs = checkpoint.entries_of(saved)
+            self._entries.update({p: theirs.get(str(key)) for p, key in zip(params, keys)})
             self._arrange(options, shared)
             if current.engine.options.engine not in ("auto", options.engine):
                 checkpoint.require("engine", self.engine, current.engine.name)

@@ -21,7 +21,7 @@ from ..state.options import Options
 from ..state.records import draft
 from ..state.run import Average, Run
 from ..tuning import diagnosis
-from . import health, undefined
+from . import health, rise, undefined
 from .arrangement import Shapes
 
 _NUMERICAL_FAILURES = NonFiniteLoss, UpdateOverflow, OverflowError, torch.linalg.LinAlgError
@@ -105,6 +105,8 @@ class Runner:
                 undefined.check_landing(step)
             _block_and_average(step)
             engine.conclude(step, state)
+            if engine.comparable_losses:
+                rise.watch(step)
             health.succeeded(run, probe, engine.comparable_losses)
             run.loss = loss = probe.sign * probe.loss
             watched = step.auto_lr and before.backoff == 1 and engine.can_go_stale(state)

@@ -6,9 +6,14 @@ does not call it at all. The only trace of the wrapper is its frame on the stack
 
 import inspect
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from .. import checks
+import torch.distributed as dist
+from torch import nn
+
+from ..state.groups import Group, listed
 
 _LIGHTNING = "lightning.pytorch.core.optimizer", "pytorch_lightning.core.optimizer"
 NO_SCALER = (
@@ -32,9 +37,30 @@ def check_wrapper(distributed: bool, parallel: str) -> None:
     elif wrapper := _calling_wrapper(*_LIGHTNING):
         several = getattr(wrapper._strategy, "world_size", 1) > 1
         if several and not distributed:
-            checks.warn(_DRIFT)  # The closure may be averaging its loss by itself.
-        elif several and parallel == "directions":
+            raise ValueError(_DRIFT)
+        if several and parallel == "directions":
             raise ValueError(NO_DIRECTIONS)
+
+
+@contextmanager
+def refusing_replicas(groups: list[Group], model: nn.Module | None) -> Iterator[None]:
+    """Around a step with no process group: raise if DDP has these parameters on several ranks."""
+    if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
+        yield
+        return
+
+    def check(module: nn.Module, *_: Any) -> None:
+        if (
+            isinstance(module, nn.parallel.DistributedDataParallel)
+            and not set(listed(groups)).isdisjoint(module.parameters())
+            and dist.get_world_size(module.process_group) > 1
+        ):
+            raise ValueError(_DRIFT)
+
+    for module in model.modules() if model is not None else ():
+        check(module)
+    with nn.modules.module.register_module_forward_pre_hook(check):
+        yield
 
 
 def _check_accelerate(wrapper: Any, distributed: bool, parallel: str) -> None:

@@ -9,10 +9,16 @@ trial runs the model as if the step had been taken. For short steps the divergen
 square of the length, so the next length is
 
     length · √(target / divergence).
+
+Rounding adds a divergence of its own, which hardly falls with the length. In 16 bits it can exceed
+the target. So a trial is trusted only if a shorter one shows that square law. If not, trials grow
+until they rise clear of the rounding, and the law gives the step's length from there.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +26,6 @@ from torch import Tensor
 
 from ..measure.layers.rows import RowProber
 from ..measure.step import Step
-from ..perturb.products import Product
 from ..perturb.space import UpdateOverflow
 from .base import Setup
 from .guided.state import GuidedState
@@ -31,6 +36,11 @@ from .selection.guided import GuidedOrProbing
 _NEAR = 2.0
 # Chosen: one trial changes the length by at most this factor, and a step makes at most so many.
 _FARTHEST, _MOST_TRIALS = 10.0, 8
+# Chosen: the square law holds if a trial at a quarter of the length has a sixteenth of the
+# divergence, within a factor of 2. Rounding then makes up less than 7% of it.
+_SHORTER = 4.0
+# Chosen: beyond this many nats the divergence grows more slowly than the square, so trials stop.
+_LONG = 0.25
 
 
 class Policy(ABC):
@@ -88,38 +98,64 @@ class PolicyGradient(GuidedOrProbing):
             return
         # A scheduler's multiplier has scaled the products already.
         target = policy.target() * float(step.groups[0]["lr"]) ** 2
-        length, divergence = self._search(probe, policy, products, state.length, target)
+
+        def trial(length: float) -> float:
+            with self.space.previewed(self._model, [each.times(length) for each in products]):
+                return _divergence(probe, policy)
+
+        length, divergence = _search(trial, state.length, target)
         if divergence:
             state.length, policy.divergence = length, divergence
             policy.before_changing([product.param for product in products])
             self.space.plan([product.times(length) for product in products])
 
-    def _search(
-        self,
-        probe: RowProber,
-        policy: Policy,
-        products: list[Product],
-        length: float,
-        target: float,
-    ) -> tuple[float, float]:
-        """The length, and its divergence."""
-        short, long, found = 0.0, math.inf, 0.0
-        for _ in range(_MOST_TRIALS):
-            with self.space.previewed(self._model, [each.times(length) for each in products]):
-                divergence = _divergence(probe, policy)
-            factor = (target / divergence) ** 0.5 if divergence else math.inf
-            if 1 / _NEAR <= factor <= _NEAR:
-                return length * factor, target
-            if factor > 1:
-                short, found = length, divergence
-            else:
-                long = length
-            length *= min(max(factor, 1 / _FARTHEST), _FARTHEST)
-            if not short < length < long:  # The square law has failed, so bisect.
-                length = (short * long) ** 0.5
-        if not short:
-            raise UpdateOverflow
-        return short, found
+
+def _search(trial: Callable[[float], float], length: float, target: float) -> tuple[float, float]:
+    """The length, and its divergence."""
+    short, long, found = 0.0, math.inf, 0.0
+    for _ in range(_MOST_TRIALS):
+        divergence = trial(length)
+        factor = (target / divergence) ** 0.5 if divergence else math.inf
+        if factor <= _NEAR and divergence < _LONG:
+            shorter = trial(length / _SHORTER)
+            if not _obey_law(shorter, divergence):
+                return _beyond_rounding(trial, length, [shorter, divergence], target)
+        if 1 / _NEAR <= factor <= _NEAR:
+            return length * factor, target
+        if factor > 1:
+            short, found = length, divergence
+        else:
+            long = length
+        length *= min(max(factor, 1 / _FARTHEST), _FARTHEST)
+        if not short < length < long:  # The square law has failed, so bisect.
+            length = (short * long) ** 0.5
+    if not short:
+        raise UpdateOverflow
+    return short, found
+
+
+def _beyond_rounding(
+    trial: Callable[[float], float], length: float, found: list[float], target: float
+) -> tuple[float, float]:
+    """The same, where the divergences `found` at a shorter trial and at `length` broke the law.
+
+    Rounding cancels in the difference of two trials, so any two that differ clearly give a length.
+    """
+    while len(found) < _MOST_TRIALS and found[-1] < _LONG and not _obey_law(*found[-2:]):
+        found.append(trial(length * _SHORTER ** (len(found) - 1)))
+    pairs = [(at, a, b) for at, (a, b) in enumerate(itertools.pairwise(found)) if a < b < math.inf]
+    if not pairs:
+        raise UpdateOverflow
+    # If the law never held, the longer trials have passed the range in which it does.
+    lawful = [each for each in pairs if _obey_law(*each[1:])]
+    at, a, b = next(iter(lawful or [p for p in pairs if p[2] >= _NEAR * p[1]]), pairs[-1])
+    own = (b - a) / (1 - _SHORTER**-2)
+    factor = min((target / own) ** 0.5, _NEAR)
+    return length * _SHORTER**at * factor, own * factor**2
+
+
+def _obey_law(shorter: float, longer: float) -> bool:
+    return _SHORTER**2 * shorter / _NEAR <= longer <= _SHORTER**2 * shorter * _NEAR
 
 
 def _divergence(probe: RowProber, policy: Policy) -> float:

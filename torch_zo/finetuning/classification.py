@@ -1,4 +1,9 @@
-"""Labelled text, with the model that `pipeline("text-classification")` loads."""
+"""Labelled text, with the model that `pipeline("text-classification")` loads.
+
+A classifier grows too sure of itself well before its answers get worse, and its held-out loss rises
+meanwhile. So it is judged, and saved, with its logits scaled down to fit the held-out rows: Guo et
+al., "On Calibration of Modern Neural Networks".
+"""
 
 from collections import defaultdict
 from typing import Any
@@ -8,13 +13,17 @@ from torch import Tensor, nn
 from transformers import AutoModelForSequenceClassification
 
 from ..integrations.transformers.causal import left_padded, positions_of
+from .examples import Example, Examples
 from .loading import Encoded, PretrainedTask, config_of
-from .task import Examples
+from .task import Scores
 
 # A new head's weights, as transformers draws them.
 _NEW_WEIGHTS = 0.02
 # It then starts from the class means of about so many examples, with logits of this spread.
 _FIRST_EXAMPLES, _FIRST_LOGITS = 256, 0.5
+# The factors to try on the logits. None is above 1, since a few rows that happen to be right would
+# ask for certainty.
+_SCALES = [0.9**power for power in range(44)]
 
 
 def is_classifier(config: Any) -> bool:
@@ -46,6 +55,7 @@ class Classification(PretrainedTask):
         self._config = self.network.config
         self._is_random = new and not descriptions
         if new:
+            self._drawn |= {*self._head.parameters()}
             nn.init.normal_(self._head.weight, 0, _NEW_WEIGHTS)
         if new and descriptions:
             self._point_head_at([(text, label) for label, text in descriptions.items()])
@@ -66,16 +76,44 @@ class Classification(PretrainedTask):
             [numbers[k] for k in labels], device=self.device
         )
 
+    def evaluate(self, examples: Examples) -> Scores:
+        logits, labels = self._all_logits(examples)
+        loss, found = nn.functional.cross_entropy(logits, labels), logits.argmax(1)
+        names = [self._config.id2label[each] for each in found.tolist()]
+        return Scores(float(loss), (found == labels).tolist(), names)
+
+    def judge(self, examples: Examples) -> float:
+        return self._best_scale(examples)[0]
+
+    def calibrate(self, examples: Examples) -> None:
+        scale = self._best_scale(examples)[1]
+        for p in self._head.parameters():
+            p.data.mul_(scale)
+
+    def length_of(self, example: Example) -> int:
+        return len(self.tokens(example[0]))
+
     @torch.no_grad()
-    def predict(self, texts: list[str]) -> list[dict[str, Any]]:
-        """For each text its likeliest label, and that label's probability."""
-        found = {}
-        for some in self.in_passes(texts):
+    def probabilities(self, texts: list[str]) -> list[dict[str, float]]:
+        """For each text, that of every class."""
+        found, names = {}, self._config.id2label
+        for some in self.in_passes(len(self.tokens(text)) for text in texts):
             logits = self._logits(self._inputs([texts[at] for at in some], self.limit))
-            for at, row in zip(some, logits.float().softmax(1)):
-                label, probability = self._config.id2label[int(row.argmax())], float(row.max())
-                found[at] = {"prediction": label, "probability": round(probability, 4)}
+            for at, row in zip(some, logits.float().softmax(1).tolist()):
+                found[at] = {names[number]: value for number, value in enumerate(row)}
         return [found[at] for at in range(len(texts))]
+
+    def _all_logits(self, examples: Examples) -> tuple[Tensor, Tensor]:
+        """With their labels, in the order of the examples."""
+        numbers, logits, labels = zip(*self.scored(examples))
+        back = torch.tensor([at for some in numbers for at in some]).argsort()
+        return torch.cat(logits).float().cpu()[back], torch.cat(labels).cpu()[back]
+
+    def _best_scale(self, examples: Examples) -> tuple[float, float]:
+        """The lowest loss that a factor on the logits gives, and that factor."""
+        logits, labels = self._all_logits(examples)
+        losses = (float(nn.functional.cross_entropy(s * logits, labels)) for s in _SCALES)
+        return min(zip(losses, _SCALES), key=lambda each: each[0])
 
     @property
     def _reads_last_token(self) -> bool:
@@ -114,7 +152,7 @@ class Classification(PretrainedTask):
         """Make it the nearest-centroid classifier of these examples' features."""
         head, seen, numbers = self._head, list[Tensor](), list[int]()
         with head.register_forward_pre_hook(lambda _, args: seen.append(args[0].float())):
-            for some in self.in_passes([text for text, _ in examples]):
+            for some in self.in_passes(map(self.length_of, examples)):
                 self._logits(self._inputs([examples[at][0] for at in some], self.max_length))
                 numbers += [self._config.label2id[examples[at][1]] for at in some]
         features = torch.cat(seen)

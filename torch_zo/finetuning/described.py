@@ -12,6 +12,9 @@ import torch
 from torch import Tensor, nn
 from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoTokenizer
 
+from .. import fingerprints
+from .task import Scores
+
 Rows = list[tuple[str, str]]
 Inputs = dict[str, Tensor]
 
@@ -44,14 +47,17 @@ class Classifier(nn.Module):
         return lambda: nn.functional.cross_entropy(self(inputs), labels, reduction=reduction)
 
     @torch.no_grad()
-    def evaluate(self, rows: Rows) -> tuple[float, float]:
-        """Mean loss and accuracy."""
-        rows = sorted(rows, key=lambda row: len(row[0]))
-        batches = [self.encode(rows[at : at + 64]) for at in range(0, len(rows), 64)]
-        logits = torch.cat([self(inputs) for inputs, _ in batches])
-        labels = torch.cat([labels for _, labels in batches])
-        loss = nn.functional.cross_entropy(logits, labels)
-        return float(loss), float((logits.argmax(1) == labels).float().mean())
+    def evaluate(self, rows: Rows) -> Scores:
+        """In batches of similar length."""
+        order = sorted(range(len(rows)), key=lambda at: len(rows[at][0]))
+        parts = (
+            [rows[at] for at in order[start : start + 64]] for start in range(0, len(rows), 64)
+        )
+        batches, back = [*map(self.encode, parts)], torch.tensor(order).argsort()
+        logits = torch.cat([self(inputs) for inputs, _ in batches])[back]
+        labels, classes = torch.cat([labels for _, labels in batches])[back], [*self.descriptions]
+        loss, found = nn.functional.cross_entropy(logits, labels), logits.argmax(1)
+        return Scores(float(loss), (found == labels).tolist(), [classes[each] for each in found])
 
     def encode(self, rows: Rows) -> tuple[Inputs, Tensor]:
         """What `forward` takes, and the labels."""
@@ -136,6 +142,7 @@ class DescribedTask:
     def __init__(self, name: str, descriptions: dict[str, str], lora: bool, by_row: bool) -> None:
         build = with_independent_rows if by_row else TextClassifier
         self.model: Any = build(name, descriptions, lora)
+        self.fingerprint = fingerprints.of_weights(self.model.parameters())
 
     def begin(self, examples: Rows) -> None:
         return
@@ -143,10 +150,16 @@ class DescribedTask:
     def closure(self, examples: Rows, reduction: str) -> Callable[[], Tensor]:
         return self.model.closure(examples, reduction)
 
-    def evaluate(self, examples: Rows) -> tuple[float, float]:
+    def evaluate(self, examples: Rows) -> Scores:
         return self.model.evaluate(examples)
 
-    def save(self, folder: Path) -> None:
+    def judge(self, examples: Rows) -> float:
+        return self.evaluate(examples).loss
+
+    def calibrate(self, examples: Rows) -> None:
+        return
+
+    def save(self, folder: Path, adapter: Path | None = None) -> None:
         self.model.encoder.save_pretrained(folder)
         self.model.tokenizer.save_pretrained(folder)
         if getattr(self.model, "head", None) is not None:

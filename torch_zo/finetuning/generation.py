@@ -1,18 +1,22 @@
 """Prompts or chats, and what the model is to write after them. Only that has a loss."""
 
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
-from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM
+from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, GenerationConfig
 
 from ..integrations.transformers.causal import LanguageModel, left_padded, token_list
-from ..integrations.transformers.chats import chat_text, prompt_tokens
-from ..measure.cross_entropy import IGNORED
+from ..measure.cross_entropy import IGNORED, cross_entropy
+from .examples import Example, Examples
 from .loading import Encoded, PretrainedTask, config_of
-from .task import Examples
+from .prompting import Prompting, check_writes_text
+from .task import Scores
+
+# What is kept of the model's generation_config. Its beams, least lengths and penalties were set for
+# its earlier task, and would override what it has been taught.
+_KEPT = "bos_token_id", "decoder_start_token_id", "do_sample", "temperature", "top_k", "top_p"
 
 
 class Generation(PretrainedTask):
@@ -25,7 +29,14 @@ class Generation(PretrainedTask):
         check_writes_text(name, config)
         kind = AutoModelForCausalLM if self._causal else AutoModelForSeq2SeqLM
         super().__init__(name, kind, config, device)
-        self._end = token_list(self.tokenizer.eos_token_id)
+        usual = self.network.generation_config
+        self.prompting = Prompting(self.tokenizer, self._causal, token_list(usual.eos_token_id))
+        kept = _KEPT if usual.do_sample else _KEPT[:2]
+        self.network.generation_config = GenerationConfig(
+            eos_token_id=self.prompting.stops or None,
+            pad_token_id=self.tokenizer.pad_token_id,
+            **{key: getattr(usual, key) for key in kept},
+        )
 
     def encode(self, examples: Examples, length: int) -> Encoded:
         pairs = [self._pair(prompt, completion, length) for prompt, completion in examples]
@@ -42,64 +53,45 @@ class Generation(PretrainedTask):
         labels, model = pad_sequence(answers, True, IGNORED, "left"), LanguageModel(self.network)
         return lambda: model.logits(ids, mask, labels.shape[1]), labels
 
-    def save(self, folder: Path) -> None:
-        # It has learned to end with the tokenizer's token, which generate may not know.
-        generating = self.network.generation_config
-        known = token_list(generating.eos_token_id)
-        if not set(self._end) <= set(known):
-            generating.eos_token_id = known + self._end
-        super().save(folder)
+    def evaluate(self, examples: Examples) -> Scores:
+        """Greedy decoding writes an answer just if each of its tokens is the likeliest in turn."""
+        loss, count, right = 0.0, 0, dict[int, bool]()
+        for some, logits, labels in self.scored(examples):
+            loss += float(cross_entropy(logits, labels).sum())
+            count += int((labels != IGNORED).sum())
+            fitting = (logits.argmax(-1) == labels) | (labels == IGNORED)
+            right |= dict(zip(some, fitting.all(1).tolist()))
+        return Scores(loss / count, [right[at] for at in range(len(examples))])
+
+    def length_of(self, example: Example) -> int:
+        return len(self.prompting.prompt(example[0])) + len(self.prompting.answer(*example))
 
     @torch.no_grad()
-    def predict(self, prompts: list[Any], new: int) -> list[dict[str, Any]]:
+    def complete(self, prompts: list[Any], new: int) -> list[str]:
         """Greedy completions of at most `new` tokens."""
         new, found = min(new, self.limit // 2), dict[int, str]()
-        for some in self.in_passes([str(prompt) for prompt in prompts]):
-            room = self.limit - new * self._causal
-            inputs = self._padded([self._prompt(prompts[at], room) for at in some])
-            written = self.network.generate(
-                **inputs,
-                max_new_tokens=new,
-                do_sample=False,
-                pad_token_id=self.tokenizer.pad_token_id,
-            )[:, inputs["input_ids"].shape[1] * self._causal :]
-            found |= dict(zip(some, self.tokenizer.batch_decode(written, skip_special_tokens=True)))
-        return [{"prediction": found[at]} for at in range(len(prompts))]
+        room = self.limit - new * self._causal
+        for some in self.in_passes(len(self.prompting.prompt(each)) for each in prompts):
+            rows = [self._cut(self.prompting.prompt(prompts[at]), room, self.limit) for at in some]
+            inputs = self._padded(rows)
+            written = self.network.generate(**inputs, max_new_tokens=new, do_sample=False)
+            start = inputs["input_ids"].shape[1] if self._causal else 1
+            found |= dict(zip(some, map(self.prompting.decoded, written[:, start:].tolist())))
+        return [found[at] for at in range(len(prompts))]
 
-    def _pair(self, prompt: Any, completion: str, length: int) -> tuple[list[int], list[int]]:
+    def _pair(self, prompt: Any, completion: Any, length: int) -> tuple[list[int], list[int]]:
         """A long completion loses its end, but leaves the prompt a quarter of the room."""
-        answer = self._answer(prompt, completion)
-        needed = len(prompt_tokens(prompt, self.tokenizer))
-        room = length - min(needed, length // 4) * self._causal
+        tokens, answer = self.prompting.prompt(prompt), self.prompting.answer(prompt, completion)
+        room = length - min(len(tokens), length // 4) * self._causal
         if len(answer) > room:
             self.note_cut(length)
         answer = answer[:room]
-        return self._prompt(prompt, length - len(answer) * self._causal, length), answer
+        return self._cut(tokens, length - len(answer) * self._causal, length), answer
 
-    def _prompt(self, prompt: Any, room: int, length: int | None = None) -> list[int]:
-        """A long one loses its start."""
-        tokens = prompt_tokens(prompt, self.tokenizer)
-        if len(tokens) > room:
-            self.note_cut(length or self.limit)
-        return tokens[-room:]
-
-    def _answer(self, prompt: Any, completion: str) -> list[int]:
-        """Its tokens, and those that end it."""
-        if not self._causal:
-            return self.tokenizer(text_target=completion, verbose=False)["input_ids"]
-        if isinstance(prompt, str):
-            return self._continuation(prompt, completion) + self._end
-        opening = chat_text(prompt, self.tokenizer, open_turn=True)
-        answered = [*prompt, {"role": "assistant", "content": completion}]
-        whole = chat_text(answered, self.tokenizer, open_turn=False)
-        if whole.startswith(opening) and (turn := whole.removeprefix(opening).rstrip()):
-            return self._continuation(opening, turn)  # The template has ended the turn.
-        return self._continuation(opening, completion) + self._end
-
-    def _continuation(self, opening: str, text: str) -> list[int]:
-        """The text's tokens. Some tokenizers would put a space before it if it stood alone."""
-        before, together = self.tokens(opening), self.tokens(opening + text)
-        return together[len(before) :] if together[: len(before)] == before else self.tokens(text)
+    def _cut(self, prompt: list[int], room: int, length: int) -> list[int]:
+        if len(prompt) > room:
+            self.note_cut(length)
+        return self.prompting.cut(prompt, room)
 
     def _padded(self, rows: list[list[int]]) -> dict[str, Tensor]:
         if self._causal:
@@ -107,14 +99,3 @@ class Generation(PretrainedTask):
             return {"input_ids": ids, "attention_mask": mask}
         padded = self.tokenizer.pad({"input_ids": rows}, padding_side="right", return_tensors="pt")
         return dict(padded.to(self.device))
-
-
-def check_writes_text(name: str, config: Any) -> None:
-    """Raise unless the model was saved with a head for that."""
-    kinds = "ForCausalLM", "LMHeadModel", "ForConditionalGeneration"
-    if not any(each.endswith(kinds) for each in config.architectures or ()):
-        raise ValueError(
-            f"{name} is neither a language model that writes text nor a classifier with a trained "
-            "head. For prompts and chats, tune one such as HuggingFaceTB/SmolLM2-135M-Instruct. To "
-            "classify, tune it on labelled text."
-        )

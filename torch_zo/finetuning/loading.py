@@ -1,7 +1,7 @@
-"""Pretrained models: loading them, giving them adapters, and saving them for plain transformers."""
+"""Pretrained models: loading them, giving them adapters, and running them in passes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +10,16 @@ from torch import Tensor
 from tqdm import tqdm
 from transformers import AutoConfig, AutoTokenizer
 
-from .. import checks
+from .. import checks, fingerprints
+from ..measure.closures import join_rows
 from ..measure.cross_entropy import IGNORED, cross_entropy
-from .task import Examples
+from . import exporting
+from .examples import Example, Examples
+from .task import INPUT_COLUMN, INSTRUCTIONS, OUTPUT_COLUMN, Scores
 
-# The entry of a saved config that names the column which the model was tuned to read.
-INPUT_COLUMN = "torch_zo_input_column"
-# Outside training, a pass takes about this many tokens.
-_TOKENS_OF_A_PASS = 1024
+# Outside training, a pass takes about this many tokens. In training, a batch with more than the
+# second number is run in several passes.
+_TOKENS_OF_A_PASS, _TOKENS_OF_A_BATCH = 1024, 8192
 # A tokenizer with no limit states a huge one.
 _NO_LIMIT = 1 << 30
 # A function that gives logits, and their labels.
@@ -35,79 +37,107 @@ def config_of(name: str) -> Any:
         ) from error
 
 
+def is_quantized(name: str) -> bool:
+    """Whether its weights were saved so."""
+    return bool(getattr(config_of(name), "quantization_config", None))
+
+
+def tokenizer_of(name: str) -> Any:
+    """With a token to pad with."""
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    if tokenizer.pad_token is None:
+        raise ValueError(f"The tokenizer of {name!r} has no token to pad with. Give it one.")
+    return tokenizer
+
+
 class PretrainedTask(ABC):
     """A `Task`. `network` is the transformers model, and `model` is that or peft's wrapper."""
 
     peft_task: str
     stratified = False
+    fingerprint: str
 
     def __init__(self, name: str, kind: Any, config: Any, device: torch.device | None) -> None:
         self.device = device or torch.device("cuda" if torch.cuda.is_available() else "cpu")
         dtype = torch.float32 if self.device.type == "cpu" else "auto"  # 16 bits are slow there.
-        network = kind.from_pretrained(
-            name, config=config, dtype=dtype, ignore_mismatched_sizes=True
-        )
-        self.model = self.network = network.to(self.device).eval()
-        self.tokenizer: Any = AutoTokenizer.from_pretrained(name)
-        self.tokenizer.pad_token = self.tokenizer.pad_token or self.tokenizer.eos_token
-        if self.tokenizer.pad_token is None:
-            raise ValueError(f"The tokenizer of {name!r} has no token to pad with. Give it one.")
+        self._source = exporting.Source(name, kind)
+        network, self._drawn = self._source.load(config, dtype, self.device)
+        self.model = self.network = network
+        self.tokenizer = tokenizer_of(name)
         positions = getattr(config.get_text_config(), "max_position_embeddings", None)
         # The most tokens that the model can read, and the most to train on.
         self.limit = self.max_length = min(self.tokenizer.model_max_length, positions or _NO_LIMIT)
         self._warned = False
 
-    def prepare(self, lora: bool, max_length: int, column: str) -> None:
-        """For training."""
-        self.max_length = min(max_length, self.limit)
-        setattr(self.network.config, INPUT_COLUMN, column)
+    def prepare(
+        self, lora: bool, max_length: int | None, columns: tuple[str, ...], instructions: bool
+    ) -> None:
+        """For training on these columns of a file."""
+        exporting.check_can_be_saved(self._source.name, self.network)
+        loaded = (p for p in self.network.parameters() if p not in self._drawn)
+        words = [self.tokenizer.get_vocab(), self.tokenizer.chat_template]
+        self.fingerprint = fingerprints.of_values([fingerprints.of_weights(loaded), *words])
+        self.max_length = min(max_length or self.limit, self.limit)
+        notes = dict(zip((INPUT_COLUMN, OUTPUT_COLUMN), (*columns, None)))
+        self.network.config.update(notes | {INSTRUCTIONS: instructions})
         if lora:
-            from peft import LoraConfig, get_peft_model
-
-            # Guided steps reach the layers that write to the stream, which peft's default skips.
-            config = LoraConfig(self.peft_task, r=8, lora_alpha=16, target_modules="all-linear")
-            self.model = get_peft_model(self.network, config).eval()
+            self.model = exporting.with_adapters(self.network, self.peft_task)
 
     @abstractmethod
     def encode(self, examples: Examples, length: int) -> Encoded:
         """Cut to this many tokens. Tokenizing happens here, and not in every probe."""
 
+    @abstractmethod
+    def evaluate(self, examples: Examples) -> Scores:
+        """On rows that are cut only at the model's limit."""
+
     def begin(self, examples: Examples) -> None:
         return
 
     def closure(self, examples: Examples, reduction: str) -> Callable[[], Tensor]:
-        logits, labels = self.encode(examples, self.max_length)
-        if reduction == "none":
-            return lambda: cross_entropy(logits(), labels)
-        return lambda: cross_entropy(logits(), labels).sum() / (labels != IGNORED).sum()
+        longest = min(max(map(self.length_of, examples)), self.max_length)
+        size = max(_TOKENS_OF_A_BATCH // max(longest, 1), 1)
+        chunks = (examples[at : at + size] for at in range(0, len(examples), size))
+        passes = [self.encode(chunk, self.max_length) for chunk in chunks]
+        count = sum(int((labels != IGNORED).sum()) for _, labels in passes)
+
+        def losses() -> Tensor:
+            return join_rows([cross_entropy(logits(), labels) for logits, labels in passes])
+
+        return losses if reduction == "none" else lambda: losses().sum() / count
+
+    def judge(self, examples: Examples) -> float:
+        return self.evaluate(examples).loss
+
+    def calibrate(self, examples: Examples) -> None:
+        return
 
     @torch.no_grad()
-    def evaluate(self, examples: Examples) -> tuple[float, float]:
-        loss = right = count = 0.0
-        for some in self.in_passes([f"{given}{wanted}" for given, wanted in examples]):
+    def scored(self, examples: Examples) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+        """For each pass over them: the numbers of its examples, their logits, and their labels."""
+        for some in self.in_passes(map(self.length_of, examples)):
             compute, labels = self.encode([examples[at] for at in some], self.limit)
-            logits = compute()
-            loss += float(cross_entropy(logits, labels).sum())
-            right += int((logits.argmax(-1) == labels).sum())
-            count += int((labels != IGNORED).sum())
-        return loss / count, right / count
+            yield some, compute(), labels
 
-    def save(self, folder: Path) -> None:
-        if self.model is not self.network:
-            self.model.save_pretrained(folder.with_name("adapter"))
-            self.model = self.network = self.model.merge_and_unload()
+    def save(self, folder: Path, adapter: Path | None = None) -> None:
         self.tokenizer.model_max_length = self.limit
-        self.network.save_pretrained(folder)
+        if adapter is not None:
+            exporting.save_adapters(self.model, self._drawn, adapter)
+            self.tokenizer.save_pretrained(adapter)
+        exporting.merged(self.model, self.network, self._source).save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
-        # One that an earlier run left would make from_pretrained load that run's adapters.
-        (folder / "adapter_config.json").unlink(missing_ok=True)
 
-    def in_passes(self, texts: Sequence[str]) -> Iterator[list[int]]:
-        """Their numbers, in batches of similar length."""
-        lengths = [min(len(self.tokens(text)), self.limit) for text in texts]
-        batch: list[int] = []
-        for at in tqdm(sorted(range(len(texts)), key=lengths.__getitem__), unit="row", leave=False):
-            if batch and lengths[at] * (len(batch) + 1) > _TOKENS_OF_A_PASS:
+    def length_of(self, example: Example) -> int:
+        """About how many tokens it has."""
+        return len(self.tokens(f"{example[0]}{example[1]}"))
+
+    def in_passes(self, lengths: Iterable[int]) -> Iterator[list[int]]:
+        """The numbers of rows that have these lengths, in batches of similar length."""
+        sizes, batch = [min(length, self.limit) for length in lengths], list[int]()
+        order = sorted(range(len(sizes)), key=sizes.__getitem__)
+        for at in tqdm(order, unit="row", leave=False, delay=2):
+            if batch and sizes[at] * (len(batch) + 1) > _TOKENS_OF_A_PASS:
                 yield batch
                 batch = []
             batch.append(at)

@@ -1,15 +1,25 @@
 """What training needs of a model and its loss."""
 
-import random
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor, nn
 
-# Texts and their labels, or prompts and their completions.
-Examples = list[tuple[Any, str]]
+from .examples import Examples
+
+# Entries of a saved config: the columns that the model was tuned to read and to write, and whether
+# the first holds instructions.
+INPUT_COLUMN, OUTPUT_COLUMN = "torch_zo_input_column", "torch_zo_output_column"
+INSTRUCTIONS = "torch_zo_instructions"
+
+
+class Scores(NamedTuple):
+    """How a model does on some examples."""
+
+    loss: float  # the mean over all labels or tokens
+    right: list[bool]  # for each example, whether the likeliest label or whole answer is its own
+    predictions: list[str] | None = None  # a classifier's label for each
 
 
 class Task(Protocol):
@@ -17,6 +27,7 @@ class Task(Protocol):
 
     model: nn.Module
     stratified: bool  # whether its batches are
+    fingerprint: str  # of the weights and the tokenizer as they were loaded
 
     def begin(self, examples: Examples) -> None:
         """Called before a run, and again before its checkpoint is loaded. It draws nothing."""
@@ -24,30 +35,14 @@ class Task(Protocol):
     def closure(self, examples: Examples, reduction: str) -> Callable[[], Tensor]:
         """Their loss: the "mean", or for "none" one for each row or token."""
 
-    def evaluate(self, examples: Examples) -> tuple[float, float]:
-        """Mean loss and accuracy."""
+    def evaluate(self, examples: Examples) -> Scores:
+        """It changes nothing, and draws nothing."""
 
-    def save(self, folder: Path) -> None:
-        """The model and its tokenizer. Training cannot go on afterwards."""
+    def judge(self, examples: Examples) -> float:
+        """The loss that `evaluate` would give after `calibrate`. It changes nothing."""
 
+    def calibrate(self, examples: Examples) -> None:
+        """Make the model as sure of its answers as these examples bear out, if the task can."""
 
-def batch_at(
-    examples: Examples, step: int, size: int, seed: int, stratified: bool = False
-) -> Examples:
-    """Examples of similar length, which waste little padding; a function of the step, to resume.
-
-    Length may go with the label. A `stratified` batch has its share of each label all the same.
-    """
-    draw = random.Random(f"{seed} {step}")
-    pool = draw.sample(examples, min(8 * size, len(examples)))
-    pool.sort(key=lambda example: len(str(example[0])))
-    if stratified:
-        totals, seen = Counter(label for _, label in pool), Counter[str]()
-
-        def quantile(example: tuple[Any, str]) -> float:
-            seen[example[1]] += 1
-            return (seen[example[1]] - draw.random()) / totals[example[1]]
-
-        pool.sort(key=quantile)
-    start = size * draw.randrange(max(1, len(pool) // size))
-    return pool[start : start + size]
+    def save(self, folder: Path, adapter: Path | None = None) -> None:
+        """The model and its tokenizer, and any adapters alone. Training cannot go on afterwards."""

@@ -1,31 +1,46 @@
 """The training loop, and the state that resumes it."""
 
+import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
+from .. import signals
 from ..optimizers.harp import HARP
 from ..optimizers.layer_harp import LayerHARP
 from ..optimizers.zosgd import ZOSGD
-from .task import Examples, Task, batch_at
+from .examples import Examples, batch_at
+from .progress import START, Progress, gap_between_evaluations
+from .task import Task
 
 _SECONDS_BETWEEN_SAVES = 60
-# The loss that is shown averages about this many steps.
+# The training loss that is shown averages this many steps.
 _SMOOTHING = 20
+Weights = dict[str, Tensor]
 
 
 class Training:
     """One run. A batch depends only on the seed and on the number of its step."""
 
     def __init__(
-        self, task: Task, examples: Examples, optimizer: str, batch_size: int, seed: int
+        self,
+        task: Task,
+        examples: Examples,
+        held_out: Examples,
+        optimizer: str,
+        batch_size: int,
+        seed: int,
+        first_loss: float,
     ) -> None:
-        self._task, self._examples, self._size, self._seed = task, examples, batch_size, seed
-        self._named = dict(task.model.named_parameters())
-        self._step, self._changed = 0, set[str]()
+        self._task, self._examples, self._held_out = task, examples, held_out
+        self._size, self._seed = batch_size, seed
+        self._gap = gap_between_evaluations(len(examples), len(held_out), batch_size)
+        self._named, self._changed = dict(task.model.named_parameters()), set[str]()
+        self.progress = Progress.starting_at(first_loss)
         if optimizer == "LayerHARP":
             self._opt: HARP | LayerHARP | ZOSGD = LayerHARP(task.model)
         else:
@@ -36,52 +51,121 @@ class Training:
         """Made so far, by earlier runs too."""
         return self._opt.queries
 
-    def run(self, forwards: int, save: Callable[[], None]) -> None:
-        """Until so many forwards are spent. It calls `save` now and then, and however it ends."""
-        saved_at, shown, first = time.monotonic(), 0.0, self._step
+    def run(self, forwards: int, patience: int | None, save: Callable[[], None]) -> bool:
+        """Until so many forwards are spent, or until it stalls; it returns True if it has.
+
+        It calls `save` at once, now and then, and however it ends.
+        """
+        saved_at = -math.inf
         with tqdm(total=forwards, initial=min(self.forwards, forwards), unit="forward") as bar:
             try:
-                while self.forwards < forwards:
-                    loss = self._take_step()
-                    shown += (loss - shown) / min(self._step - first, _SMOOTHING)
-                    bar.set_postfix(loss=f"{shown:.3f}", refresh=False)
-                    bar.update(min(self.forwards, forwards) - bar.n)
+                while True:
                     if time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
-                        save()
+                        _undisturbed(lambda _: save())
                         saved_at = time.monotonic()
+                    if not self._step % self._gap or self.forwards >= forwards:
+                        self._evaluate()
+                    self._show(bar)
+                    if self.forwards >= forwards or self.progress.has_stalled(self._gap, patience):
+                        return self.forwards < forwards
+                    _undisturbed(self._take_step)
             finally:
-                save()
+                _undisturbed(lambda _: save())
 
-    def state(self) -> tuple[dict[str, Tensor], dict[str, Any], int]:
-        """The weights that have changed, the optimizer's state, and the number of steps."""
-        self._note_changes()
-        weights = {name: p.detach() for name, p in self._named.items() if name in self._changed}
-        return weights, self._opt.state_dict(), self._step
+    def return_to_best(self) -> bool:
+        """Give the model its best weights. False if that needs some of its starting ones too."""
+        best = self.progress.best
+        if possible := best.step != START and best.weights.keys() == self._changed:
+            load_weights(self._task.model, best.weights)
+        return possible
 
-    def restore(self, weights: dict[str, Tensor], optimizer: dict[str, Any], step: int) -> None:
-        """From what `state` gave."""
-        if unknown := self._task.model.load_state_dict(weights, strict=False).unexpected_keys:
-            raise ValueError(f"The model has no {unknown[0]}.")
+    def state(self) -> tuple[Weights, dict[str, Any], dict[str, Any]]:
+        """The weights that have changed, the optimizer's state, and the progress."""
+        return self._weights(), self._opt.state_dict(), self.progress.saved()
+
+    def restore(
+        self,
+        weights: Weights,
+        optimizer: dict[str, Any],
+        progress: dict[str, Any] | None,
+        same_held_out: bool,
+    ) -> None:
+        """From what `state` gave. On other held-out examples, its models are judged anew."""
+        saved = self.progress if progress is None else Progress.of(progress)
+        if same_held_out:
+            self.progress = saved
+        else:
+            self.progress, best = replace(self.progress, training=saved.training), saved.best
+            if best.step != START:
+                load_weights(self._task.model, best.weights)
+                loss = self._task.judge(self._held_out)
+                self.progress = self.progress.after(*best[:2], loss, lambda: best.weights)
+        load_weights(self._task.model, weights)
         self._opt.load_state_dict(optimizer)
-        self._step, self._changed = step, set(weights)
+        self._changed = set(weights)
+        if not same_held_out:
+            self._evaluate()
 
-    def _take_step(self) -> float:
-        """Returns the mean loss of the labels."""
+    @property
+    def _step(self) -> int:
+        """The optimizer's own count, which changes together with the weights."""
+        return self._opt.steps + self._opt.skipped
+
+    def _take_step(self, must_stop: Callable[[], bool]) -> None:
         batch = batch_at(self._examples, self._step, self._size, self._seed, self._task.stratified)
         closure = self._task.closure(batch, "none" if isinstance(self._opt, LayerHARP) else "mean")
         means = []
 
         def watched() -> Tensor:
+            if must_stop():  # A step that fails leaves no trace.
+                raise KeyboardInterrupt
             losses = closure()
             means.append(losses.sum() / losses.count_nonzero().clamp(min=1))
             return losses
 
         self._opt.step(watched)
-        self._step += 1
         self._note_changes()
-        return float(means[0].nan_to_num(0, 0, 0))
+        if math.isfinite(loss := float(means[0])):
+            self.progress.training.append((self.forwards, loss))
+
+    def _evaluate(self) -> None:
+        """Unless that has been done for this step."""
+        if self.progress.held_out[-1][0] != self._step:
+            loss = self._task.judge(self._held_out)
+            self.progress = self.progress.after(self._step, self.forwards, loss, self._copies)
+
+    def _show(self, bar: Any) -> None:
+        recent = [loss for _, loss in self.progress.training[-_SMOOTHING:]]
+        shown = {"loss": f"{sum(recent) / len(recent):.3f}"} if recent else {}
+        bar.set_postfix(shown | {"held_out": f"{self.progress.held_out[-1][2]:.3f}"}, False)
+        bar.update(min(self.forwards, bar.total) - bar.n)
+
+    def _weights(self) -> Weights:
+        self._note_changes()
+        return {name: p.detach() for name, p in self._named.items() if name in self._changed}
+
+    def _copies(self) -> Weights:
+        return {name: weight.to("cpu", copy=True) for name, weight in self._weights().items()}
 
     def _note_changes(self) -> None:
-        """LayerHARP may turn to other layers during a run."""
-        unchanged = self._opt.left_alone if isinstance(self._opt, LayerHARP) else ()
-        self._changed |= {name for name, p in self._named.items() if p.requires_grad} - {*unchanged}
+        """LayerHARP chooses its layers in its first step, and may turn to others later."""
+        if self._step:
+            unchanged = self._opt.left_alone if isinstance(self._opt, LayerHARP) else ()
+            self._changed |= {n for n, p in self._named.items() if p.requires_grad} - {*unchanged}
+
+
+def load_weights(model: nn.Module, weights: Weights) -> None:
+    """Overwrite the parameters of these names."""
+    named = dict(model.named_parameters())
+    for name, weight in weights.items():
+        if name not in named or named[name].shape != weight.shape:
+            raise ValueError(f"The model has no {name} of shape {tuple(weight.shape)}.")
+        named[name].data.copy_(weight)
+
+
+def _undisturbed(work: Callable[[Callable[[], bool]], None]) -> None:
+    """Put off any signal until after the work, which can ask whether one is waiting."""
+    with signals.deferred() as must_stop:
+        work(must_stop)
+    if must_stop():
+        raise KeyboardInterrupt

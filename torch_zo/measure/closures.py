@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..arrays import tensor_of
 from ..perturb import shards
 
 CALLS_BACKWARD = (
@@ -82,7 +83,7 @@ def as_tensor(result: Any) -> Tensor:
     if isinstance(result, Tensor):
         result = shards.whole(result)
     elif isinstance(result, Real | list) or hasattr(result, "__array__"):
-        result = torch.as_tensor(result, dtype=None if hasattr(result, "dtype") else torch.float64)
+        result = tensor_of(result)
     else:
         raise TypeError(
             f"The closure returned a {type(result).__name__}. Return only the loss, as a "

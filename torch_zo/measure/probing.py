@@ -68,6 +68,11 @@ class Prober:
         return sum(self.losses) / len(self.losses)
 
     @property
+    def level(self) -> float:
+        """The loss, on a scale that does not depend on how much of the batch is padding."""
+        return self.loss
+
+    @property
     def resolution(self) -> float:
         """The relative rounding error to expect in a loss."""
         return max(torch.finfo(self.dtype).eps, min(self.space.resolution, 2.0**-23))

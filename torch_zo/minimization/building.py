@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..arrays import tensor_of
 from ..core.optimizer import ZerothOrderOptimizer
 from ..optimizers.harp import HARP
 from ..perturb.dense import DenseSpace
-from . import arguments
 from .callers import Caller
 from .function import Function
 from .restarts import LARGEST
@@ -24,6 +24,16 @@ _VECTOR_OPTIONS = {"bounds", "seed", "maximize", "probe_inside"}
 _TOLERANCE, _ROUNDINGS = 1e-6, 100
 # Chosen: unasked, a round is filled up to 2d points, or this many. More teach a quadratic little.
 _WIDEST = 16
+
+
+def start_of(x0: Any) -> Tensor:
+    """A floating-point copy."""
+    start = tensor_of(x0).detach()
+    wide = torch.float32 if start.device.type == "mps" else torch.float64
+    x = (start if start.is_floating_point() or start.is_complex() else start.to(wide)).clone()
+    if not x.isfinite().all():
+        raise ValueError("x0 holds NaN or infinity; start from finite values.")
+    return x
 
 
 def build(
@@ -45,11 +55,14 @@ def build(
     size = x.numel()
     if restarts and size > LARGEST:
         raise ValueError(f"restarts takes at most {LARGEST:,} elements; x0 has {size:,}.")
-    if stacked and options.get("common_random"):
-        raise ValueError("Calls made together cannot share a random state. Drop common_random.")
+    if (stacked or batch_size is not None) and options.get("common_random"):
+        raise ValueError(
+            "Calls that are made in rounds, as with batch_size, an executor, Batched or AskTell, "
+            "cannot share a random state. Drop common_random, or make the calls one at a time."
+        )
     if function.is_vector:
         optimizer = _for_vectors(function, optimizer, options)
-    opt = optimizer([x.requires_grad_()], **_defaults(x, options))
+    opt = optimizer([x.requires_grad_()], **_defaults(options))
     widest = min(function.chunk_size, max(2 * size, _WIDEST))
     tolerance = checks.optional_number("constraint_tol", constraint_tol)
     usual_patience = 10 * (size + 2) if function.is_vector else 200 + 20 * size
@@ -85,7 +98,7 @@ def _for_vectors(function: Function, optimizer: Any, options: dict[str, Any]) ->
     return CompositeOptimizer
 
 
-def _defaults(x: Tensor, given: dict[str, Any]) -> dict[str, Any]:
+def _defaults(given: dict[str, Any]) -> dict[str, Any]:
     """The optimizer's keywords."""
     options = {"common_random": False, **given}
     if options.get("penalty") is not None or options.get("floor") is not None:
@@ -94,11 +107,10 @@ def _defaults(x: Tensor, given: dict[str, Any]) -> dict[str, Any]:
             "or call opt.step in a loop of your own."
         )
     if options.get("bounds") is not None:
-        options["bounds"] = arguments.bounds_of(options["bounds"], x)
         if options.get("engine") not in ("pools", "per_tensor"):
             options.setdefault("probe_inside", True)
         elif "probe_inside" not in options:
-            checks.warn(
+            raise ValueError(
                 f"engine={options['engine']!r} calls the function outside the bounds. Drop it, or "
                 "pass probe_inside=False to allow that."
             )

@@ -1,5 +1,6 @@
 """Ways to get the function's values at some points: in turn, from an executor, or by asking."""
 
+import pickle
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from functools import partial
@@ -54,10 +55,10 @@ def _together(
     jobs: dict[Any, range] = {}
     try:
         for chunk in _chunks(function, points):
-            jobs[executor.submit(function, [points[index] for index in chunk])] = chunk
+            jobs[executor.submit(_job, function, [points[index] for index in chunk])] = chunk
         standard = all(isinstance(job, Future) for job in jobs)
         for job in as_completed([*jobs]) if standard else [*jobs]:
-            answers = job.result()
+            answers = pickle.loads(job.result())
             _deliver(report, jobs.pop(job), answers)
     except BaseException as error:
         patient = isinstance(error, Exception)  # Ctrl-C waits for nothing.
@@ -65,8 +66,13 @@ def _together(
             (job for job in jobs if not job.cancel()), key=lambda job: not job.done()
         ):
             usable = (patient or job.done()) and job.exception() is None
-            _deliver(report, jobs[job], job.result() if usable else None)
+            _deliver(report, jobs[job], pickle.loads(job.result()) if usable else None)
         raise
+
+
+def _job(function: Function, points: list[Tensor]) -> bytes:
+    """A process pool would send tensors through shared memory, which dies with its worker."""
+    return pickle.dumps(function(points))
 
 
 def _chunks(function: Function, points: Sequence[Tensor]) -> list[range]:

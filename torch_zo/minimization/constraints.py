@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..arrays import listed, tensor_of
 
 _FORMS = (
     'a dict such as {"type": "ineq", "fun": f}, a LinearConstraint, a NonlinearConstraint, or a '
@@ -23,6 +24,16 @@ class Constraint(NamedTuple):
     lb: Any
     ub: Any
     args: tuple[Any, ...] = ()
+
+    def values(self, x: Tensor) -> Any:
+        """What `fun` returns. A comparison is refused if False, which is 0, would count as met."""
+        values = self.fun(x, *self.args)
+        if _has_truth_values(listed(values)) and ((self.lb <= 0) & (self.ub >= 0)).any():
+            raise TypeError(
+                "A constraint returned True or False, and False would count as met. Return by how "
+                'much it holds: for x.sum() <= 1, {"type": "ineq", "fun": lambda x: 1 - x.sum()}.'
+            )
+        return values
 
     def residuals(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """For the values of `fun`: those that must be zero, and those that must not exceed it."""
@@ -55,9 +66,9 @@ def _one(given: Any, size: int) -> Constraint:
     if not (hasattr(given, "lb") and (hasattr(given, "fun") or hasattr(given, "A"))):
         raise TypeError(f"constraints must be {_FORMS}; got a {type(given).__name__}.")
     if torch.tensor(getattr(given, "keep_feasible", False)).any():
-        checks.warn(
-            "keep_feasible is ignored: the function may be called where a constraint is violated. "
-            "Only bounds are never crossed. Return NaN where the function is undefined."
+        raise ValueError(
+            "keep_feasible cannot be honoured: only bounds are never crossed. Drop it, and let the "
+            "function return NaN where it is undefined; or state the limits as bounds."
         )
     if hasattr(given, "fun"):
         return Constraint(given.fun, given.lb, given.ub)
@@ -83,10 +94,12 @@ def _checked(constraint: Constraint) -> Constraint:
     return constraint._replace(lb=low, ub=high)
 
 
+def _has_truth_values(values: Any) -> bool:
+    return any(map(_has_truth_values, values)) if type(values) is list else type(values) is bool
+
+
 def _numbers(given: Any) -> Tensor:
-    if hasattr(given, "tolist"):  # SciPy's arrays are read-only, which torch would warn of.
-        return torch.tensor(given.tolist(), dtype=torch.float64).view(given.shape)
-    return torch.tensor(given, dtype=torch.float64)
+    return tensor_of(given).detach().cpu().double()
 
 
 def _product(matrix: Tensor, x: Any) -> Tensor:

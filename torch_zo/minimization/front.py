@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from typing import Any
 
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..core.optimizer import ZerothOrderOptimizer
 from ..measure.closures import Batched
 from ..optimizers.harp import HARP
-from . import arguments, building, callers, journal, loop
+from . import building, callers, journal, loop
 from .constraints import read as read_constraints
 from .function import Function
 from .loop import Callback
@@ -50,7 +51,8 @@ def minimize(
         progress: Whether to show a progress bar.
         restarts: The most times to leave a minimum and look for a lower one. True sets no limit.
         executor: From `concurrent.futures`; it evaluates independent probes together.
-        checkpoint: A file to save the run in. If it exists, the run goes on from there.
+        checkpoint: A file to save the run in. If it exists, the run goes on from there, once
+            a call outside the budget has shown that `fn` is the same.
         constraints: SciPy's dicts, `LinearConstraint` or `NonlinearConstraint`, alone or in a list.
             Their functions get a tensor, at every point that `fn` does.
         constraint_tol: The largest violation that counts as none; by default 1e-6 in float64.
@@ -114,7 +116,7 @@ def _solve(
     checkpoint: journal.Place | None = None,
     **keywords: Any,
 ) -> Result:
-    x = arguments.start_of(x0)
+    x = building.start_of(x0)
     function = Function(fn, squares, read_constraints(constraints, x.numel()))
     stacked = executor is not None or isinstance(fn, Batched)
     search = building.build(function, callers.choose(function, executor), x, stacked, **keywords)
@@ -123,20 +125,16 @@ def _solve(
             f"An executor or a Batched function needs a copy of x for each probe, and these "
             f"{x.numel():,} elements are streamed without one. Drop it."
         )
-    file = None if checkpoint is None else journal.attach(checkpoint, search)
 
     def after_step(so_far: Result) -> bool | None:
         loop.show(bar, so_far)
         return callback is not None and callback(so_far)
 
-    try:
-        with loop.progress_bar(search, progress) as bar:
-            try:
-                result = loop.conclude(search, loop.run(search, after_step))
-            except KeyboardInterrupt:
-                result = loop.conclude(search, "interrupted")
-            loop.show(bar, result)
-    finally:
-        if file is not None:
-            file.write(search.saved())
+    recording = nullcontext() if checkpoint is None else journal.recording(checkpoint, search)
+    with recording, loop.progress_bar(search, progress) as bar:
+        try:
+            result = loop.conclude(search, loop.run(search, after_step))
+        except KeyboardInterrupt:
+            result = loop.conclude(search, "interrupted")
+        loop.show(bar, result)
     return result

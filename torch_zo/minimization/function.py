@@ -67,7 +67,7 @@ class Function:
         objective = _flat(result if self.squares else as_losses(result, 1))
         if not len(objective):
             raise ValueError("The function returned no residuals. Return at least one.")
-        found = [_flat(each.fun(point.clone(), *each.args)) for each in self.constraints]
+        found = [_flat(each.values(point.clone())) for each in self.constraints]
         if not all(each.isfinite().all() for each in (objective, *found)):
             return math.nan, objective.dtype
         sides = [each.residuals(values) for each, values in zip(self.constraints, found)]

@@ -3,11 +3,15 @@
 import os
 import time
 import zipfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import torch
 
+from .. import files
+from . import belonging
 from .search import Search
 
 Place = str | os.PathLike[str]
@@ -15,6 +19,7 @@ Place = str | os.PathLike[str]
 # Chosen: seconds between writes. A slow function is thus saved after every call.
 _INTERVAL = 1.0
 _FORMAT = 1
+_FIX = "It was left as it is. Name another file, or remove this one to start anew."
 
 
 class Journal:
@@ -32,11 +37,16 @@ class Journal:
         """Whether the last write is long enough ago."""
         return time.monotonic() - self._written >= _INTERVAL
 
+    def locked(self, wait: float = 0) -> AbstractContextManager[None]:
+        """Within this block no other run reads or writes the file."""
+        refusal = f"Another run is using {self.path}. Wait for it to end, or name another file."
+        return files.locked(self.path.with_name(f".{self.path.name}.lock"), refusal, wait)
+
     def read(self) -> dict[str, Any] | None:
-        """None if there is no file yet, or an empty one."""
+        """None if there is no file yet, or an empty one. The lock must be held."""
+        files.recover(self.path)
         if not self.path.exists() or not self.path.stat().st_size:
             return None
-        fix = "It was left as it is. Name another file, or remove this one to start anew."
         with self.path.open("rb") as file:
             try:
                 _verify(file)
@@ -44,36 +54,38 @@ class Journal:
                 version, problem = saved["minimize"], dict(saved["problem"])
             except Exception as error:  # Damage shows as any of a dozen types.
                 raise ValueError(
-                    f"{self.path} is not a checkpoint of minimize, or is damaged. {fix}"
+                    f"{self.path} is not a checkpoint of minimize, or is damaged. {_FIX}"
                 ) from error
         if version != _FORMAT:
             raise ValueError(f"{self.path} has format {version!r}. Upgrade torch_zo.")
         if name := difference(self.problem, problem):
-            raise ValueError(f"{self.path} is of a run with another {name}. {fix}")
+            raise ValueError(f"{self.path} is of a run with another {name}. {_FIX}")
         return dict(saved)
 
     def write(self, contents: dict[str, Any]) -> None:
         """Replace the file in one move, so that a crash leaves the old one whole."""
-        spare = self.path.with_name(f"{self.path.name}.{os.getpid()}.partial")
-        try:
-            with spare.open("wb") as file:
-                torch.save({"minimize": _FORMAT, "problem": self.problem, **contents}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            spare.replace(self.path)
-        finally:
-            spare.unlink(missing_ok=True)
+        files.save({"minimize": _FORMAT, "problem": self.problem, **contents}, self.path)
         self._written = time.monotonic()
 
 
-def attach(path: Place, search: Search) -> Journal:
-    """Resume from the file if there is one, and keep it up to date from then on."""
+@contextmanager
+def recording(path: Place, search: Search) -> Iterator[None]:
+    """Resume from the file if there is one, and keep it up to date until the block ends."""
     journal = Journal(path, search.problem())
-    if (saved := journal.read()) is not None:
-        search.resume(saved)
-    journal.write(search.saved())  # A file that cannot be written fails now, not hours later.
-    search.ledger.after_call = lambda: journal.write(search.saved()) if journal.due else None
-    return journal
+    with journal.locked():
+        if (saved := journal.read()) is not None:
+            search.resume(saved)
+            if found := belonging.mismatch(search):
+                raise ValueError(
+                    f"{journal.path} is of a run with another function or other data: at one of "
+                    f"its points, {found}. {_FIX}"
+                )
+        journal.write(search.saved())  # A file that cannot be written fails now, not hours later.
+        search.ledger.after_call = lambda: journal.write(search.saved()) if journal.due else None
+        try:
+            yield
+        finally:
+            journal.write(search.saved())
 
 
 def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str:

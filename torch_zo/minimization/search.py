@@ -15,7 +15,7 @@ from ..perturb.dense import DenseSpace
 from ..state.records import draft, from_plain, move, to_plain
 from . import restarts
 from .callers import Caller
-from .function import Function
+from .function import Function, Value
 from .ledger import BudgetSpent, Ledger
 from .state import State
 
@@ -137,6 +137,10 @@ class Search:
     def violation(self) -> float:
         """The largest of any constraint at the iterate."""
         return 0.0
+
+    def centre_value(self) -> Value | None:
+        """The function's whole value at the iterate, if that is more than a loss and is known."""
+        return None
 
     def answer(self, reason: str) -> Found:
         """The best point that can be vouched for.

@@ -11,6 +11,7 @@ from ..measure.closures import Closure
 from ..measure.vectors import Parts, Vectors
 from ..state.groups import Params
 from ..state.options import Options
+from .function import Value
 from .search import Found, Search
 
 # Chosen: a point may be lower than the iterate just because it uses up the constraints' tolerance.
@@ -37,6 +38,12 @@ class VectorSearch(Search):
     def violation(self) -> float:
         ball = self.opt._runner.state.ball
         return 0.0 if ball is None else float(ball.parts().violation())
+
+    def centre_value(self) -> Value | None:
+        if (ball := self.opt._runner.state.ball) is None or self.state.strategy is not None:
+            return None
+        objective, *constraints = ball.parts()
+        return self.sign * objective, *constraints
 
     def answer(self, reason: str) -> Found:
         """The iterate if it is feasible and about the lowest; else the best or closest point."""

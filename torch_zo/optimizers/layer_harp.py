@@ -70,7 +70,7 @@ class LayerHARP(ZerothOrderOptimizer):
         if unknown := sorted(options.keys() - Layered.__annotations__.keys()):
             raise TypeError(f"LayerHARP takes no keyword {unknown[0]!r}; see docs/layers.md.")
         found, self._model, self._any_layer = find_layers(model), model, layers is None
-        picked = pick_layers(model, found, layers, plain=lr is not None and eps is not None)
+        picked = pick_layers(model, found, layers)
         own, shared = (
             {"layers": [layer.name for layer in picked], **options},
             dict[str, Any](options),

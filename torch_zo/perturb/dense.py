@@ -170,6 +170,11 @@ class DenseSpace(Space):
         """Where this step will end."""
         return self._target if self._planned else self.origin
 
+    def keep_plan(self) -> None:
+        """Call this before a probe that follows the plan, since both use the same buffer."""
+        if self._planned:
+            self._target = self._target.clone()
+
     def cancel(self) -> None:
         """Drop the planned update."""
         self._planned, self._buffers = False, []

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import checks
 from ..perturb.space import Bounds
+from . import bounds
 from .options import Common
 
 Params = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -54,7 +55,7 @@ def settle_group(group: Any, defaults: dict[str, Any]) -> None:
         group[key] = group[key] if isinstance(group[key], Tensor) else value
         group.setdefault("auto_" + key, False)
     group["maximize"] = checks.flag("maximize", group["maximize"])
-    group["bounds"] = _checked_bounds(group["bounds"], group["params"])
+    group["bounds"] = bounds.checked(group["bounds"], group["params"])
     if "momentum" in group:
         group["momentum"] = checks.number("momentum", group["momentum"], 0.0, 1.0)
     if "weight_decay" in group:
@@ -106,26 +107,3 @@ def _stored_as(p: Any) -> set[torch.dtype]:
         return {p.dtype}
     parts = (getattr(p, name) for name in p.__tensor_flatten__()[0])
     return {dtype for part in parts if isinstance(part, Tensor) for dtype in _stored_as(part)}
-
-
-def _checked_bounds(bounds: Any, params: list[Tensor]) -> tuple[Any, ...] | None:
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (low, high), or None; got {bounds!r}.")
-    try:
-        low, high = (
-            torch.as_tensor(side if limit is None else limit, dtype=torch.float64, device="cpu")
-            for limit, side in zip(bounds, (-torch.inf, torch.inf))
-        )
-        for p in params:
-            low.expand(p.shape), high.expand(p.shape)
-        ordered = bool((low <= high).all())
-    except (RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(
-            "bounds must be numbers, or tensors that broadcast to each parameter of their group. "
-            "Give parameters of other shapes a group of their own."
-        ) from error
-    if not ordered:
-        raise ValueError("bounds must have low <= high everywhere, and no NaN.")
-    return tuple(limit.detach().clone() if limit.ndim else limit.item() for limit in (low, high))

@@ -47,7 +47,10 @@ class Run:
     opposition: tuple[float, ...] = omitted(())  # of the closure's slopes to a penalty's
     first_loss: float | None = omitted()  # the first step's highest, negated when maximizing
     converged: bool = omitted(False)  # if so, probes that change nothing are no fault
-    excesses: tuple[float, ...] = omitted(())  # over the first loss, of the latest steps in a row
+    opening: tuple[float, ...] = omitted(())  # the levels of the first steps; see core/rise.py
+    start: Tensor | None = later(key="first_point")  # the first iterate, if it is small
+    excesses: tuple[float, ...] = omitted(())  # over the first level, of the latest steps in a row
+    confirmed: int = omitted(0)  # batches on which the first iterate has since done clearly better
     risen: bool = omitted(False)  # whether those have been reported
     # Only runs that calibrate a gain use the rest.
     failed: int = omitted(0)  # queries that had no finite loss

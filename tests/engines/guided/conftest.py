@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import snapshot
+from tests.helpers import shared_of, snapshot
 from torch_zo.engines.guided import factors, update
 from torch_zo.measure.guided import errors, taps
 
@@ -11,6 +11,7 @@ from torch_zo.measure.guided import errors, taps
 def undamped(monkeypatch):
     monkeypatch.setattr(update, "batches", lambda *_: 0.0)
     monkeypatch.setattr(update, "_LEVERAGE", 1e30)
+    monkeypatch.setattr(update, "longest_rate", lambda *_: torch.inf)
     monkeypatch.setattr(factors, "_scales", torch.ones_like)
     monkeypatch.setattr(errors, "CHUNK", 210)  # Several chunks of classes ...
     monkeypatch.setattr(taps, "_CHUNK", 210)  # ... and of positions.
@@ -30,5 +31,5 @@ def assert_follows_autograd(model, closure, tolerance=1e-4, eps=1e-6, **options)
 
 def crossed(opt):
     """The feed-forward blocks that errors cross, each by its last layer."""
-    links = opt.state_dict()["state"][0]["shared"]["guide"]["links"]
+    links = shared_of(opt)["guide"]["links"]
     return [name for name, link in links.items() if link.get("block", {}).get("inner")]

@@ -108,12 +108,12 @@ def test_a_block_of_another_form_is_not_crossed(form):
     assert "blocks.1.last" in opt.layers and not crossed(opt)
 
 
-@pytest.mark.parametrize(("gains", "count"), [((), 2), ((0.1, 0.01), 0)])
-def test_a_run_resumes_with_its_blocks_and_given_gains_have_none(gains, count):
+@pytest.mark.parametrize("gains", [(), (0.1, 0.01)])
+def test_a_run_resumes_with_its_blocks(gains):
     model, x = Stack(), torch.randn(16, 5, 3, dtype=F64)
     opt = zo.LayerHARP(model, *gains)
     opt.step(model.closure(x))
-    assert len(crossed(opt)) == count
+    assert len(crossed(opt)) == 2
     other = Stack()
     other.load_state_dict(model.state_dict())
     resumed = zo.LayerHARP(other, *gains)

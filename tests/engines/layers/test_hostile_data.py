@@ -1,4 +1,4 @@
-"""Untuned, on data that one row can dominate, the held-out loss falls or a warning says why."""
+"""On data that one row can dominate, the held-out loss falls or a warning says why."""
 
 import warnings
 
@@ -126,3 +126,23 @@ def test_a_first_batch_of_one_token_does_not_settle_the_layout():
         x = torch.randn(16, tokens, 8)
         opt.step(lambda x=x: (model(x) - x[..., :3]).square().sum(-1))
         assert opt._runner.state.layout.by_token == (tokens > 1)
+
+
+@seeds(3)
+@pytest.mark.parametrize("wild", ["input", "target"])
+def test_given_gains_outlive_a_wild_value_too(wild, seed):
+    torch.manual_seed(seed)
+    model = network()
+    opt, held_out = zo.LayerHARP(model, 1.0, 0.01), torch.randn(999, 8)
+    first = (model(held_out) - held_out[:, :3]).square().mean()
+    for step, x in enumerate(torch.randn(100, 64, 8)):
+        y = x[:, :3].clone()
+        if step == 50:
+            {"input": x, "target": y}[wild][0, 0] = 1e6
+        opt.step(lambda x=x, y=y: (model(x) - y).square().mean(1))
+    assert (model(held_out) - held_out[:, :3]).square().mean() < 0.3 * first
+
+
+def test_given_gains_tune_the_same_layers():
+    model = nn.Sequential(nn.Embedding(9, 4), nn.LayerNorm(4), nn.Linear(4, 2))
+    assert zo.LayerHARP(model, 0.1, 0.01).layers == zo.LayerHARP(model).layers == ("0", "1", "2")

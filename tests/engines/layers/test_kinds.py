@@ -10,6 +10,7 @@ from transformers.models.gemma2.modeling_gemma2 import Gemma2RMSNorm
 
 import torch_zo as zo
 from tests.helpers import F64, run, same_bits, seeds, snapshot, through_disk
+from torch_zo.core.checkpoint import shared_part
 
 from .test_gradients import assert_near_autograd, mean_update, undamped  # noqa: F401
 
@@ -148,9 +149,7 @@ def test_a_checkpoint_with_only_linear_layers_keeps_to_them(named):
     run(old, lambda: model(x)[:, 0].square(), 2)
     saved, norm = through_disk(old.state_dict()), snapshot(model[1].parameters())
     with pytest.raises(ValueError, match="damaged"):
-        new.load_state_dict(
-            {**saved, "state": {0: {"shared": {**saved["state"][0]["shared"], "x": 1}}}}
-        )
+        new.load_state_dict({**saved, "state": {0: {"shared": {**shared_part(saved, ""), "x": 1}}}})
     assert new.layers == ("0", "1", "2")
     new.load_state_dict(saved)
     new.step(lambda: model(x)[:, 0].square())

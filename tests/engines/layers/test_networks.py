@@ -83,7 +83,6 @@ def test_torchs_transformer(task, batch_first):
     model = nn.Sequential(block, nn.Linear(8, 3)).eval()
     opt = zo.LayerHARP(model)
     assert "0.self_attn.v_proj" in opt.layers and all("norm" in n for n in opt.left_alone)
-    assert zo.LayerHARP(model, 0.1, 0.1).layers == ("0.linear1", "0.linear2", "1")
 
     def closure():
         logits = model(x).mean(1) if batch_first else model(x.transpose(0, 1)).mean(0)
@@ -201,8 +200,8 @@ def test_what_cannot_work_is_refused():
 def test_weights_used_outside_their_layer_and_idle_layers_are_reported():
     model, x = nn.ModuleList([nn.Linear(4, 2), nn.Linear(2, 2)]), torch.randn(9, 4)
     opt, idle = zo.LayerHARP(model), snapshot(model[1].parameters())
-    with pytest.warns(RuntimeWarning) as caught:
-        run(opt, lambda: (model[0](x) @ model[0].weight - x).square().sum(1), 3)
-    first, second = (str(warning.message) for warning in caught)
-    assert "did not call ['1']" in first and "['0'] are also used outside" in second
+    with pytest.warns(RuntimeWarning, match=r"did not call \['1'\]"):
+        with pytest.raises(ValueError, match=r"\['0'\] are also used outside"):
+            opt.step(lambda: (model[0](x) @ model[0].weight - x).square().sum(1))
+        run(opt, lambda: model[0](x.to(model[0].weight)).square().sum(1), 3)
     assert same_bits(list(model[1].parameters()), idle)

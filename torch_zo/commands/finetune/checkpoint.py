@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import files
+
 # Format 1 is that of the classifiers in finetuning/described.py, and has no number in the file.
-FORMAT = 2
+FORMAT = 3
 _SETUP_OF_FORMAT_1 = "model", "lora", "optimizer", "batch_size", "seed", "describe"
 
 
@@ -18,24 +20,29 @@ class Unusable(ValueError):
 
 @dataclass
 class Checkpoint:
-    """`setup` has the flags that a resumed run must repeat, and `weights` those that changed."""
+    """`setup` has the flags that a resumed run must repeat, and `weights` those that changed.
+
+    `data`, `start` and `held_out` are fingerprints. None stands for one that the file lacks.
+    """
 
     setup: dict[str, Any]
-    data: str | None  # the examples' fingerprint
-    described: bool  # whether the run began in format 1
+    began: int  # the format that the run's first checkpoint had
     weights: dict[str, Tensor]
     optimizer: dict[str, Any]
-    step: int
+    data: str | None = None  # the training examples
+    start: str | None = None  # the starting weights and the tokenizer
+    held_out: str | None = None  # the examples behind the losses in `progress`
+    progress: dict[str, Any] | None = None
 
     def save(self, path: Path) -> None:
         """The file is replaced whole, or not at all."""
-        torch.save({"format": FORMAT, **vars(self)}, path.with_suffix(".partial"))
-        path.with_suffix(".partial").replace(path)
+        files.save({"format": FORMAT, **vars(self)}, path)
 
     def difference(self, setup: dict[str, Any], data: str) -> str:
-        """How a run differs from the saved one, if it does."""
+        """How a run's flags or data differ from the saved one's, if they do."""
         for name, saved in self.setup.items():
-            if setup[name] != saved:
+            # A model's folder may have moved. Its weights tell whether it is the same.
+            if setup[name] != saved and not (name == "model" and self.start):
                 return f"whose {name.replace('_', ' ')} was {saved!r}, not {setup[name]!r}"
         return "" if self.data in (None, data) else "which had other training data"
 
@@ -47,13 +54,15 @@ def load(path: Path) -> Checkpoint | None:
     try:
         saved = torch.load(path, "cpu", weights_only=True)
         if (number := saved.pop("format", 1)) == 1:
-            setup = dict(zip(_SETUP_OF_FORMAT_1, saved["setup"], strict=True))
-            saved |= {"setup": setup, "data": None, "described": True}
+            saved["setup"] = dict(zip(_SETUP_OF_FORMAT_1, saved["setup"], strict=True))
+        if number < FORMAT:  # Its number of steps is also in the optimizer's state.
+            saved["began"] = 1 if saved.pop("described", True) else 2
+            del saved["step"]
         if number <= FORMAT:
             return Checkpoint(**saved)
     except Exception as error:  # torch fails in many ways on a damaged file.
         raise Unusable(
-            f"{path} is damaged, or not a checkpoint of this program. Restore it, move it away to "
-            "start again, or pass another --out."
+            f"{path} is damaged, or not a checkpoint of this program. Restore it, or pass another "
+            "--out to start again."
         ) from error
     raise Unusable(f"{path} is from a later release. Upgrade torch_zo, or pass another --out.")

@@ -1,138 +1,179 @@
 """From the user's files to examples for training, and others to hold out."""
 
-import hashlib
-import json
 import random
 from argparse import Namespace
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ... import checks
+from ...finetuning.examples import Example, Examples, fingerprint
 from ..tables import cells, reading
+from ..tables.cells import LeftOut
 from ..tables.table import Record, Table, TableError
+from . import labels, layouts
+from .checkpoint import FORMAT
 
-TEXT_COLUMNS = "text", "sentence"
 _MOST_HELD_OUT = 1000
-# A text and its label, or a prompt and its completion.
-Example = tuple[Any, str]
-# For the columns that a file may have, how to read a row.
-Layouts = dict[tuple[str, ...], Callable[[Table, Record], list[Example]]]
+# If more than this share of a file's rows cannot be used, the fault is not in a few stray rows.
+_MOST_LEFT_OUT = 0.1
+_MOST_LINES_NAMED = 200
+# Says why the model cannot learn an example, or returns "".
+Vetting = Callable[[Example], str]
 
 
 class Data(NamedTuple):
     """`labels` is empty unless the task is to classify."""
 
-    train: list[Example]
-    held_out: list[Example]
+    train: Examples
+    held_out: Examples
     labels: list[str]
     held_out_rows: list[dict[str, Any]]  # as the file has them
-    text_column: str
+    columns: tuple[str, ...]
+    instructions: bool  # whether a prompt is an instruction with its input
 
     def fingerprint(self) -> str:
         """Of the training examples in their order, whatever the file's format."""
-        return hashlib.sha256(json.dumps(self.train, sort_keys=True).encode()).hexdigest()
+        return fingerprint(self.train)
 
 
-def load(args: Namespace, format_1: bool = False) -> Data:
-    """Runs of checkpoint `format_1` held out a tenth of any file, and tidied every cell."""
-    layouts = _layouts(args)
-    table = reading.read(args.train, [*layouts], args.encoding)
-    layout = next(each for each in layouts if table.has(each))
+class _File:
+    """The usable rows of a table, each with its examples, and the reasons for the others."""
+
+    def __init__(self, table: Table, read: layouts.Reader, vet: Vetting | None) -> None:
+        self.table, self.rows = table, list[tuple[Record, Examples]]()
+        self._left_out, self._faulty = defaultdict[str, list[int]](list), 0
+        for record in table.records:
+            try:
+                examples = read(table, record)
+                if fault := vet and next(filter(None, map(vet, examples)), ""):
+                    raise LeftOut(fault)
+                self.rows.append((record, examples))
+            except LeftOut as reason:
+                self._left_out[str(reason)].append(record.line)
+                self._faulty += not isinstance(reason, layouts.Unwanted)
+
+    def labels(self) -> Counter[str]:
+        return Counter(examples[0][1] for _, examples in self.rows)
+
+    def leave_out(self, unfit: set[str], reason: str) -> None:
+        """The rows with these labels."""
+        lines = [record.line for record, examples in self.rows if examples[0][1] in unfit]
+        if lines:
+            named = sorted(unfit & self.labels().keys())
+            some = ", ".join(map(repr, named[:3])) + ", ..." * (len(named) > 3)
+            self._left_out[f"{reason} ({some})"], self._faulty = lines, self._faulty + len(lines)
+            self.rows = [row for row in self.rows if row[1][0][1] not in unfit]
+
+    def report(self) -> None:
+        """Say which rows were left out, or raise if they are too many."""
+        table = self.table
+        too_many = self._faulty > max(_MOST_LEFT_OUT * len(table.records), 1) or not self.rows
+        reasons = sorted(self._left_out.items(), key=lambda item: -len(item[1]))
+        shown = 5 if too_many else _MOST_LINES_NAMED
+        parts = [f"{_places(table.unit, lines, shown)}: {why}" for why, lines in reasons[:shown]]
+        count = f"{len(table.records) - len(self.rows):,} of the {len(table.records):,} rows"
+        if too_many:
+            raise TableError(
+                f"{count} of {table.path} cannot be used. Mend or remove them.\n  "
+                + "\n  ".join(parts)
+            )
+        if parts:
+            checks.warn(f"Left out {count} of {table.path}.\n  " + "\n  ".join(parts))
+
+
+def load(args: Namespace, vet: Vetting | None = None, began: int = FORMAT) -> Data:
+    """`vet` sees each prompt with its completion.
+
+    A run keeps the split of the checkpoint format that it `began` in. Formats 1 and 2 did not
+    stratify it. Format 1 also held out a tenth of any file, and tidied every cell.
+    """
+    readers = layouts.wanted_by(args)
+    tables = [reading.read(args.train, [*readers], args.encoding)]
+    read = next(reader for columns, reader in readers.items() if tables[0].has(columns))
     if args.validation:
-        same_kind = [each for each in layouts if layouts[each] == layouts[layout]]
-        other = reading.read(args.validation, same_kind, args.encoding)
-        train, held_out = table.records, other.records
-    else:
-        other, records = table, table.records.copy()
-        random.Random(args.seed).shuffle(records)
-        count = len(records) // 10 if format_1 else min(len(records) // 10, _MOST_HELD_OUT)
-        train, held_out = records[count:], records[:count]
-    read = layouts[layout]
-    examples = [
-        [example for record in records for example in read(each, record)]
-        for each, records in ((table, train), (other, held_out))
-    ]
+        same_kind = [columns for columns, reader in readers.items() if reader is read]
+        tables.append(reading.read(args.validation, same_kind, args.encoding))
+    if read is layouts.completed and layouts.has_instructions(tables[0]):
+        read = layouts.instructed
+    files = [_File(table, read, None if read is layouts.labelled else vet) for table in tables]
+    classes = _classes(files, args.classes, began == 1) if read is layouts.labelled else []
+    for file in files:
+        file.report()
+    if len(classes) == 1:
+        raise TableError(f"Training needs two labels or more, and every row has {classes[0]!r}.")
+    train, held_out = files[0].rows, files[-1].rows
+    if not args.validation:
+        random.Random(args.seed).shuffle(train)
+        if classes and began > 2:
+            train = _stratified(train)
+        count = len(train) // 10 if began == 1 else min(len(train) // 10, _MOST_HELD_OUT)
+        train, held_out = train[count:], train[:count]
     if not held_out:
         raise TableError("Training needs ten rows or more, or --validation.")
-    labels: list[str] = []
-    if read is _labelled:
-        names = cells.class_names(label for part in examples for _, label in part)
-        if format_1:
-            names = {label: cells.whole_number(label) or label for label in names}
-        examples = [
-            [(cells.tidied(text) if format_1 else text, names[label]) for text, label in part]
-            for part in examples
-        ]
-        labels = _checked_labels(examples[0] + examples[1])
-    rows = [record.cells for record in held_out]
-    return Data(examples[0], examples[1], labels, rows, table.columns[0])
+    return Data(
+        train=[example for _, examples in train for example in examples],
+        held_out=[example for _, examples in held_out for example in examples],
+        labels=classes,
+        held_out_rows=[record.cells for record, _ in held_out],
+        columns=tables[0].columns,
+        instructions=read is layouts.instructed,
+    )
 
 
-def descriptions(given: list[str], labels: list[str]) -> dict[str, str]:
-    """From the values of --describe, in the order of the labels."""
-    found, spelled = {}, {cells.whole_number(label) or label: label for label in labels}
+def descriptions(given: list[str], classes: list[str]) -> dict[str, str]:
+    """From the values of --describe, in the order of the classes."""
+    found, spelled = {}, {labels.whole_number(label) or label: label for label in classes}
     for item in given:
         label, _, sentence = item.partition("=")
-        same = label if label in labels else spelled.get(cells.whole_number(label) or label, label)
+        same = (
+            label if label in classes else spelled.get(labels.whole_number(label) or label, label)
+        )
         found[same] = sentence
-    if given and not labels:
+    if given and not classes:
         raise TableError("--describe is for labelled text. Drop it.")
-    if given and (sorted(found) != labels or not all(found.values())):
-        raise TableError(f"Say what each of {labels} means: --describe '{labels[0]}=A sentence.'")
-    return {label: found[label] for label in labels if given}
+    if given and (sorted(found) != classes or not all(found.values())):
+        raise TableError(f"Say what each of {classes} means: --describe '{classes[0]}=A sentence.'")
+    return {label: found[label] for label in classes if given}
 
 
-def _layouts(args: Namespace) -> Layouts:
-    """A flag that names a column rules out the other kinds of data."""
-    # examples/finetune_text.py gives "sentence" unasked, so it cannot rule out "text".
-    texts = [args.text_column] if args.text_column not in (None, "sentence") else TEXT_COLUMNS
-    texts = sorted(texts, key=lambda name: name != args.text_column)
-    pair = args.prompt_column or "prompt", args.completion_column or "completion"
-    kinds: list[tuple[str | None, Layouts]] = [
-        (args.prompt_column or args.completion_column, {pair: _completed}),
-        (args.messages_column, {(args.messages_column or "messages",): _turns}),
-        (
-            args.text_column or args.label_column,
-            {(text, args.label_column or "label"): _labelled for text in texts},
-        ),
-    ]
-    named = next((layouts for flag, layouts in kinds if flag), None)
-    return named or {columns: read for _, each in kinds[::-1] for columns, read in each.items()}
+def _classes(files: list[_File], asked: bool, format_1: bool) -> list[str]:
+    """Gives each row its class, and leaves out those whose class cannot be learned."""
+    counts = sum((file.labels() for file in files), Counter[str]())
+    lone = {label for label, count in counts.items() if count == 1}
+    usual = counts.keys() - lone if len(lone) <= _MOST_LEFT_OUT * counts.total() else set(counts)
+    if not asked:
+        labels.check_are_classes(usual)
+    names = {label: label for label in counts} | labels.class_names(usual)
+    if format_1:
+        names = {label: labels.whole_number(label) or label for label in counts}
+    for file in files:
+        if not format_1:
+            labels.check_spellings(file.labels().keys() & usual)
+        file.rows = [
+            (record, [(cells.tidied(text) if format_1 else text, names[label])])
+            for record, ((text, label),) in file.rows
+        ]
+    counts = sum((file.labels() for file in files), Counter[str]())
+    files[0].leave_out(
+        {label for label, n in counts.items() if n == 1}, "no other row has the label"
+    )
+    known = files[0].labels().keys()
+    files[-1].leave_out(counts.keys() - known, "no row to train on has the label")
+    return sorted(known)
 
 
-def _labelled(table: Table, record: Record) -> list[Example]:
-    text, label = table.columns
-    return [(cells.text(table, record, text), cells.label(table, record, label))]
+def _stratified(rows: list[tuple[Record, Examples]]) -> list[tuple[Record, Examples]]:
+    """In an order in which any first few have each class in its proportion."""
+    totals, seen = Counter(examples[0][1] for _, examples in rows), Counter[str]()
+
+    def quantile(row: tuple[Record, Examples]) -> float:
+        seen[label := row[1][0][1]] += 1
+        return (seen[label] - 0.5) / totals[label]
+
+    return sorted(rows, key=quantile)
 
 
-def _completed(table: Table, record: Record) -> list[Example]:
-    prompt, completion = (cells.prompt(table, record, column) for column in table.columns)
-    if isinstance(completion, str):
-        return [(prompt, completion)]
-    if isinstance(prompt, str):
-        raise table.error(record, "the completion is a chat, so the prompt must be one too.")
-    return _answers(table, record, prompt + completion, len(prompt))
-
-
-def _turns(table: Table, record: Record) -> list[Example]:
-    return _answers(table, record, cells.chat(table, record, table.columns[0]), 1)
-
-
-def _answers(table: Table, record: Record, chat: cells.Chat, first: int) -> list[Example]:
-    """An example for each of the assistant's messages, from number `first` on."""
-    turns = [at for at in range(first, len(chat)) if chat[at]["role"] == "assistant"]
-    if not turns:
-        raise table.error(record, "no answer with the role 'assistant'. Add one or drop the row.")
-    return [(chat[:at], chat[at]["content"]) for at in turns]
-
-
-def _checked_labels(examples: list[Example]) -> list[str]:
-    counts = Counter(label for _, label in examples)
-    labels, lone = sorted(counts), [label for label, count in counts.items() if count == 1]
-    if lone:
-        raise TableError(f"Only one row has the label {lone[0]!r}. Fix or drop it; is it a total?")
-    if len(labels) < 2:
-        raise TableError(f"Training needs two labels or more, and every row has {labels[0]!r}.")
-    if len({label.casefold() for label in labels}) < len(labels):
-        raise TableError(f"Some labels differ only in case: {labels}. Spell each one way.")
-    return labels
+def _places(unit: str, lines: list[int], most: int) -> str:
+    more = f" and {len(lines) - most:,} more" if len(lines) > most else ""
+    return f"{unit}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:most]))}{more}"

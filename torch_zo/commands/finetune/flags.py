@@ -4,6 +4,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from .. import usage
+from ..tables.reading import FORMATS
 
 DESCRIPTION = (
     "Fine-tune a transformers model on labelled text, on prompts and completions, or on chats, "
@@ -15,7 +16,7 @@ def add_to(parser: ArgumentParser) -> None:
     """Declare the flags."""
     add, count = parser.add_argument, usage.integer(1)
     add("model", metavar="MODEL", help="a hub id or a folder")
-    add("train", type=Path, metavar="FILE", help="CSV or TSV with a header, or JSON Lines")
+    add("train", type=Path, metavar="FILE", help=FORMATS)
     add(
         "--validation",
         type=Path,
@@ -34,6 +35,11 @@ def add_to(parser: ArgumentParser) -> None:
     add("--text-column", metavar="NAME", help="text or sentence by default")
     for name in "label", "prompt", "completion", "messages":
         add(f"--{name}-column", metavar="NAME", help=f"{name} by default")
+    add(
+        "--classes",
+        action="store_true",
+        help="take each label as one class, even if it looks like a score or like several labels",
+    )
     add("--encoding", help=usage.ENCODING)
 
     add = parser.add_argument_group("training").add_argument
@@ -43,13 +49,18 @@ def add_to(parser: ArgumentParser) -> None:
         metavar="N",
         help="the budget, resumed runs included; by default three epochs, within 150 to 1,000",
     )
+    add(
+        "--patience",
+        type=count,
+        metavar="N",
+        help="stop after so many steps without a lower held-out loss; by default 100 or more",
+    )
     add("--batch-size", type=count, default=16, metavar="N", help="%(default)s by default")
     add(
         "--max-length",
         type=usage.integer(4),
-        default=512,
         metavar="N",
-        help="tokens to train on in a row; %(default)s by default",
+        help="tokens to train on in a row; by default as many as the model can read",
     )
     add("--lora", action="store_true", help="tune LoRA adapters, and merge them at the end")
     add(

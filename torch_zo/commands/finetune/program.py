@@ -1,16 +1,21 @@
-"""Sets the run up from its flags, trains, reports and saves."""
+"""Sets the run up from its flags, trains, saves the best model, and reports on it."""
 
+import gc
 from argparse import ArgumentParser, Namespace
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from ... import checks
-from ...finetuning.task import Task
-from ...finetuning.training import Training
-from .. import usage
+from ... import checks, fingerprints, signals
+from ...finetuning.examples import fingerprint
+from ...finetuning.progress import START, Progress
+from ...finetuning.task import Scores, Task
+from ...finetuning.training import Training, load_weights
+from .. import report, usage
 from ..tables import writing
-from . import checkpoint, data
+from . import checkpoint, data, outputs
 from .checkpoint import Checkpoint, Unusable
 from .data import Data
 
@@ -24,7 +29,10 @@ _SETUP = "model", "lora", "optimizer", "batch_size", "seed", "max_length"
 def run(parser: ArgumentParser, args: Namespace) -> None:
     """The whole command."""
     try:
-        _run(args)
+        with signals.as_ctrl_c():
+            _import_extra()
+            with outputs.claimed(args.out):
+                _run(args)
     except Unusable as error:
         parser.error(str(error))
     except (OSError, ValueError, FloatingPointError) as error:
@@ -33,81 +41,175 @@ def run(parser: ArgumentParser, args: Namespace) -> None:
         raise SystemExit("Interrupted. Run the same command again to resume.") from None
 
 
-def _run(args: Namespace) -> None:
-    import transformers  # Before any work, in case the extra is missing.
+def _import_extra() -> None:
+    """A missing package must show before the work, not after it."""
+    import transformers
+
+    from . import figure  # noqa: F401
 
     transformers.logging.set_verbosity_error()  # It would call a new head a missing weight.
-    path = args.out / "checkpoint.pt"
+
+
+def _run(args: Namespace) -> None:
+    path = args.out / outputs.CHECKPOINT
     saved = checkpoint.load(path)
-    described = saved is not None and saved.described
-    args.optimizer = args.optimizer or (saved.setup["optimizer"] if saved else "LayerHARP")
-    examples = data.load(args, format_1=described)
+    began = saved.began if saved else checkpoint.FORMAT
+    _fill_in(args, saved)
+    examples = data.load(args, _vetting(args.model), began)
     descriptions = data.descriptions(args.describe, examples.labels)
-    if described:
+    if began == 1:
+        print("this run began with an earlier release, so pipeline cannot load what it saves")
         descriptions = descriptions or {label: label for label in examples.labels}
     setup = {name: getattr(args, name) for name in _SETUP} | {"describe": descriptions}
-    fingerprint = examples.fingerprint()
-    if saved and (difference := saved.difference(setup, fingerprint)):
-        raise ValueError(f"{path} is of another run, {difference}. Pass another --out.")
+    digest = examples.fingerprint()
+    if saved and (difference := saved.difference(setup, digest)):
+        raise _of_another_run(path, difference)
+
+    build = partial(_task, args, examples, descriptions, began)
+    task = build()
+    if saved and saved.start not in (None, task.fingerprint):
+        raise _of_another_run(path, "which started from other weights or another tokenizer")
+    identity = fingerprints.of_values([setup | {"model": task.fingerprint}, digest])
+    places = outputs.Outputs(
+        args.out, args.model, args.lora and began > 1, identity, began if saved else None
+    )
+    places.check()
 
     print(f"{len(examples.train):,} examples to train on, and {len(examples.held_out):,} held out")
-    torch.manual_seed(args.seed)
-    task = _task(args, examples, descriptions, described)
-    training = Training(task, examples.train, args.optimizer, args.batch_size, args.seed)
-    before = _report("before:", task, examples)
-    task.begin(examples.train)
-    if saved:
-        _resume(training, saved, path)
-
-    def save() -> None:
-        Checkpoint(setup, fingerprint, described, *training.state()).save(path)
-
-    args.out.mkdir(parents=True, exist_ok=True)
-    epochs = _EPOCHS * len(examples.train) // args.batch_size
-    usual = min(max(epochs, _FEWEST_FORWARDS), _MOST_FORWARDS)
-    training.run(usual if args.forwards is None else args.forwards, save)
-    task.save(folder := _model_folder(args))
-    writing.write(args.out / "held_out.jsonl", examples.held_out_rows)
-    after = _report("after: ", task, examples)
-    if after[0] > before[0] and after[1] <= before[1]:
-        checks.warn(
-            "The held-out figures have got worse. Check the data, and start again in another "
-            "--out with more rows or fewer --forwards."
-        )
-    print(f"saved to {folder}")
+    before = task.evaluate(examples.held_out)
+    print(f"before: {report.summary(before, examples.held_out)}")
+    record = Checkpoint(
+        setup, began, {}, {}, digest, task.fingerprint, fingerprint(examples.held_out)
+    )
+    progress, is_loaded = _train(args, task, examples, before, saved, record)
+    if not is_loaded:  # Some weights have changed since the best step, whose own are all it has.
+        del task
+        gc.collect()
+        task = build()
+        if progress.best.step != START:
+            task.begin(examples.train)
+        load_weights(task.model, progress.best.weights)
+    _finish(args, task, examples, progress, places)
 
 
-def _task(args: Namespace, examples: Data, descriptions: dict[str, str], described: bool) -> Task:
+def _fill_in(args: Namespace, saved: Checkpoint | None) -> None:
+    """The flags whose defaults depend on the checkpoint or on the model."""
+    from ...finetuning.loading import is_quantized
+
+    setup = saved.setup if saved else {}
+    args.optimizer = args.optimizer or setup.get("optimizer", "LayerHARP")
+    args.max_length = args.max_length or setup.get("max_length")
+    args.classes = args.classes or saved is not None
+    # Quantized weights cannot take small steps.
+    args.lora = args.lora or (setup.get("lora", True) and is_quantized(args.model))
+
+
+def _vetting(model: str) -> data.Vetting:
+    """It loads the tokenizer only once the file turns out to hold prompts."""
+    from ...finetuning.prompting import Prompting
+
+    prompting = cache(partial(Prompting.of, model))
+    return lambda example: prompting().fault(*example)
+
+
+def _of_another_run(path: Path, difference: str) -> ValueError:
+    return ValueError(f"{path} is of another run, {difference}. Pass another --out.")
+
+
+def _task(args: Namespace, examples: Data, descriptions: dict[str, str], began: int) -> Task:
+    """The starting model. It is the same each time, with any new weights drawn from the seed."""
     from ...finetuning import classification, generation, loading
     from ...finetuning.described import DescribedTask
 
-    if described:
-        print("this run began with an earlier release, so pipeline cannot load what it saves")
+    torch.manual_seed(args.seed)
+    if began == 1:
         return DescribedTask(args.model, descriptions, args.lora, args.optimizer == "LayerHARP")
     task: loading.PretrainedTask
     if examples.labels:
         task = classification.Classification(args.model, args.device, examples.labels, descriptions)
     else:
         task = generation.Generation(args.model, args.device)
-    task.prepare(args.lora, args.max_length, examples.text_column)
+    task.prepare(args.lora, args.max_length, examples.columns, examples.instructions)
     return task
 
 
-def _resume(training: Training, saved: Checkpoint, path: Path) -> None:
-    try:
-        training.restore(saved.weights, saved.optimizer, saved.step)
-    except (RuntimeError, ValueError) as error:
-        raise Unusable(f"{path} does not fit the model; pass another --out. {error}") from error
-    print(f"resuming after {training.forwards} forwards")
+def _train(
+    args: Namespace,
+    task: Task,
+    examples: Data,
+    before: Scores,
+    saved: Checkpoint | None,
+    record: Checkpoint,
+) -> tuple[Progress, bool]:
+    """Returns the run's progress, and whether the model could be given its best weights."""
+    path = args.out / outputs.CHECKPOINT
+    sets = examples.train, examples.held_out
+    training = Training(task, *sets, args.optimizer, args.batch_size, args.seed, before.loss)
+    task.begin(examples.train)
+    if saved:
+        try:
+            same = saved.held_out == record.held_out
+            training.restore(saved.weights, saved.optimizer, saved.progress, same)
+        except (RuntimeError, ValueError) as error:
+            raise Unusable(f"{path} does not fit the model; pass another --out. {error}") from error
+        print(f"resuming after {training.forwards} forwards")
+
+    def save() -> None:
+        record.weights, record.optimizer, record.progress = training.state()
+        record.save(path)
+
+    epochs = _EPOCHS * len(examples.train) // args.batch_size
+    usual = min(max(epochs, _FEWEST_FORWARDS), _MOST_FORWARDS)
+    if training.run(usual if args.forwards is None else args.forwards, args.patience, save):
+        print(
+            f"stopped after {training.forwards:,} forwards, since the held-out loss no longer "
+            "falls; a larger --patience goes on"
+        )
+    return training.progress, training.return_to_best()
 
 
-def _report(when: str, task: Task, examples: Data) -> tuple[float, float]:
-    loss, accuracy = task.evaluate(examples.held_out)
-    print(f"{when} loss {loss:.4f}, {'' if examples.labels else 'token '}accuracy {accuracy:.1%}")
-    return loss, accuracy
+def _finish(
+    args: Namespace, task: Task, examples: Data, progress: Progress, places: outputs.Outputs
+) -> None:
+    from . import figure
+
+    if progress.best.step != START:
+        task.calibrate(examples.held_out)
+    after = task.evaluate(examples.held_out)
+    if after.predictions is None:
+        lines = report.answers(_some_answers(task, examples, after))
+    else:
+        labels = [label for _, label in examples.held_out]
+        lines = report.recalls(labels, after.predictions)
+        if untested := sorted({*examples.labels} - {*labels}):
+            lines.append(f"  no held-out row has {', '.join(map(repr, untested))}")
+    with places.saving() as folders:
+        task.save(*folders)
+    held_out = args.out / outputs.HELD_OUT
+    if not (args.validation and args.validation.resolve() == held_out.resolve()):
+        writing.write(held_out, examples.held_out_rows)
+    figure.save(progress, args.out / outputs.PLOT)
+
+    print(f"after:  {report.summary(after, examples.held_out)}", *lines, sep="\n")
+    if progress.best.step <= 0 and progress.training:
+        checks.warn(
+            "Training never lowered the held-out loss, so the model was saved as it was before the "
+            "first step. Check the data, or add more rows."
+        )
+    print(
+        f"kept the weights after {progress.best.forwards:,} forwards. The held-out rows were used "
+        "to choose them, so expect somewhat less on new data."
+    )
+    print(f"saved to {places.model}, with a plot of the loss in {args.out / outputs.PLOT}")
 
 
-def _model_folder(args: Namespace) -> Path:
-    """Never the starting model's own, which a resumed run needs."""
-    folder = args.out / "model"
-    return args.out / "tuned_model" if folder.resolve() == Path(args.model).resolve() else folder
+def _some_answers(task: Any, examples: Data, scores: Scores) -> list[report.Answer]:
+    chosen = [examples.held_out[at] for at in report.to_show(scores.right)]
+    wanted = [task.prompting.target(*example) for example in chosen]
+    room = 2 * max(len(task.tokens(text)) for text in wanted) + 8
+    prompts = [prompt for prompt, _ in chosen]
+    return [
+        *map(
+            report.Answer, prompts, wanted, task.complete(prompts, min(room, report.LONGEST_ANSWER))
+        )
+    ]

@@ -1,1 +1,1 @@
-"""Users' CSV, TSV and JSON Lines files. A cell is read as it was written."""
+"""Users' tables: CSV, TSV, JSON, Parquet and xlsx. A cell is read as it was written."""

@@ -5,8 +5,8 @@ import io
 import re
 from pathlib import Path
 
-from ... import checks
-from .table import Record, TableError, plain
+from . import grid
+from .table import Layouts, Table, TableError, layout_in
 
 # In characters. The csv module's own limit is 131,072.
 LONGEST_CELL = 10_000_000
@@ -18,70 +18,66 @@ _QUOTED_CELL = re.compile(r'(?<![^\t\r\n])"(?:[^"]++|"")*+"')
 Rows = list[tuple[int, list[str]]]
 
 
+def read(path: Path, content: str, layouts: Layouts) -> Table | None:
+    """None if no line near the top is a header with one of these layouts."""
+    lines = split_lines(content)
+    for start, line in enumerate(lines[: grid.MOST_TITLE_LINES]):
+        for separator in [each for each in _SEPARATORS if each in line] or [_NO_SEPARATOR]:
+            names = _header(line, separator, spaced=True)
+            if layout_in(names, layouts):
+                return _table(path, lines, start, separator, layouts)
+    return None
+
+
 def split_lines(content: str) -> list[str]:
     """With their ends. Only CR and LF end a line, where `str.splitlines` knows others."""
     return io.StringIO(content, newline="").readlines()
 
 
-def separators(line: str) -> list[str]:
-    """Those that a header may have. One with a single column has none to go by."""
-    return [each for each in _SEPARATORS if each in line] or [""]
-
-
-def header(line: str, separator: str) -> list[str]:
-    """The names in a line, if it is a header."""
+def _header(line: str, separator: str, spaced: bool) -> list[str]:
     try:
-        return next(csv.reader([line], delimiter=separator or ",", skipinitialspace=True), [])
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=spaced), [])
     except csv.Error:
         return []
 
 
-def records(path: Path, lines: list[str], start: int, separator: str) -> list[Record]:
-    """Those below the header at `start`. Blank rows, and the header again, are skipped."""
-    names, found = header(lines[start], separator), []
-    keys, plain_names = _distinct(names), list(map(plain, names))
-    for line, cells in _rows(path, lines, start, separator, len(names)):
-        if not "".join(cells).strip() or (separator and list(map(plain, cells)) == plain_names):
-            continue
+def _table(path: Path, lines: list[str], start: int, separator: str, layouts: Layouts) -> Table:
+    names = _header(lines[start], separator, spaced=True)
+    # In a header such as "text, label" the space is part of the separator, in the rows too.
+    later = _header(lines[start], separator, spaced=False)[1:]
+    spaced = any(later) and all(name.startswith(" ") for name in later if name)
+    rows = _rows(path, lines[start + 1 :], start + 2, separator, spaced, len(names))
+    for line, cells in rows:
         if "".join(cells[len(names) :]).strip():
             raise TableError(
                 f"{path}, line {line}: more cells than the header has. Put text that holds "
-                f"{separator!r} in quotes."
+                f"{separator!r} in quotes, with no space before the first."
             )
-        found.append(Record(line, dict(zip(keys, cells + [""] * len(names)))))
-    return found
+    columns = layout_in(map(str.strip, names), layouts)
+    return Table(path, columns, grid.records(names, rows), spaced=spaced)
 
 
-def _distinct(names: list[str]) -> list[str]:
-    """A repeated name gets spaces, so that no column is lost and the clash still shows."""
-    return [name.strip() + " " * names[:at].count(name) for at, name in enumerate(names)]
-
-
-def _rows(path: Path, lines: list[str], start: int, separator: str, width: int) -> Rows:
+def _rows(
+    path: Path, body: list[str], first: int, separator: str, spaced: bool, width: int
+) -> Rows:
     """In a TSV, or a single column, a quote may be only a character."""
-    body, first = lines[start + 1 :], start + 2
-    # A header with spaces after its separators was typed, so those of the rows are no text either.
-    typed = bool(separator) and f"{separator} " in lines[start]
-    if separator not in ("\t", ""):
-        rows = _parsed(path, body, first, separator, typed)
-        if any(len(cells) > width for _, cells in rows):  # A space may have hidden a quote.
-            return _parsed(path, body, first, separator, True)
-        return rows
-    split = (line.rstrip("\r\n").split(separator or _NO_SEPARATOR) for line in body)
-    unquoted = list(enumerate(split, first))
+    if separator not in ("\t", _NO_SEPARATOR):
+        return _parsed(path, body, first, separator, spaced)
+    unquoted = list(enumerate((line.rstrip("\r\n").split(separator) for line in body), first))
     try:
-        quoted = _parsed(path, body, first, separator or _NO_SEPARATOR, typed)
+        quoted = _parsed(path, body, first, separator, spaced)
     except _Unbalanced:
         return unquoted
     if len(quoted) == len(unquoted) or any(len(c) != width for _, c in unquoted if any(c)):
         return quoted
     if '"' in _QUOTED_CELL.sub("", "".join(body)):  # A writer that quotes would leave none.
         return unquoted
-    ending = lines[start][len(lines[start].rstrip("\r\n")) :]  # Another break cannot end a row.
-    if separator and (line := next((n for n, cells in quoted if ending in "".join(cells)), 0)):
-        checks.warn(
-            f"{path}, line {line}: a quote opens text that goes on over several lines. If these "
-            "are separate rows, remove the quote."
+    ending = body[-1][len(body[-1].rstrip("\r\n")) :] or "\n"  # Another break cannot end a row.
+    if width > 1 and (line := next((n for n, cells in quoted if ending in "".join(cells)), 0)):
+        raise TableError(
+            f"{path}, line {line}: a quote may open text that goes on over several lines, or these "
+            "may be separate rows. If they are, remove the quote. If not, save the file as CSV or "
+            "JSON Lines."
         )
     return quoted
 
@@ -90,8 +86,8 @@ class _Unbalanced(TableError):
     pass
 
 
-def _parsed(path: Path, lines: list[str], first: int, separator: str, typed: bool) -> Rows:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=typed, strict=True)
+def _parsed(path: Path, lines: list[str], first: int, separator: str, spaced: bool) -> Rows:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=spaced, strict=True)
     rows, line, usual = [], first, csv.field_size_limit(LONGEST_CELL)
     try:
         for cells in reader:

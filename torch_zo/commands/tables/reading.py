@@ -1,94 +1,117 @@
-"""Opens a file, and finds the wanted columns in it."""
+"""Opens a file in the format that its name gives, and finds the wanted columns in it."""
 
-import codecs
+import gzip
+import io
 import json
 import re
-from collections.abc import Sequence
+import zlib
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from . import delimited
-from .table import Record, Table, TableError, plain
+from . import delimited, workbook
+from .table import Layouts, Record, Table, TableError, layout_in
 
-# The header may follow title lines.
-_MOST_TITLE_LINES = 20
+FORMATS = "CSV, TSV, JSON, JSON Lines, Parquet or xlsx, which may be gzipped"
+_JSON = ".json", ".jsonl", ".ndjson"
+_UNREAD = ".xls", ".xlsb", ".ods", ".numbers", ".zip", ".bz2", ".xz", ".zst", ".arrow", ".feather"
 
 
-def read(path: Path, layouts: Sequence[Sequence[str]], encoding: str | None = None) -> Table:
+def read(path: Path, layouts: Layouts, encoding: str | None = None) -> Table:
     """The table, if it has all the columns of one of these layouts. The first that fits wins."""
-    content = _decode(path, encoding)
-    if path.suffix.lower() == ".jsonl" or re.match(r'\s*(\[\s*)?\{\s*"', content):
-        return _with_layout(path, _json_records(path, content), layouts, content)
-    lines = delimited.split_lines(content)
-    for start, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        for separator in delimited.separators(line):
-            if _layout(delimited.header(line, separator), layouts):
-                records = delimited.records(path, lines, start, separator)
-                return _with_layout(path, records, layouts, content)
-    raise _no_columns(path, layouts, content)
-
-
-def _layout(names: Sequence[str], layouts: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    spelled = {plain(name): name for name in names}
-    fitting = (each for each in layouts if all(plain(name) in spelled for name in each))
-    return tuple(spelled[plain(name)] for name in next(fitting, ()))
-
-
-def _with_layout(
-    path: Path, records: list[Record], layouts: Sequence[Sequence[str]], content: str
-) -> Table:
-    if not records:
+    suffix, raw, start = Path(path.name.lower().removesuffix(".gz")).suffix, _bytes(path), ""
+    if suffix in _UNREAD:
+        raise TableError(f"{path} is in a format that cannot be read. Save it as {FORMATS}.")
+    if suffix in (".parquet", ".xlsx", ".xlsm"):
+        table = _binary(path, suffix, raw, layouts)
+    else:
+        content = _text(path, raw, encoding)
+        is_json = suffix in _JSON or re.match(r'\s*(\[\s*)?\{\s*"', content)
+        table = _json(path, content) if is_json else delimited.read(path, content, layouts)
+        start = f"; the file starts with {content[:80]!r}"
+    if table is not None and not table.records:
         raise TableError(f"{path} has no rows.")
-    names = list(dict.fromkeys(name for record in records for name in record.cells))
-    if not (columns := _layout(names, layouts)):
-        raise _no_columns(path, layouts, content)
+    if table is None or not (columns := layout_in(table.names, layouts)):
+        wanted = ", or ".join(" and ".join(map(repr, layout)) for layout in layouts)
+        raise TableError(
+            f"{path}: found no header or keys with the columns {wanted}{start}. Rename them, or "
+            "name yours with a flag such as --text-column. If the text looks garbled, pass "
+            "--encoding."
+        )
     for column in columns:
-        if sum(plain(name) == plain(column) for name in names) > 1:
-            raise TableError(f"{path}: two columns share the name {column!r}; rename one.")
-    return Table(path, columns, records)
+        table.column(column)  # It raises if two share the name.
+    return replace(table, columns=columns)
 
 
-def _no_columns(path: Path, layouts: Sequence[Sequence[str]], content: str) -> TableError:
-    wanted = ", or ".join(" and ".join(map(repr, layout)) for layout in layouts)
-    return TableError(
-        f"{path}: found no header or keys with the columns {wanted}; the file starts with "
-        f"{content[:80]!r}. Rename them, or name yours with a flag such as --text-column."
-    )
-
-
-def _json_records(path: Path, content: str) -> list[Record]:
-    if content.lstrip().startswith("["):
-        raise TableError(f"{path} is one JSON array. Write it as JSON Lines: one object a line.")
-    records = []
-    for number, line in enumerate(delimited.split_lines(content), 1):
-        try:
-            if line.strip():
-                records.append(Record(number, {**json.loads(line.lstrip("\ufeff"))}))
-        except (ValueError, TypeError, RecursionError) as error:
-            raise TableError(
-                f"{path}, line {number}: not a JSON object ({getattr(error, 'msg', error)}). JSON "
-                "Lines has one whole object on each line."
-            ) from error
-    return records
-
-
-def _decode(path: Path, encoding: str | None) -> str:
+def _bytes(path: Path) -> bytes:
     try:
         raw = path.read_bytes()
-    except OSError as error:
-        raise TableError(f"Cannot read {path}: {error.strerror}.") from error
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise TableError(f"{path} is a workbook or an archive. Save the sheet as CSV UTF-8.")
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif raw.startswith(codecs.BOM_UTF8):
-        encoding = "utf-8"
-    advice = "Save it as UTF-8, or name its encoding, as in --encoding cp1252."
+        return gzip.decompress(raw) if path.suffix.lower() == ".gz" else raw
+    except (OSError, EOFError, zlib.error) as error:
+        raise TableError(
+            f"Cannot read {path}: {getattr(error, 'strerror', 0) or error}."
+        ) from error
+
+
+def _text(path: Path, raw: bytes, encoding: str | None) -> str:
     try:
-        content = raw.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        raise TableError(f"{path} is not {encoding or 'UTF-8'} text ({error}). {advice}") from error
-    if "\0" in content[:4]:
-        raise TableError(f"{path} holds NUL bytes, as UTF-16 without a mark does. {advice}")
-    return content.lstrip("\ufeff").rstrip("\x1a")
+        return raw.decode(encoding or "utf-8").removeprefix("\ufeff")
+    except (UnicodeError, LookupError) as error:
+        raise TableError(
+            f"{path} is not {encoding or 'UTF-8'} text ({error}). Save it as UTF-8, or name its "
+            "encoding, as in --encoding cp1252 or --encoding utf-16. If it is no text, its name "
+            "must end in .parquet, .xlsx or .gz."
+        ) from error
+
+
+def _binary(path: Path, suffix: str, raw: bytes, layouts: Layouts) -> Table | None:
+    try:
+        if suffix != ".parquet":
+            return workbook.read(path, io.BytesIO(raw), layouts)
+        import pyarrow.parquet
+
+        rows = pyarrow.parquet.ParquetFile(io.BytesIO(raw)).read().to_pylist()
+    except (TableError, ImportError):
+        raise
+    except Exception as error:  # Damage shows as any of a dozen types.
+        raise TableError(
+            f"{path} is damaged, or is no {suffix} file ({error}). Export it again."
+        ) from error
+    cells = ({name: _without_nulls(value) for name, value in row.items()} for row in rows)
+    return Table(path, (), [Record(*each) for each in enumerate(cells, 1)], unit="row")
+
+
+def _without_nulls(value: Any) -> Any:
+    """Parquet gives each object in a column the keys of all, with nulls for those it lacked."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(each) for key, each in value.items() if each is not None}
+    return [*map(_without_nulls, value)] if isinstance(value, list) else value
+
+
+def _json(path: Path, content: str) -> Table:
+    """An array of objects, or objects that follow each other, usually one a line."""
+    decoder, space = json.JSONDecoder(), re.compile(r"[\s\ufeff]*")
+    records, line, counted, end = [], 1, 0, 0
+    while (start := _end_of(space, content, end)) < len(content):
+        line, counted = line + content.count("\n", counted, start), start
+        try:
+            value, end = decoder.raw_decode(content, start)
+        except (ValueError, RecursionError) as error:
+            # A line that was cut short fails only on the next one.
+            line = getattr(error, "lineno", line) if content[start] == "[" else line
+            raise TableError(
+                f"{path}, line {line}: not valid JSON ({getattr(error, 'msg', error)}). The file "
+                "must be an array of objects, or have one object on each line."
+            ) from error
+        records.append(Record(line, value))
+    table = Table(path, (), records)
+    if len(records) == 1 and isinstance(items := records[0].cells, list):
+        table = Table(path, (), [Record(*each) for each in enumerate(items, 1)], unit="item")
+    for record in table.records:
+        if not isinstance(record.cells, dict):
+            raise table.error(record, f"not a JSON object, but {record.cells!r:.80}.")
+    return table
+
+
+def _end_of(pattern: re.Pattern[str], content: str, start: int) -> int:
+    return found.end() if (found := pattern.match(content, start)) else start

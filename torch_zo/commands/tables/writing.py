@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ... import files
+
 SUFFIXES = ".csv", ".tsv", ".jsonl"
 # A spreadsheet would run a cell that starts so as a formula, unless it is just a number.
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
@@ -18,14 +20,14 @@ def write(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """The file is replaced whole, or not at all."""
     suffix = path.suffix.lower()
     if suffix == ".jsonl":
-        content = "".join(json.dumps(row) + "\n" for row in rows)
+        content = "".join(json.dumps(row, default=str) + "\n" for row in rows)
     else:
         content = _delimited(rows, "\t" if suffix == ".tsv" else ",")
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.partial")
     # Without the mark, Excel would read the file in a local encoding.
-    partial.write_bytes(content.encode("utf-8" if content.isascii() else "utf-8-sig", "replace"))
-    partial.replace(path)
+    encoding = "utf-8" if content.isascii() else "utf-8-sig"
+    with files.replacing(path) as spare:
+        spare.write_bytes(content.encode(encoding, "replace"))
 
 
 def _delimited(rows: Sequence[Mapping[str, Any]], separator: str) -> str:
@@ -39,6 +41,6 @@ def _delimited(rows: Sequence[Mapping[str, Any]], separator: str) -> str:
 
 def _inert(value: Any) -> Any:
     if isinstance(value, list | dict):
-        return json.dumps(value, ensure_ascii=False)
+        return json.dumps(value, ensure_ascii=False, default=str)
     risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
     return f"'{value}" if risky else value

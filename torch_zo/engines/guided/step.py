@@ -1,5 +1,6 @@
 """One guided step: a clean pass, now and then a probe, and the update."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -123,10 +124,16 @@ def _planned(
             if not traces:
                 continue
         rate = gain * fits[name] / traces
+        longest = math.inf
         if name != guide.head:
             size, linear = clean.output_sizes[name], guide.links[name].activation == "identity"
-            rate = min(rate, update.longest_rate(direction, features, size, linear))
-        rates, fastest = step.rates(rate), max(fastest, rate)
+            longest = update.longest_rate(direction, features, size, linear)
+        rates, fastest = step.rates(min(rate, longest)), max(fastest, min(rate, longest))
+        # A given lr has the same limit. A calibrated one has it before a scheduler scales it.
+        rates = [
+            each if group["auto_lr"] else min(max(each, -longest), longest)
+            for each, group in zip(rates, step.groups)
+        ]
         products += layer.products(*direction, {p: rates[space.owner(p)] for p in layer.params})
     step.rates(fastest)  # For `last_lr`.
     space.plan(products)

@@ -32,9 +32,7 @@ class Survey:
     """One step's search among linear layers and norms. Those with parameters may be tuned."""
 
     def __init__(self, step: Step, probe: RowProber, layers: Mapping[str, Layer]) -> None:
-        with_blocks = step.auto_lr or step.auto_eps  # Runs with both given keep their results.
-        watched = [each for each in layers.values() if with_blocks or isinstance(each, Linear)]
-        self._space, self._outline = probe.space, outline(probe, watched, with_blocks)
+        self._space, self._outline = probe.space, outline(probe, [*layers.values()])
         self._entries = {entry.layer.name: entry for entry in self._outline.earlier}
         self._probes = Probes(step, probe, layers, self._outline)
         self._links = self._probes.links

@@ -1,7 +1,7 @@
 """Divides a step's queries between the gradient subspace and random directions.
 
-Random probes find the subspace, but with many outputs they estimate δ poorly. So an untuned run
-takes many at first, and few afterwards.
+Random probes find the subspace, but with many outputs they estimate δ poorly. So a run takes
+many at first, and few afterwards.
 """
 
 import math
@@ -35,7 +35,7 @@ def trust(slopes: int, size: int) -> float:
 
 
 def steady(factor: OutputFactor, samples: int | None, steps: int) -> Plan:
-    """Every step has random probes and counts alike, as a given `lr` or `samples` expects."""
+    """Every step has random probes and counts alike, as a given `samples` expects."""
     count = _with_next(factor, steps)
     return Plan(count, 0 if count == factor.sketch.shape[1] else samples or _usual(factor), 1)
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ... import checks
 from ...curvature.lowrank import LowRank
 from ...directions import noise
 from ...measure.closures import Batched, Closure
@@ -97,14 +96,14 @@ class Layers(Engine[LayerOptions, LayersState]):
         """The rest of the step."""
         if not state.layout.done:
             if probe.generates:
-                checks.warn(_GENERATES)
+                raise ValueError(_GENERATES)
             given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
             detect_layout(probe, state, max(given, default=None))
             if state.sizes.eps:
                 probe.observe(state.layout.readings, state.layout.by_token)
         measured = self.measure(step, probe, state) if state.sizes.eps else None
         if measured is not None:
-            self._learn(step, state, measured)
+            self._learn(state, measured)
             self._plan(step, state, measured)
 
     def measure(self, step: Step, probe: LayerProber, state: LayersState) -> Measurement | None:
@@ -123,16 +122,15 @@ class Layers(Engine[LayerOptions, LayersState]):
             state.outputs = outputs.started(
                 state.outputs, self.space.key(noise.SELECTION), self.layers[-1].width
             )
-        if step.auto_lr and not self.options.samples:
-            plan = allocation.searching(state.outputs, len(probe.base), steps)
-        else:
+        if self.options.samples:
             plan = allocation.steady(state.outputs, self.options.samples, steps)
-        errors = outputs.measure(shifts, state.outputs, size, plan, step.auto_lr)
+        else:
+            plan = allocation.searching(state.outputs, len(probe.base), steps)
+        errors = outputs.measure(shifts, state.outputs, size, plan)
         if not errors.energy.isfinite().all():
             raise UpdateOverflow
         state.sizes = sizes.adjusted(state.sizes, errors, probe.base, least, most)
-        if probe.tolerant:
-            state.sizes = sizes.with_losses(state.sizes, probe.base, probe.next_ceiling)
+        state.sizes = sizes.with_losses(state.sizes, probe.base, probe.next_ceiling)
         if not (errors.energy.any() and state.sizes.trace):
             return None
         return Measurement(errors, plan.weight, features, scales, output_sizes, probe.patches())
@@ -157,17 +155,15 @@ class Layers(Engine[LayerOptions, LayersState]):
             )
         return found
 
-    def _learn(self, step: Step, state: LayersState, measured: Measurement) -> None:
+    def _learn(self, state: LayersState, measured: Measurement) -> None:
         if measured.weight:
-            state.outputs = outputs.learned(
-                state.outputs, measured.errors, measured.weight, step.auto_lr
-            )
+            state.outputs = outputs.learned(state.outputs, measured.errors, measured.weight)
         elif not state.outputs.rank:
             state.outputs = outputs.oriented(state.outputs, measured.errors)
         state.inputs = inputs.learned(state.inputs, self.layers, measured.features, state.updates)
 
     def _plan(self, step: Step, state: LayersState, measured: Measurement) -> None:
-        errors, share = measured.errors, update.steepest_share(state.outputs, step.auto_lr)
+        errors, share = measured.errors, update.steepest_share(state.outputs)
         steepest = state.sizes.trace * share
         state.sizes = sizes.with_peak(state.sizes, steepest)
         peak, settling = state.sizes.peak, gains.settling(state.updates, len(errors.projected))
@@ -185,11 +181,14 @@ class Layers(Engine[LayerOptions, LayersState]):
             owners = {p: self.space.owner(p) for p in layer.params}
             direction = update.direction(errors, self._columns[i], features, spectrum, weights)
             gain = gains.calibrated(spectrum.bulk, peak, patches)
-            if any(step.groups[owner]["auto_lr"] for owner in owners.values()):
-                room, boost = measured.output_sizes[i] / scale / gain, boosts.get(i, 1)
+            rate = gain * (scale**2 * settling)
+            rates, fastest = step.rates(rate), max(fastest, rate)
+            given = [abs(rates[i]) for i in owners.values() if not step.groups[i]["auto_lr"]]
+            # A given lr is not boosted, but its steps are limited like any others.
+            gain, boost = (max(given) / scale**2, 1.0) if given else (gain, boosts.get(i, 1.0))
+            if gain:
+                room = measured.output_sizes[i] / scale / gain
                 direction = gains.limited(layer, direction, features, boost, room, patches)
-            gain *= scale**2 * settling
-            rates, fastest = step.rates(gain), max(fastest, gain)
             own = {p: rates[owner] / scale for p, owner in owners.items()}
             products += layer.products(direction.left, direction.right, own)
         step.rates(fastest)  # For `last_lr`.
@@ -205,7 +204,7 @@ def _measure_curvature(
     if steps and probe.skipping:
         probe.skipping = probe.shortcut_is_exact()
     remeasured = sizes.remeasured(shifts, state.sizes, size, most)
-    if step.auto_lr and state.updates >= _STEPS_TO_FIND and factor.rank:
+    if state.updates >= _STEPS_TO_FIND and factor.rank:
         basis, share = outputs.directions(factor, factor.rank), factor.shares[: factor.rank].sum()
         remeasured = sizes.remeasured_in_subspace(shifts, remeasured, basis, float(share), most)
     state.sizes = replace(remeasured, due=sizes.next_measurement(steps), skipping=probe.skipping)

@@ -1,4 +1,4 @@
-"""How far an untuned step moves each layer."""
+"""How far a step moves each layer."""
 
 from collections.abc import Mapping
 

@@ -62,7 +62,7 @@ def detect_layout(probe: LayerProber, state: LayersState, given: float | None) -
     if not by_token:
         readings = _focused(shifts, size, readings)
     done = settled or (state.updates >= _ATTEMPTS and all(len(each) == 1 for each in choices))
-    idle, short = tuple(probe.idle), probe.tolerant and not has_tokens(probe)
+    idle, short = tuple(probe.idle), not has_tokens(probe)
     state.layout = Layout(tuple(readings), tuple(shifts.scales), by_token, done, idle, short)
 
 
@@ -83,7 +83,7 @@ def _report_unseen(probe: LayerProber, outside: set[str]) -> None:
     if idle := [layer.name for layer, count in zip(layers, counts) if not count]:
         checks.warn(f"The closure did not call {idle}, which stay as they are until it does.")
     if used := sorted(outside - set(idle)):
-        checks.warn(
+        raise ValueError(
             f"The parameters of {used} are also used outside their layers' calls, as by a penalty "
             "or a tie. LayerHARP cannot see that part of the loss; leave them out with layers=, or "
             "use HARP."
@@ -199,7 +199,7 @@ def _focused(shifts: Shifts, size: float, readings: list[Reading]) -> list[Readi
             found[index] = readings[index]._replace(first=first / total, last=last / total)
     # How the loss pools a row's tokens shows best in the layer nearest to it.
     last = max(indices, key=lambda index: (probe.network.layers[index].primary, index), default=0)
-    if indices and probe.tolerant and _is_uneven(shifts, size, found, last):
+    if indices and _is_uneven(shifts, size, found, last):
         found = [r._replace(uneven=True) if i in indices else r for i, r in enumerate(readings)]
     probe.arrange(readings, False)
     return found

@@ -69,7 +69,7 @@ def directions(factor: OutputFactor, count: int) -> Tensor:
     return (q * torch.where(r.diagonal() < 0, -1, 1)).T
 
 
-def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan, untuned: bool) -> Errors:
+def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan) -> Errors:
     """Probe along the leading directions, and at random."""
     count, samples = plan.directions, plan.samples
     basis, signs = directions(factor, count), shifts.signs(noise.ROTATION)
@@ -78,7 +78,7 @@ def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan, untun
     lengths = [size / max(share, 1 / shifts.size) ** 0.5 for share in factor.shares.tolist()]
     found = [shifts.changes(signs[:, j].outer(basis[j]), lengths[j]) for j in range(count)]
     moved = list(map(share_moved, found))
-    asymmetry = _ASYMMETRY if untuned and sum(moved) / count < _JUMPY else 0.0
+    asymmetry = _ASYMMETRY if sum(moved) / count < _JUMPY else 0.0
     columns = [signs[:, j] * _asymmetric(found[j], asymmetry) / lengths[j] for j in range(count)]
     projected = torch.stack(columns, 1)
     rest, energy = signs.zero_(), projected.new_zeros(len(projected))
@@ -86,7 +86,7 @@ def measure(shifts: Shifts, factor: OutputFactor, size: float, plan: Plan, untun
         direction = shifts.related(sample)
         changes = _asymmetric(shifts.changes(direction, size), asymmetry)
         unexplained = changes / size - (direction @ basis.T * projected).sum(1)
-        if untuned and not asymmetry:
+        if not asymmetry:
             unexplained = _centred(unexplained)
         rest.addcmul_(direction, unexplained.unsqueeze(1), value=1 / samples)
         energy += unexplained.square() / samples
@@ -125,7 +125,7 @@ def oriented(factor: OutputFactor, errors: Errors) -> OutputFactor:
     return OutputFactor(axes.T @ factor.sketch, shares.clamp(min=0), factor.counts, rank)
 
 
-def learned(factor: OutputFactor, errors: Errors, weight: int, untuned: bool) -> OutputFactor:
+def learned(factor: OutputFactor, errors: Errors, weight: int) -> OutputFactor:
     """After one step's errors, which must not all be zero, and which count `weight` times."""
     count, energy = len(errors.basis), errors.energy
     sketch, shares, counts = (
@@ -135,7 +135,7 @@ def learned(factor: OutputFactor, errors: Errors, weight: int, untuned: bool) ->
     measured = errors.projected.square().sum(0) / energy.sum()
     steps = counts[:count] / weight
     # A search improves the directions fast, so its later steps say more about their shares.
-    memory = (steps + 1) / 2 if untuned else steps
+    memory = (steps + 1) / 2
     shares[:count] += (measured - shares[:count]) / memory.clamp(max=_SHARE_MEMORY)
     lengths = _lengths(errors)
     weights = torch.nn.functional.normalize(errors.projected / lengths, dim=0) / lengths
@@ -144,7 +144,7 @@ def learned(factor: OutputFactor, errors: Errors, weight: int, untuned: bool) ->
     sketch[:count] += rate * (product / len(energy) ** 0.5 - sketch[:count])
     complete = len(sketch) == sketch.shape[1]
     rank = len(sketch) if complete else _rank(shares, counts / weight, factor.rank, sketch.shape[1])
-    if untuned and errors.moved < _JUMPY:  # Jumps would seem to lie outside any subspace.
+    if errors.moved < _JUMPY:  # Jumps would seem to lie outside any subspace.
         rank = max(rank, factor.rank)
     return OutputFactor(sketch, shares, counts, rank)
 

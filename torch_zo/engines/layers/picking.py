@@ -1,7 +1,7 @@
 """Chooses the layers to tune."""
 
 import re
-from collections.abc import Collection, Container, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
@@ -22,26 +22,19 @@ WIDEST = 8192
 _ADAPTER = re.compile(r"(^|\.)lora_[AB](?=\.|$)")
 
 
-def pick_layers(model: nn.Module, found: Found, choice: Choice, plain: bool) -> list[Layer]:
-    """The layers that `choice` names or holds, or else the best, in the model's order.
-
-    A `plain` choice keeps to the own weights and biases of Linear and convolution layers, wherever
-    there are any. Runs with given gains, whose results may not change, make that choice.
-    """
-    usual = _plain(found.tunable) if plain else {}
+def pick_layers(model: nn.Module, found: Found, choice: Choice) -> list[Layer]:
+    """The layers that `choice` names or holds, or else the best, in the model's order."""
     if choice is None:
-        layers = usual or found.tunable
-        picked = {name: layers[name] for name in _best(list(layers.values()))}
+        picked = _best(list(found.tunable.values()))
     else:
         items = [choice] if isinstance(choice, str | nn.Module) else choice
-        held = [_held(model, item, found) for item in items]
-        picked = {n: layer for each in held for n, layer in (_among(usual, each) or each).items()}
+        picked = {name for item in items for name in _held(model, item, found)}
     if not picked:
         raise ValueError(
             "LayerHARP found no Linear, convolution, embedding or norm with a trainable, untied "
             "weight or bias. Call requires_grad_() on one, or use HARP, which takes any parameters."
         )
-    return [picked[name] for name in found.tunable if name in picked]
+    return [layer for name, layer in found.tunable.items() if name in picked]
 
 
 def as_saved(
@@ -49,7 +42,8 @@ def as_saved(
 ) -> list[Tensor] | None:
     """The `count` parameters of a checkpoint's layers, if it may stand for our own choice.
 
-    It may if that choice was left open, or if the two differ only as a plain choice does.
+    It may if that choice was left open. Checkpoints of formats 1 and 2 may also hold only the own
+    weights and biases of the primary layers among those that were chosen.
     """
     plain = _plain(found.tunable)
     if any_layer or plain.keys() & ours == plain.keys() & theirs:
@@ -86,10 +80,6 @@ def _plain(layers: dict[str, Layer]) -> dict[str, Layer]:
 
     primary = {name: direct(layer) for name, layer in layers.items() if layer.primary}
     return {name: layer for name, layer in primary.items() if layer.params}
-
-
-def _among(layers: dict[str, Layer], names: Container[str]) -> dict[str, Layer]:
-    return {name: layer for name, layer in layers.items() if name in names}
 
 
 def _best(layers: list[Layer]) -> set[str]:

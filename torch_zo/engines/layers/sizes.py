@@ -163,7 +163,7 @@ def _factor(change: float, moved: float, linear: float, most: float) -> float:
 
 
 def with_losses(sizes: Sizes, base: Tensor, ceiling: float) -> Sizes:
-    """With an untuned step's losses noted, and tr H at no less than they imply.
+    """With a step's losses noted, and tr H at no less than they imply.
 
     A loss f ≥ 0 that bends by at most h has ‖δ‖² ≤ 2hf. Curvature is measured only now and then, so
     it would miss the rare rows of great weight that this bound sees.

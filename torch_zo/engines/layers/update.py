@@ -39,10 +39,9 @@ class Direction(NamedTuple):
     projected: int
 
 
-def steepest_share(factor: OutputFactor, untuned: bool) -> float:
-    """The largest eigenvalue's share of tr H. An untuned step has limits, and so can be bolder."""
-    rank = max(factor.rank, 1)
-    return max(float(factor.shares.max()), _LEAST_SUBSPACE_SHARE / (rank if untuned else rank**0.5))
+def steepest_share(factor: OutputFactor) -> float:
+    """The largest eigenvalue's share of tr H."""
+    return max(float(factor.shares.max()), _LEAST_SUBSPACE_SHARE / max(factor.rank, 1))
 
 
 def weighting(

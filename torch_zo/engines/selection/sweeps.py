@@ -36,7 +36,7 @@ _LARGEST_BFGS = 256
 _NOISY_PATIENCE = 3
 # Chosen: a closure that stayed the same for this many steps has probably changed just once.
 _LASTING = 8
-# Chosen: a trust region that was asked for warns when so many steps in a row had to restart it.
+# Chosen: a trust region that was asked for gives up when so many steps in a row had to restart it.
 _RESTARTS_IN_A_ROW = 5
 
 _STAYED = "the closure has stayed the same"
@@ -197,16 +197,14 @@ class OnlyTrustRegion(Sweeps):
         sampler, region = Sampler(step), state.region and draft(state.region)
         if region is None or local.what_changed(sampler, region):
             state.restarts += 1
+            if state.restarts >= _RESTARTS_IN_A_ROW:
+                raise ValueError(
+                    "engine='trust_region' needs one fixed function, but the closure or the "
+                    "parameters change at every step, so it gets nowhere. On minibatches, drop "
+                    "engine. If you changed the objective, call opt.reset()."
+                )
             _begin_region(sampler, state)
         else:
             state.region, state.restarts = region, 0
             trust_region.advance(sampler, region)
             end_local_step(sampler, state)
-
-    def concern(self, before: SweepsState, after: SweepsState) -> str:
-        if before.restarts < _RESTARTS_IN_A_ROW <= after.restarts:
-            return (
-                "engine='trust_region' needs one fixed function, but the closure or the parameters "
-                "change between steps, so it keeps starting again. On minibatches, drop engine."
-            )
-        return ""

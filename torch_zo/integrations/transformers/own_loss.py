@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ... import checks
 from ...measure.cross_entropy import IGNORED, cross_entropy
 from ...measure.randomness import Bookmark
 from .._replays import copied
@@ -44,7 +43,7 @@ class OwnLoss:
             return
         bookmark = Bookmark([])
         outputs = _outputs(model.eval(), batch)
-        if (own := _without_router_loss(model, outputs)).isfinite():  # NaN if no label counts
+        if (own := _own_loss(model, outputs)).isfinite():  # NaN if no label counts
             self._compare(own, outputs, batch)
         if self._settled:
             self._needs_labels = not _gives_same_logits(model, _unlabelled(batch), outputs)
@@ -69,7 +68,7 @@ class OwnLoss:
 
 def mean_of(parts: list[Losses]) -> float:
     """Over all the labels of these micro-batches."""
-    total = sum(float(part.each.double().sum()) for part in parts)
+    total = sum(float(part.each.cpu().double().sum()) for part in parts)
     return total / max(sum(part.counted for part in parts), 1)
 
 
@@ -108,15 +107,16 @@ def _gives_same_logits(model: nn.Module, batch: Batch, labelled: Outputs) -> boo
         return False
 
 
-def _without_router_loss(model: Any, outputs: Outputs) -> Tensor:
-    """A mixture of experts may add a term that couples the rows."""
+def _own_loss(model: Any, outputs: Outputs) -> Tensor:
     if (own := outputs.get("loss")) is None:
         raise ValueError(
             "LayerHARP derives its losses from the model's own, and the model returned none. Add "
             f"labels to the batches. Otherwise: {_OVERRIDE}"
         )
     weight = getattr(getattr(model, "config", None), "router_aux_loss_coef", 0)
-    if not (weight and isinstance(outputs.get("aux_loss"), Tensor)):
-        return own.mean()
-    checks.warn("LayerHARP leaves out the router's auxiliary loss, which belongs to no one row.")
-    return own.mean() - weight * outputs["aux_loss"]
+    if weight and isinstance(outputs.get("aux_loss"), Tensor):
+        raise ValueError(
+            "The model's loss includes its router's auxiliary loss, which belongs to no one row, "
+            "so LayerHARP cannot lower it. Set output_router_logits=False, or use HARP."
+        )
+    return own.mean()

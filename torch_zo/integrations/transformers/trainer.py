@@ -70,11 +70,9 @@ class ZerothOrderTrainer(ForwardOnlyTrainer):
         return with_count(as_row_losses(each), batch.get("labels"))
 
     def _class_loss(self) -> ClassLoss:
-        """Guided steps have no label smoothing. Runs with lr and eps given keep their results."""
-        smoothing, groups = self.args.label_smoothing_factor, self._zeroth_order().param_groups
-        if smoothing or not any(group["auto_lr"] or group["auto_eps"] for group in groups):
-            return partial(torch_cross_entropy, smoothing=smoothing)
-        return cross_entropy
+        """Guided steps have no label smoothing."""
+        smoothing = self.args.label_smoothing_factor
+        return partial(torch_cross_entropy, smoothing=smoothing) if smoothing else cross_entropy
 
     def _step_by_rows(self, losses: Callable[[Any], Losses], batches: list[Any]) -> float:
         means = []

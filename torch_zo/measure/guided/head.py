@@ -50,7 +50,16 @@ class Multiplication(NamedTuple):
 
     def rows(self, which: Tensor | slice) -> Tensor:
         """The weights of these logits."""
-        return self.weight[which if self.classes is None else self.classes[which]]
+        return self.weight[self._among_all(which)]
+
+    def biases(self, which: Tensor) -> Tensor | None:
+        """Those of these logits."""
+        return None if self.bias is None else self.bias[self._among_all(which)]
+
+    def _among_all(self, which: Tensor | slice) -> Tensor | slice:
+        """The head may be on another device than the logits, as under a device_map."""
+        which = which.to(self.weight.device) if isinstance(which, Tensor) else which
+        return which if self.classes is None else self.classes[which]
 
 
 class Curve(NamedTuple):
@@ -109,7 +118,8 @@ class Multiplications(TorchFunctionMode):
         on_classes = len(index) == source.ndim or any(each is Ellipsis for each in index[:-1])
         if on_classes and isinstance(index[-1], slice | list | Tensor):
             every = torch.arange(len(last.weight), device=last.weight.device)
-            classes = (every if last.classes is None else last.classes)[index[-1]]
+            chosen = index[-1].to(every.device) if isinstance(index[-1], Tensor) else index[-1]
+            classes = (every if last.classes is None else last.classes)[chosen]
             if classes.shape == result.shape[-1:] and not torch.equal(classes, every):
                 self.kept[-1] = last._replace(classes=classes)
 
@@ -132,8 +142,8 @@ def match(
     finite = seen[at].isfinite().all(0)  # The closure may have masked some classes.
     columns, seen = columns[finite], seen[..., finite]
     made = inputs.to(seen) @ head.rows(columns).to(seen).T
-    if head.bias is not None:
-        made += head.bias[columns if head.classes is None else head.classes[columns]].to(seen)
+    if (biases := head.biases(columns)) is not None:
+        made += biases.to(seen)
     resolution = max(head.resolution, torch.finfo(logits.dtype).eps)
     tolerance = max(_ROUNDINGS * resolution, _LEAST_TOLERANCE) * float(seen[at].norm())
     shape = logits.shape[:-1]

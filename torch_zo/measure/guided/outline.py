@@ -42,15 +42,14 @@ class Outline(NamedTuple):
     earlier: list[Entry]
 
 
-def outline(probe: RowProber, layers: Sequence[Layer], with_blocks: bool) -> Outline:
+def outline(probe: RowProber, layers: Sequence[Layer]) -> Outline:
     """One query. Ranks keep only what holds on all of them."""
     outlining = _Outlining(probe, layers)
     with ExitStack() as stack:
         for layer in layers:
             outlining.watch(stack, layer, partial(outlining.note, layer))
-            if with_blocks:
-                module, hook = probe.network.adapted(layer), partial(outlining.recognize, layer)
-                stack.enter_context(module.register_forward_hook(hook, with_kwargs=True))
+            module, hook = probe.network.adapted(layer), partial(outlining.recognize, layer)
+            stack.enter_context(module.register_forward_hook(hook, with_kwargs=True))
         outlining.run(stack)
     names = [layer.name for layer in layers]
     blocks = _agreed(probe, names, outlining.recognizer.blocks)

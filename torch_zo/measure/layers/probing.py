@@ -29,7 +29,7 @@ class LayerProber(RowProber):
     clean: Tensor  # this rank's losses in that pass, as a matrix of rows
     items: Items
     base: Tensor  # each item's loss in that pass, clipped as its changes are
-    ceiling = 0.0  # on those losses, from earlier steps; only an untuned run has one
+    ceiling = 0.0  # on those losses, from earlier steps
     idle: Collection[int] = ()  # the layers to leave out
     skipping = False
     generates = False  # whether the closure was seen to call a model's `generate`
@@ -75,10 +75,8 @@ class LayerProber(RowProber):
             return self.items.losses(self.clean)
 
         self.base = self._unclipped = self.gather(own_losses)
-        self._clips, self.next_ceiling = torch.ones_like(self.base), 0.0
-        if self.tolerant:
-            self._clips, self.next_ceiling = clipping.under_ceiling(self.base.abs(), self.ceiling)
-            self.base = self.base * self._clips
+        self._clips, self.next_ceiling = clipping.under_ceiling(self.base.abs(), self.ceiling)
+        self.base = self.base * self._clips
         self._start = self.ranks.start(self.items.count) if self.ranks else 0
 
     def inputs(self) -> list[Tensor]:
@@ -86,7 +84,7 @@ class LayerProber(RowProber):
         like, found = self.space.zeros(0), []
         for index, layer in enumerate(self.network.layers):
             features = self.gather(partial(self.items.inputs, index, layer, like))
-            found.append(clipping.tamed(features)[0] if self.tolerant else features)
+            found.append(clipping.tamed(features)[0])
             for call in self.calls[index]:
                 call.inputs = call.pooled = None
         return found
@@ -202,7 +200,7 @@ class LayerProber(RowProber):
         key = noise.fold(noise.fold(self.space.key(noise.SELECTION), index), len(calls))
         key = noise.fold(key, self.rank)
         with without_autocast(x.device):
-            size, resolution = typical_size(x, y, self.tolerant), torch.finfo(y.dtype).eps
+            size, resolution = typical_size(x, y), torch.finfo(y.dtype).eps
             call = Call(layer, shape, self._padding.mask, key, size, resolution)
             calls.append(call)
             if readings is None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..buffers import update_buffers_once
 from ..closures import as_row_losses
-from ..cross_entropy import Scored, listening
+from ..cross_entropy import IGNORED, Scored, listening
 from ..probing import NonFiniteLoss, Prober
 from .dora import hide_norms
 from .network import Network
@@ -22,6 +22,13 @@ class RowProber(Prober):
     network: Network
     classes = 0  # of the latest `cross_entropy`
     _scored = False  # whether the latest call returned what `cross_entropy` gave
+    _weight = 0.0  # the sum of the sizes of that call's weights, over the labels that count
+    _level: float | None = None
+
+    @property
+    def level(self) -> float:
+        """A cross-entropy's is the mean over the labels that count, by their weights."""
+        return self.loss if self._level is None else self._level
 
     def attach(self, network: Network) -> None:
         """Call this first. Running statistics then move once, in the step's first pass."""
@@ -35,10 +42,12 @@ class RowProber(Prober):
     ) -> Tensor:
         """One call on this rank, within `stack`. `listener` hears of each `cross_entropy`."""
         heard: list[Tensor] = []
+        self._weight = 0.0
 
         def listen(scored: Scored) -> None:
             self.classes = scored.logits.shape[-1]
             heard.append(scored.losses[scored.losses != 0])
+            self._weight += float((scored.weights.abs() * (scored.labels != IGNORED)).sum())
             if listener is not None:
                 listener(scored)
 
@@ -59,10 +68,13 @@ class RowProber(Prober):
 
         def sums() -> Tensor:
             losses = run()
-            return losses.new_tensor([[losses.sum(), losses.numel()]])
+            weight = self._weight if self._scored else losses.numel()
+            return losses.new_tensor([[losses.sum(), losses.numel(), weight]])
 
-        total, count = self.gather(sums).sum(0).tolist()
+        total, count, weight = self.gather(sums).sum(0).tolist()
         loss = self._checked(total / count)
+        if self.centre_loss is None and weight:
+            self._level = total / weight
         self.centre_loss = loss if self.centre_loss is None else self.centre_loss
         return loss
 

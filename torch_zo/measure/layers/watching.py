@@ -65,6 +65,14 @@ class Padding:
             self.mask = args[0] != embedding.padding_idx
 
 
+def _operands(func: Any, given: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Without a tensor that only lends its dtype, device or shape, as in x.to(weight)."""
+    name = getattr(func, "__name__", "")
+    if name == "to" or name.endswith("_as"):
+        return given[:1]
+    return given[1:] if name.startswith("new_") or name.endswith("_like") else given
+
+
 class OutsideUses(TorchFunctionMode):
     """Collects the `names` of layers whose parameters are computed with outside their calls."""
 
@@ -88,7 +96,7 @@ class OutsideUses(TorchFunctionMode):
             and isinstance(result, Tensor | tuple)
             and type(result) is not torch.Size
         ):
-            given = map(id, (*args, *(kwargs or {}).values()))
+            given = map(id, _operands(func, (*args, *(kwargs or {}).values())))
             self.names.update(self._owners[each] for each in given if each in self._owners)
         return result
 

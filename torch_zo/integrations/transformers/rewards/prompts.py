@@ -13,14 +13,9 @@ Row = Mapping[str, Any]
 
 
 def check_dataset(name: str, dataset: Any) -> None:
-    """Raise unless it can be indexed, and has prompts."""
+    """Raise unless it can be indexed, and has rows."""
     if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__") or not len(dataset):
         raise ValueError(f"{name} must be a list or a Dataset of one or more rows, not a stream.")
-    if not isinstance(first := dataset[0], Mapping) or "prompt" not in first:
-        raise ValueError(
-            f"Each row of {name} must be a dict whose 'prompt' is text or chat messages. The first "
-            f"is {first!r:.200}."
-        )
 
 
 class Groups:

@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from .... import files
 from ....perturb.substitution import substituted
 
 # In a checkpoint. It holds a file for each parameter, under the parameter's name.
@@ -32,7 +33,8 @@ class Reference:
         """Call this before they change."""
         for p in params:
             if p not in self._held:
-                torch.save(p.detach().to("cpu", copy=True), self._path(p))
+                with files.explained(self._path(p)), self._path(p).open("wb") as file:
+                    torch.save(p.detach().to("cpu", copy=True), file)
                 self._held.add(p)
 
     def in_place(self) -> AbstractContextManager[None]:

@@ -1,6 +1,6 @@
 """Samples completions, and notes where each one stops."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from ....measure.randomness import Bookmark
 from ..causal import LanguageModel, left_padded, token_list
 from ..chats import is_chat, prompt_tokens
 from .config import RewardConfig
-from .prompts import Row
+from .prompts import Row, check_dataset
 from .rollout import Prompts, Rollout
 
 # The loss assumes samples from the whole softmax, whatever the model's generation_config says.
@@ -53,14 +53,21 @@ class Sampler:
             **given,
         }
 
+    def checked_prompts(self, name: str, dataset: Any) -> Iterator[list[int]]:
+        """The tokens of each row's prompt. It raises at a row that could not be sampled."""
+        check_dataset(name, dataset)
+        for at in range(len(dataset)):
+            try:
+                yield self._tokens(dataset[at])
+            except ValueError as error:
+                raise ValueError(f"{name}[{at}]: {error}") from error
+
     @torch.no_grad()
     def sample(self, rows: Sequence[Row], seed: int) -> Rollout:
         """One completion for each row. torch's generators are left as they were."""
         model, device = self._model, self._model.module.device
-        options = self._args.chat_template_kwargs or {}
-        tokens = [(*prompt_tokens(row["prompt"], self._tokenizer, **options),) for row in rows]
+        tokens = [(*self._tokens(row),) for row in rows]
         distinct = list(dict.fromkeys(tokens))
-        self._check_length(max(map(len, distinct)))
         prompts = Prompts(*left_padded(distinct, self._pad, device)).cached(model)
         owners = torch.tensor([distinct.index(each) for each in tokens], device=device)
         each, bookmark = prompts.at(owners), Bookmark([])
@@ -88,6 +95,16 @@ class Sampler:
             [{"role": "assistant", "content": text}] if is_chat(row["prompt"]) else text
             for row, text in zip(rows, texts)
         ]
+
+    def _tokens(self, row: Row) -> list[int]:
+        if not isinstance(row, Mapping) or "prompt" not in row:
+            raise ValueError(
+                f"A row must be a dict whose 'prompt' is text or chat messages, not {row!r:.200}."
+            )
+        options = self._args.chat_template_kwargs or {}
+        tokens = prompt_tokens(row["prompt"], self._tokenizer, **options)
+        self._check_length(len(tokens))
+        return tokens
 
     def _check_length(self, prompt: int) -> None:
         config, new = self._model.module.config.get_text_config(), self._keywords["max_new_tokens"]

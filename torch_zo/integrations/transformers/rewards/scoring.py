@@ -1,17 +1,17 @@
 """Calls the reward functions, and turns their scores into advantages."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .... import checks
+from .functions import RewardFunction, name_of, start
 from .prompts import Row
 
-RewardFunction = Callable[..., Any]
 # Rewards that differ by less than this share of their size differ by rounding.
 _ROUNDING = 1e-6
 
@@ -23,13 +23,10 @@ class RewardError(RuntimeError):
 class Rewards:
     """Weighted functions. A score that is None or not finite counts as missing, and is NaN."""
 
-    def __init__(self, functions: Any, weights: Sequence[float] | None) -> None:
-        self._functions = list(functions) if isinstance(functions, list | tuple) else [functions]
-        if not self._functions or not all(map(_is_function, self._functions)):
-            raise TypeError(
-                "reward_funcs must be one or more functions fn(prompts, completions, **columns) "
-                "that return a list of numbers. To score with a model, call it in such a function."
-            )
+    def __init__(
+        self, functions: Sequence[RewardFunction], weights: Sequence[float] | None
+    ) -> None:
+        self._functions = functions
         weights = [1.0] * len(self._functions) if weights is None else weights
         self._weights = torch.tensor(weights, dtype=torch.float64)
         if len(weights) != len(self._functions) or not self._weights.isfinite().all():
@@ -37,7 +34,7 @@ class Rewards:
                 f"reward_weights needs a finite number for each of the {len(self._functions)} "
                 f"reward functions; got {weights}."
             )
-        names = [_name(function) for function in self._functions]
+        names = [name_of(function) for function in self._functions]
         self.names = [f"{n}_{i}" if names.count(n) > 1 else n for i, n in enumerate(names)]
         self._warned: set[str] = set()
 
@@ -46,7 +43,14 @@ class Rewards:
         keys = dict.fromkeys(key for row in rows for key in row)
         columns = {key: [row.get(key) for row in rows] for key in keys}
         keywords = {"prompts": columns.pop("prompt"), **columns, **given}
-        scores = [self._call(*each, keywords) for each in zip(self.names, self._functions)]
+        pending, scores = [], []
+        for name, function in zip(self.names, self._functions):
+            with _blamed(name, keywords), torch.no_grad():
+                pending.append(start(function, keywords))
+        for name, wait in zip(self.names, pending):
+            with _blamed(name, keywords):
+                result = wait()
+            scores.append(self._checked(name, result, keywords))
         return torch.tensor(scores, dtype=torch.float64).T
 
     def totals(self, scores: Tensor) -> Tensor:
@@ -61,21 +65,8 @@ class Rewards:
         equal = spread <= _ROUNDING * scores.nan_to_num().abs().amax((1, 2)).unsqueeze(1)
         return (centred / spread).masked_fill(equal, 0).flatten()
 
-    def _call(self, name: str, function: RewardFunction, keywords: dict[str, Any]) -> list[float]:
+    def _checked(self, name: str, result: Any, keywords: dict[str, Any]) -> list[float]:
         count = len(keywords["prompts"])
-        try:
-            # Lists are copied, so that one function cannot change what the next one gets.
-            own = {
-                k: v[:] if isinstance(v, list) else v for k, v in _taken(function, keywords).items()
-            }
-            with torch.no_grad():
-                result = function(**own)
-        except Exception as error:
-            raise RewardError(
-                f"The reward function {name!r} raised {type(error).__name__}: {error}. It gets the "
-                f"keywords {', '.join(keywords)}, and may return None for a completion that it "
-                "cannot score."
-            ) from error
         try:
             scores = [math.nan if each is None else float(each) for each in result]
         except (TypeError, ValueError):
@@ -96,20 +87,13 @@ class Rewards:
         return [score if math.isfinite(score) else math.nan for score in scores]
 
 
-def _is_function(function: Any) -> bool:
-    return callable(function) and not (
-        isinstance(function, nn.Module) and hasattr(function, "config")
-    )
-
-
-def _name(function: RewardFunction) -> str:
-    inner = getattr(function, "func", function)  # that of a functools.partial
-    return getattr(inner, "__name__", type(inner).__name__)
-
-
-def _taken(function: RewardFunction, keywords: dict[str, Any]) -> dict[str, Any]:
-    """Without **kwargs, a function gets only the keywords that it names."""
-    parameters = inspect.signature(function).parameters
-    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
-        return keywords
-    return {key: value for key, value in keywords.items() if key in parameters}
+@contextmanager
+def _blamed(name: str, keywords: dict[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise RewardError(
+            f"The reward function {name!r} raised {type(error).__name__}: {error}. It gets the "
+            f"keywords {', '.join(keywords)}, and may return None for a completion that it cannot "
+            "score."
+        ) from error

@@ -1,8 +1,10 @@
 """A `transformers.Trainer` that tunes a language model on rewards for what it writes."""
 
 import math
+import shutil
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
@@ -14,21 +16,27 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from .... import files, fingerprints, signals
 from ....directions import noise
 from ....engines.policy import PolicyGradient
 from ....measure.cross_entropy import IGNORED
 from ....optimizers.layer_harp import LayerHARP
 from ..base import ForwardOnlyTrainer
 from ..causal import LanguageModel
-from . import updates
+from . import checkpoints, updates
 from .config import RewardConfig
+from .functions import as_functions
 from .monitor import Monitor
 from .objective import Objective
 from .prompts import Groups, Row, check_dataset
 from .reference import Reference
 from .rollout import Rollout
 from .sampling import Sampler
-from .scoring import RewardError, RewardFunction, Rewards
+from .scoring import RewardError, Rewards
+
+
+class _Stopped(KeyboardInterrupt):
+    """Raised between two steps, once a signal has arrived."""
 
 
 class _PolicyOptimizer(LayerHARP):
@@ -47,35 +55,41 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
     Args:
         model: A causal language model, or its name.
         reward_funcs: One or more functions `fn(prompts, completions, **columns)` that return a
-            score for each completion.
+            score for each completion. They may be async, or be reward models or their names.
         args: A `RewardConfig`.
         train_dataset: Rows whose "prompt" is text or chat messages. Other columns go to the
             reward functions.
         processing_class: The tokenizer; by default the model's own.
         eval_dataset: Rows on which `evaluate` measures the reward.
+        reward_processing_classes: The reward models' tokenizers; by default their own.
         callbacks: As in `Trainer`.
         peft_config: Adapters to add to the model, which are then all that is tuned.
     """
 
     args: RewardConfig
     control: Any
+    _must_stop: Callable[[], bool]
 
     def __init__(
         self,
         model: Any,
-        reward_funcs: RewardFunction | Sequence[RewardFunction],
+        reward_funcs: Any,
         args: RewardConfig | None = None,
         train_dataset: Any = None,
         processing_class: Any = None,
         *,
         eval_dataset: Any = None,
+        reward_processing_classes: Any = None,
         callbacks: Any = None,
         peft_config: Any = None,
     ) -> None:
         args = RewardConfig() if args is None else args
         if not isinstance(args, RewardConfig):
             raise TypeError(f"args must be a RewardConfig, not {type(args).__name__}.")
-        self._rewards = Rewards(reward_funcs, args.reward_weights)
+        functions = as_functions(
+            reward_funcs, reward_processing_classes, args.device, args.chat_template_kwargs
+        )
+        self._rewards = Rewards(functions, args.reward_weights)
         model = _causal_model(model, peft_config, args.seed)
         if processing_class is None:
             processing_class = AutoTokenizer.from_pretrained(model.config.name_or_path)
@@ -99,23 +113,55 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
         size = self.args.per_device_train_batch_size
         return DataLoader(self.train_dataset, size, sampler=groups, collate_fn=list)
 
-    def train(self, *args: Any, **kwargs: Any) -> Any:
-        self._monitor = Monitor()
-        try:
-            result = super().train(*args, **kwargs)
-        except RewardError as error:
-            if not self.state.global_step:
-                raise
-            self._save_checkpoint(self.model_wrapped, None)
-            raise RewardError(
-                f"{error} The run is saved in {self._checkpoint}; continue it with "
-                "train(resume_from_checkpoint=True)."
-            ) from error.__cause__
+    def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """As in `Trainer`. A failed reward, Ctrl-C, SIGTERM or SIGHUP saves the run first."""
+        self._monitor, folder = Monitor(), Path(self.args.output_dir)
+        self._identity = self._checked_identity()
+        with ExitStack() as stack:
+            resumed = checkpoints.to_resume(folder, resume_from_checkpoint)
+            if resumed is not None:
+                checkpoints.check_identity(resumed, self._identity)
+            gather_object([None])  # No rank is still looking when the first one moves folders.
+            if self.args.should_save:
+                refusal = f"Another run is using {folder}. Wait for it, or name another output_dir."
+                stack.enter_context(files.locked(folder / ".lock", refusal))
+                checkpoints.set_others_aside(folder, resumed)
+            self._must_stop = stack.enter_context(signals.deferred())
+            try:
+                result = super().train(resumed and str(resumed), *args, **kwargs)
+            except (RewardError, _Stopped) as error:
+                if not self.state.global_step:
+                    raise
+                raise type(error)(f"{error} {self._saved_for_resuming()}") from error.__cause__
         self._monitor.finish()
         return result
 
+    def _checked_identity(self) -> dict[str, str]:
+        """What a checkpoint must agree on. Every prompt is checked on the way."""
+        held_out = self.eval_dataset if self.eval_dataset is not None else {}
+        for dataset in held_out.values() if isinstance(held_out, Mapping) else [held_out]:
+            for _ in self._sampler.checked_prompts("eval_dataset", dataset):
+                pass
+        prompts = self._sampler.checked_prompts("train_dataset", self.train_dataset)
+        frozen = (p for p in self.model.parameters() if not p.requires_grad)
+        return {
+            "prompts": fingerprints.of_values(prompts),
+            "frozen weights": fingerprints.of_weights(frozen),
+        }
+
+    def _saved_for_resuming(self) -> str:
+        """Saves the latest whole step unless that is saved already, and says how to go on."""
+        if not all(gather_object([checkpoints.is_complete(self._checkpoint)])):
+            self._save_checkpoint(self.model_wrapped, None)
+        return (
+            "The run is saved; continue it with "
+            f"train(resume_from_checkpoint={str(self._checkpoint)!r})."
+        )
+
     def _take_step(self, model: Any, batches: list[Any], num_items_in_batch: Any) -> float:
         """Sample, score, and step on the advantages."""
+        if any(gather_object([self._must_stop()])):
+            raise _Stopped("Interrupted.")
         self.model.eval()  # With dropout, the loss would not be that of the sampling policy.
         rollouts, scores, metrics = self._sample_and_score(batches, self.state.global_step + 1)
         advantages = self._rewards.advantages(scores, self.args.num_generations)
@@ -171,9 +217,14 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
             rollout = self._sampler.sample(batch, noise.fold(seed, at))
             tokens += [row[row != IGNORED].tolist() for row in rollout.labels]
             rollouts += [rollout] if keep else []
-        scores = self._scores_of_all_ranks([row for batch in batches for row in batch], tokens)
+        rows, logged = (
+            [row for batch in batches for row in batch],
+            defaultdict[str, list[float]](list),
+        )
+        scores = self._scores_of_all_ranks(rows, tokens, logged)
         totals = self._rewards.totals(scores)
         metrics = {
+            **{name: fmean(values) for name, values in logged.items()},
             "reward": totals.nanmean(),
             "reward_std": (totals - totals.nanmean()).square().nanmean().sqrt(),
             **{f"rewards/{n}/mean": v for n, v in zip(self._rewards.names, scores.nanmean(0))},
@@ -181,9 +232,16 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
         }
         return rollouts, scores, {k: float(v) for k, v in metrics.items() if not math.isnan(v)}
 
-    def _scores_of_all_ranks(self, rows: list[Row], tokens: list[list[int]]) -> Tensor:
-        """If a reward function fails on one rank, all raise."""
-        given = {"completion_ids": tokens, "trainer_state": self.state}
+    def _scores_of_all_ranks(
+        self, rows: list[Row], tokens: list[list[int]], logged: dict[str, list[float]]
+    ) -> Tensor:
+        """If a reward function fails on one rank, all raise. What they log goes to `logged`."""
+        given = {
+            "completion_ids": tokens,
+            "trainer_state": self.state,
+            "log_metric": lambda name, value: logged[name].append(float(value)),
+            "log_extra": lambda column, values: None,  # No table of completions is logged.
+        }
         try:
             texts = self._sampler.decoded(rows, tokens) if rows else []
             own = self._rewards.score(rows, completions=texts, **given).tolist() if rows else []
@@ -227,10 +285,20 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
     def _checkpoint(self) -> Path:
         return Path(self.args.output_dir, f"checkpoint-{self.state.global_step}")
 
+    def _save_checkpoint(self, *args: Any, **kwargs: Any) -> None:
+        try:
+            with files.explained(self._checkpoint):
+                super()._save_checkpoint(*args, **kwargs)
+        except files.WriteError:
+            if not checkpoints.is_complete(self._checkpoint):
+                shutil.rmtree(self._checkpoint, ignore_errors=True)
+            raise
+
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
         if self.args.should_save:
             self._reference.save(Path(output_dir))
+            checkpoints.write_identity(Path(output_dir), self._identity)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         super()._load_optimizer_and_scheduler(checkpoint)

@@ -1,0 +1,72 @@
+"""Texts with their labels, or prompts with their completions, and the batches of a run."""
+
+import itertools
+import random
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .. import fingerprints
+
+# Templates and data sets know the reasoning before an answer by any of these names.
+REASONING = "reasoning_content", "reasoning", "thinking"
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Chat:
+    """The first `count` of some messages. All the turns of one conversation share their list."""
+
+    messages: list[dict[str, Any]]
+    count: int
+    options: dict[str, Any] = field(default_factory=dict)  # for the template, such as the tools
+    needs_template: bool = True  # An instruction can also be put to a model as plain text.
+
+    def first(self, count: int) -> "Chat":
+        """The conversation up to there."""
+        return replace(self, count=count)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return itertools.islice(self.messages, self.count)
+
+    def __repr__(self) -> str:
+        return repr([*self])
+
+
+Prompt = str | Chat
+# A text and its label, or a prompt and its completion. A completion is text, or a whole message if
+# it has reasoning or tool calls.
+Example = tuple[Any, Any]
+Examples = list[Example]
+
+
+def fingerprint(examples: Examples) -> str:
+    """A digest of the examples in their order."""
+    return fingerprints.of_values(
+        [[*given], wanted, *filter(None, [given.options])]
+        if isinstance(given, Chat)
+        else [given, wanted]
+        for given, wanted in examples
+    )
+
+
+def batch_at(
+    examples: Examples, step: int, size: int, seed: int, stratified: bool = False
+) -> Examples:
+    """Examples of similar length, which waste little padding; a function of the step, to resume.
+
+    Length may go with the label. A `stratified` batch has its share of each label all the same.
+    """
+    draw = random.Random(f"{seed} {step}")
+    pool = draw.sample(examples, min(8 * size, len(examples)))
+    pool.sort(key=lambda example: len(str(example[0])))
+    if stratified:
+        totals, seen = Counter(label for _, label in pool), Counter[str]()
+
+        def quantile(example: tuple[Any, str]) -> float:
+            seen[example[1]] += 1
+            return (seen[example[1]] - draw.random()) / totals[example[1]]
+
+        pool.sort(key=quantile)
+    start = size * draw.randrange(max(1, len(pool) // size))
+    return pool[start : start + size]

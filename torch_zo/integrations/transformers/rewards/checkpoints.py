@@ -1,0 +1,63 @@
+"""Keeps the checkpoints in `output_dir` those of one run, and checks that a resumed one fits."""
+
+import itertools
+import json
+import re
+from pathlib import Path
+
+from .... import checks
+
+# In a checkpoint. It holds a digest of each thing that a resumed run must have too.
+_IDENTITY = "run.json"
+
+
+def is_complete(checkpoint: Path) -> bool:
+    """Trainer writes this file last."""
+    return (checkpoint / "trainer_state.json").is_file()
+
+
+def to_resume(output_dir: Path, wanted: str | Path | bool | None) -> Path | None:
+    """The checkpoint that `resume_from_checkpoint` means."""
+    if wanted is not True:
+        return Path(wanted) if wanted else None
+    if not (complete := [each for each in _numbered(output_dir) if is_complete(each)]):
+        raise ValueError(f"{output_dir} holds no checkpoint. Call train() to start a new run.")
+    return complete[-1]
+
+
+def set_others_aside(output_dir: Path, resumed: Path | None) -> None:
+    """Move those that this run could overwrite, delete or be mistaken for into a new folder."""
+    others = _numbered(output_dir)
+    places = [each.resolve() for each in others]
+    if resumed is not None and resumed.resolve() in places:
+        others = others[places.index(resumed.resolve()) + 1 :]
+    if not others:
+        return
+    folders = (output_dir / f"earlier-{number}" for number in itertools.count(1))
+    (folder := next(each for each in folders if not each.exists())).mkdir()
+    for checkpoint in others:
+        checkpoint.rename(folder / checkpoint.name)
+    checks.warn(
+        f"{output_dir} held checkpoints that this run does not continue. They are now in {folder}."
+    )
+
+
+def write_identity(checkpoint: Path, identity: dict[str, str]) -> None:
+    """Into a checkpoint that is being saved."""
+    (checkpoint / _IDENTITY).write_text(json.dumps(identity))
+
+
+def check_identity(checkpoint: Path, identity: dict[str, str]) -> None:
+    """Raise if the checkpoint is of another run. One of an earlier release cannot tell."""
+    path = checkpoint / _IDENTITY
+    for name, digest in (json.loads(path.read_text()) if path.exists() else {}).items():
+        if identity[name] != digest:
+            raise ValueError(
+                f"{checkpoint} is of a run with other {name}. Resume it as it was set up, or load "
+                "it as the model of a new run."
+            )
+
+
+def _numbered(output_dir: Path) -> list[Path]:
+    found = [p for p in output_dir.glob("checkpoint-*") if re.fullmatch(r"\D+\d+", p.name)]
+    return sorted(found, key=lambda path: int(path.name.rpartition("-")[2]))
