@@ -28,6 +28,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torch_zo
+from torch_zo.core.checkpoint import shared_part
 from torch_zo.core.migrations import migrate
 
 from .overhead import race, stepper, weights
@@ -44,6 +45,9 @@ _KEPT_FOR_ADVICE = (
     "flat_queries",
     "excesses",
     "risen",
+    "opening",
+    "first_point",
+    "confirmed",
 )
 
 
@@ -121,7 +125,7 @@ def _trace(opt: Any, setup: Setup, steps: range) -> list[Any]:
             # In some releases, `summary` points this one at the package.
             seen.append((text, warning.filename == __file__ or text.startswith("The run is too")))
     saved = opt.state_dict()
-    saved["state"][0]["shared"] = migrate(saved["state"][0]["shared"])
+    saved["state"][0]["shared"] = migrate(shared_part(saved, ""))
     for key in (*_KEPT_FOR_ADVICE, "algorithm"):
         saved["state"][0]["shared"].pop(key, None)
     return _exact([*seen, _params(opt), saved])

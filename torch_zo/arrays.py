@@ -10,6 +10,8 @@ def tensor_of(values: Any) -> Tensor:
     """A tensor is returned as it is. An array keeps its dtype, and the rest becomes float64."""
     if isinstance(values, Tensor):
         return values
+    if hasattr(values, "__cuda_array_interface__"):
+        return torch.as_tensor(values)
     if not hasattr(values, "__array__"):
         return torch.tensor(listed(values), dtype=torch.float64)
     array = values.__array__()

@@ -172,3 +172,13 @@ def test_measuring_the_first_iterate_again_changes_no_step():
             opt._runner.run.excesses *= not forgets
         ends.append((x.tolist(), float(loss), opt.queries))
     assert ends[0] == (*ends[1][:2], ends[1][2] + 1)
+
+
+def test_the_first_iterate_is_dropped_when_the_parameters_change():
+    x, y = vector([1.0]), vector([1.0, 2.0])
+    opt = zo.ZOSGD([x], 0.0, 1e-3)
+    opt.step(lambda: 0.01 * x.sum())
+    opt.add_param_group({"params": [y]})
+    for scale in batches(1.0):
+        opt.step(lambda scale=scale: scale * y.sum() / 100)
+    assert not opt._runner.run.risen

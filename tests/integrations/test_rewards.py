@@ -256,7 +256,7 @@ def test_rounding_in_bfloat16_is_not_taken_for_a_steps_divergence(tmp_path, narr
 @pytest.mark.parametrize("rounding", [0, 1e-5, 1e-3, 0.02])
 @pytest.mark.parametrize("target, start", [(1e-6, 1.0), (1e-3, 1e-3), (1e-3, 0.03), (0.1, 5.0)])
 def test_the_search_finds_the_length_under_any_rounding(rounding, target, start):
-    length, divergence = policy._search(lambda x: rounding + math.log1p(x * x), start, target)
+    length, divergence = policy._search(lambda x: rounding + math.log1p(x * x), start, target, True)
     assert 1 / 1.5 < length / target**0.5 < 1.5 and divergence == pytest.approx(target)
 
 
@@ -305,9 +305,9 @@ def test_a_run_neither_overwrites_nor_resumes_another(tmp_path):
 
     run(max_steps=3)
     first = (tmp_path / "checkpoint-3/optimizer.pt").read_bytes()
-    with pytest.warns(RuntimeWarning, match="now in .*earlier-1"):
+    with pytest.warns(RuntimeWarning, match="now in .*_earlier-1"):
         run(rewards=distinct, max_steps=2)
-    assert (tmp_path / "earlier-1/checkpoint-3/optimizer.pt").read_bytes() == first
+    assert (tmp_path / "_earlier-1/checkpoint-3/optimizer.pt").read_bytes() == first
     (tmp_path / "checkpoint-9").mkdir()  # A kill cut this one short.
     with pytest.raises(ValueError, match="checkpoint-2 is of a run with other prompts"):
         run(True, rows=TEXTS[1:])

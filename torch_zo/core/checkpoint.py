@@ -16,7 +16,8 @@ from .runner import Runner
 
 _HEADER = {"format", "method", "options", "shapes"}
 # The fields of `Run` that describe one set of trainable parameters.
-_PER_SET = {"lr", "eps", "average", "units", "last_finite", "levels", "spreads", "curvatures"}
+_PER_SET = {"lr", "eps", "average", "units", "last_finite", "first_point"}
+_PER_SET |= {"levels", "spreads", "curvatures"}
 _READ_IN_PART = (
     "An earlier release saved this checkpoint, and torch.distributed.checkpoint can load only part "
     "of it into a new optimizer. Convert its folder with torch.distributed.checkpoint.format_utils."

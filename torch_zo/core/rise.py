@@ -40,7 +40,7 @@ def watch(step: Step) -> None:
         if not (run.opening or any(probe.losses)):
             return  # This batch has nothing to teach.
         if not run.opening and isinstance(space := step.space, DenseSpace) and space.size <= SMALL:
-            run.start = space.unscaled(space.origin).clone()
+            run.first_point = space.unscaled(space.origin).clone()
         run.opening = (*run.opening, level)
     first = run.opening[0]
     if run.risen or not _is_above(level, first):
@@ -53,20 +53,20 @@ def watch(step: Step) -> None:
 
 def forgotten(run: Run) -> Run:
     """That run with a new start."""
-    return replace(run, first_loss=None, opening=(), start=None, excesses=(), risen=False)
+    return replace(run, first_loss=None, opening=(), first_point=None, excesses=(), risen=False)
 
 
 def _judge(step: Step, level: float) -> None:
     """Report the rise, or wait for more batches, or take a higher level for the start's."""
     run = step.run
     lowest = run.opening[0] + min(run.excesses[-_STEPS_ABOVE:])
-    if run.start is None:
+    if run.first_point is None:
         start = median(run.opening)
         blamed = not step.auto_lr and lowest > _BLAMED * run.opening[0] > 0
         run.risen = blamed or _is_above(lowest, start)
     elif _is_above(lowest, max(run.opening)):
         run.risen = True
-    elif _is_above(level, start := _loss_at(step, run.start)):
+    elif _is_above(level, start := _loss_at(step, run.first_point)):
         run.confirmed += 1
         run.risen = run.confirmed == _CONFIRMATIONS
         return

@@ -11,7 +11,7 @@ square of the length, so the next length is
     length · √(target / divergence).
 
 Rounding adds a divergence of its own, which hardly falls with the length. In 16 bits it can exceed
-the target. So a trial is trusted only if a shorter one shows that square law. If not, trials grow
+the target. There a trial is trusted only if a shorter one shows that square law. If not, trials grow
 until they rise clear of the rounding, and the law gives the step's length from there.
 """
 
@@ -47,6 +47,7 @@ class Policy(ABC):
     """The closure of a step."""
 
     divergence = 0.0  # of the step that was planned
+    coarse = False  # whether the model computes in less than float32
 
     @abstractmethod
     def __call__(self) -> Tensor:
@@ -103,20 +104,22 @@ class PolicyGradient(GuidedOrProbing):
             with self.space.previewed(self._model, [each.times(length) for each in products]):
                 return _divergence(probe, policy)
 
-        length, divergence = _search(trial, state.length, target)
+        length, divergence = _search(trial, state.length, target, policy.coarse)
         if divergence:
             state.length, policy.divergence = length, divergence
             policy.before_changing([product.param for product in products])
             self.space.plan([product.times(length) for product in products])
 
 
-def _search(trial: Callable[[float], float], length: float, target: float) -> tuple[float, float]:
+def _search(
+    trial: Callable[[float], float], length: float, target: float, coarse: bool
+) -> tuple[float, float]:
     """The length, and its divergence."""
     short, long, found = 0.0, math.inf, 0.0
     for _ in range(_MOST_TRIALS):
         divergence = trial(length)
         factor = (target / divergence) ** 0.5 if divergence else math.inf
-        if factor <= _NEAR and divergence < _LONG:
+        if coarse and factor <= _NEAR and divergence < _LONG:
             shorter = trial(length / _SHORTER)
             if not _obey_law(shorter, divergence):
                 return _beyond_rounding(trial, length, [shorter, divergence], target)

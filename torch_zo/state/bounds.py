@@ -56,12 +56,11 @@ def _are_pairs(rows: Any) -> bool:
 
 def _means_pairs(bounds: Any, rows: list[list[float]]) -> bool:
     """For two elements, whose two pairs have the same shape as (low, high)."""
-    is_sequence = isinstance(bounds, tuple | list)
-    if is_sequence and all(hasattr(side, "shape") for side in bounds):
+    if isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds):
         return False
     if any(None in row for row in listed(bounds)):
         return True
-    kinds = [type(bounds), *map(type, bounds)] if is_sequence else []
+    kinds = [type(bounds), *map(type, bounds)] if isinstance(bounds, tuple | list) else []
     as_pairs = _makes_sense(rows, foreign=kinds == [tuple, list, list])
     as_sides = _makes_sense([*zip(*rows)], foreign=kinds == [list, tuple, tuple])
     if as_pairs and as_sides:

@@ -48,7 +48,7 @@ class Run:
     first_loss: float | None = omitted()  # the first step's highest, negated when maximizing
     converged: bool = omitted(False)  # if so, probes that change nothing are no fault
     opening: tuple[float, ...] = omitted(())  # the levels of the first steps; see core/rise.py
-    start: Tensor | None = later(key="first_point")  # the first iterate, if it is small
+    first_point: Tensor | None = later()  # the first iterate, if it is small
     excesses: tuple[float, ...] = omitted(())  # over the first level, of the latest steps in a row
     confirmed: int = omitted(0)  # batches on which the first iterate has since done clearly better
     risen: bool = omitted(False)  # whether those have been reported

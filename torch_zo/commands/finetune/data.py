@@ -6,6 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from tqdm import tqdm
+
 from ... import checks
 from ...finetuning.examples import Example, Examples, fingerprint
 from ..tables import cells, reading
@@ -43,7 +45,7 @@ class _File:
     def __init__(self, table: Table, read: layouts.Reader, vet: Vetting | None) -> None:
         self.table, self.rows = table, list[tuple[Record, Examples]]()
         self._left_out, self._faulty = defaultdict[str, list[int]](list), 0
-        for record in table.records:
+        for record in tqdm(table.records, "checking", unit="row", leave=False, delay=2):
             try:
                 examples = read(table, record)
                 if fault := vet and next(filter(None, map(vet, examples)), ""):

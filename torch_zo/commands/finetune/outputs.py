@@ -44,8 +44,10 @@ class Outputs:
     def check(self) -> None:
         """Raise if saving would replace something that this run did not write."""
         foreign = [folder for folder in self._folders() if not self._may_replace(folder)]
-        if self._began is None and _receipt(self.model).get("run") != self._run:
-            foreign += [self.out / name for name in (HELD_OUT, PLOT) if (self.out / name).exists()]
+        if _receipt(self.model).get("run") != self._run:
+            # Without a checkpoint it has written neither. Earlier releases drew no plot.
+            unwritten = {None: [HELD_OUT, PLOT], 1: [PLOT], 2: [PLOT]}.get(self._began, [])
+            foreign += [self.out / name for name in unwritten if (self.out / name).exists()]
         if foreign:
             raise ValueError(
                 f"{foreign[0]} was not written by this run, or has been changed since, and would "

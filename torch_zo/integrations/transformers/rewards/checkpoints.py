@@ -33,7 +33,8 @@ def set_others_aside(output_dir: Path, resumed: Path | None) -> None:
         others = others[places.index(resumed.resolve()) + 1 :]
     if not others:
         return
-    folders = (output_dir / f"earlier-{number}" for number in itertools.count(1))
+    # Trainer does not push what begins with an underscore to the hub.
+    folders = (output_dir / f"_earlier-{number}" for number in itertools.count(1))
     (folder := next(each for each in folders if not each.exists())).mkdir()
     for checkpoint in others:
         checkpoint.rename(folder / checkpoint.name)

@@ -30,6 +30,8 @@ class Objective(Policy):
     ) -> None:
         self._parts, self._reference, self._args = parts, reference, args
         self._share, self._steps = share, steps
+        narrow = any(p.element_size() < 4 for p in parts[0].model.module.parameters())
+        self.coarse = bool(narrow or args.bf16 or args.tf32)
         self._first = torch.empty(0)  # the first part's logits, in the first call
         self._sampled: list[Tensor] = []  # log π of each part's tokens, in that call
         with reference.in_place(), torch.no_grad():

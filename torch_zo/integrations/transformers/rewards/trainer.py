@@ -129,6 +129,7 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
             self._must_stop = stack.enter_context(signals.deferred())
             try:
                 result = super().train(resumed and str(resumed), *args, **kwargs)
+                self._stop_if_asked()
             except (RewardError, _Stopped) as error:
                 if not self.state.global_step:
                     raise
@@ -158,10 +159,13 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
             f"train(resume_from_checkpoint={str(self._checkpoint)!r})."
         )
 
-    def _take_step(self, model: Any, batches: list[Any], num_items_in_batch: Any) -> float:
-        """Sample, score, and step on the advantages."""
+    def _stop_if_asked(self) -> None:
         if any(gather_object([self._must_stop()])):
             raise _Stopped("Interrupted.")
+
+    def _take_step(self, model: Any, batches: list[Any], num_items_in_batch: Any) -> float:
+        """Sample, score, and step on the advantages."""
+        self._stop_if_asked()
         self.model.eval()  # With dropout, the loss would not be that of the sampling policy.
         rollouts, scores, metrics = self._sample_and_score(batches, self.state.global_step + 1)
         advantages = self._rewards.advantages(scores, self.args.num_generations)
