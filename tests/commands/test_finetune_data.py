@@ -102,6 +102,12 @@ def test_what_the_file_marks_as_bad_is_not_learned(load):
         assert {answer for _, answer in load(rows, name="a.csv").train} == {"True"}
 
 
+def test_a_message_with_no_content_leaves_its_row_out(load):
+    rows = [*20 * [{"messages": [ASK, RIGHT]}], {"messages": [ASK | {"content": None}, RIGHT]}]
+    with pytest.warns(RuntimeWarning, match="line 21: a message has no content"):
+        assert len(load(rows).train) == 18
+
+
 def test_stray_rows_are_left_out_by_line_and_the_split_has_each_class_in_proportion(load):
     stray = [{"text": " ", "label": "a"}, {"text": "t"}, {"text": "t", "label": "a,b"}]
     said = "line 101: 'text' is empty\n.*line 102: 'label' is empty\n.*line 103: no other row"

@@ -177,8 +177,8 @@ def test_measuring_the_first_iterate_again_changes_no_step():
 def test_the_first_iterate_is_dropped_when_the_parameters_change():
     x, y = vector([1.0]), vector([1.0, 2.0])
     opt = zo.ZOSGD([x], 0.0, 1e-3)
-    opt.step(lambda: 0.01 * x.sum())
+    opt.step(lambda: x.sum())
     opt.add_param_group({"params": [y]})
     for scale in batches(1.0):
-        opt.step(lambda scale=scale: scale * y.sum() / 100)
+        opt.step(lambda scale=scale: scale * y.square().sum())
     assert not opt._runner.run.risen

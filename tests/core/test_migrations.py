@@ -9,6 +9,7 @@ import torch
 
 from tests.helpers import same_bits, same_state, tensors_in
 from tests.scripts.record_release import RUNS, advance, minimize, rosenbrock, start
+from torch_zo.core.migrations import migrate
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 SAVED = [
@@ -94,3 +95,10 @@ def test_saved_calls_that_the_run_no_longer_asks_for_still_count(tmp_path):
     torch.save(saved, path)
     result = minimize(path, 40, needle)
     assert result.loss == 0 and torch.equal(result.x, calls[2]) and result.queries == 40
+
+
+def test_the_empty_dicts_that_a_distributed_checkpoint_dropped_come_back():
+    guide = {"links": {"norm": {"block": {"norm": "norm"}}, "plain": {}}}
+    links = {"norm": {"block": {"norm": "norm", "inner": {}}}, "plain": {}}
+    whole = migrate({"format": 2, "guide": guide})["guide"]
+    assert whole == {"links": links, "inputs": {}, "outputs": {}}

@@ -9,6 +9,7 @@ from tests.scripts.ranks import CHECKS
 
 
 @uses_kernels
+@pytest.mark.slow
 def test_two_ranks_on_loopback(tmp_path):
     command = [sys.executable, "-m", "tests.scripts.ranks", tmp_path]
     env = os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1), "OMP_NUM_THREADS": "1"}

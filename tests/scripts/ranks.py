@@ -14,7 +14,12 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from accelerate import Accelerator
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import (
+    get_state_dict,
+    set_optimizer_state_dict,
+    set_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.launcher.api import LaunchConfig, elastic_launch
@@ -158,6 +163,9 @@ def fsdp_resumes_from_a_distributed_checkpoint(rank, group):
         dcp.save(saved, checkpoint_id=f"{sys.argv[1]}/{index}")
         dcp.load(loaded, checkpoint_id=f"{sys.argv[1]}/{index}")
         set_state_dict(nets[1], opts[1], model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+        if options.get("momentum"):  # From a converted folder, its buffers come whole.
+            dcp_to_torch_save(f"{sys.argv[1]}/{index}", whole := f"{sys.argv[1]}/{index}-{rank}.pt")
+            set_optimizer_state_dict(nets[1], opts[1], torch.load(whole)["o"])
         for net, opt in zip(nets, opts):
             run(opt, lambda net=net: loss(net, rank), 3)
         assert same_bits(*([p.full_tensor() for p in net.parameters()] for net in nets))
@@ -313,7 +321,7 @@ def a_group_for_gpus_waits_for_the_model(rank, group):
 
 
 def ddp_needs_the_group(rank, group):
-    net = nn.parallel.DistributedDataParallel(nn.Linear(DATA[rank].shape[1], 1))
+    net = nn.parallel.DistributedDataParallel(nn.Linear(DATA[rank].shape[1], 1).double())
     before = snapshot(net.parameters())
     for opt in zo.LayerHARP(net), zo.HARP(net.parameters()):
         with pytest.raises(ValueError, match="process_group"):

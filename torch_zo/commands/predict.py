@@ -143,7 +143,12 @@ def _completed(
     if args.probabilities:
         raise ValueError(f"--probabilities is for a classifier, and {folder} writes text. Drop it.")
     column = _answer_column(args, config, table, ["completion", *layouts.ANSWER_COLUMNS])
-    examples = [_example(config, table, record, column) for record in records]
+    examples = []
+    for record in records:
+        try:
+            examples.append(_example(config, table, record, column))
+        except cells.LeftOut as reason:
+            raise table.error(record, f"{reason}. Fill that in, or drop the row.") from None
     task = Generation(folder, args.device)
     written = task.complete([prompt for prompt, _ in examples], args.max_new_tokens)
     answers = [

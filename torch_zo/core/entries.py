@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..perturb import shards
 from ..perturb.space import Space
 from ..state.groups import Group
 from ..state.records import from_plain
@@ -24,7 +25,8 @@ def rehoused(old: Entries, params: list[Tensor]) -> Entries:
             entry = places[i][1]
         entries[p] = {"elements": p.numel()}
         if entry and _MOMENTUM in entry:
-            entries[p][_MOMENTUM] = from_plain(entry[_MOMENTUM], _buffer_like(p))
+            saved = shards.split_like(entry[_MOMENTUM], p)
+            entries[p][_MOMENTUM] = from_plain(saved, _buffer_like(p))
     return entries
 
 

@@ -73,6 +73,18 @@ def _split_model(model: Plain) -> Plain:
     return {"region": region, **{new: model[old] for old, new in moved.items() if old in model}}
 
 
+def _from_format_2(old: Plain) -> Plain:
+    """Only its packing differs. But torch.distributed.checkpoint dropped its empty dicts."""
+    if "guide" not in old:
+        return old
+    guide: Plain = {"links": {}, "inputs": {}, "outputs": {}} | old["guide"]
+    links = {
+        name: link | ({"block": {"inner": {}} | link["block"]} if "block" in link else {})
+        for name, link in guide["links"].items()
+    }
+    return old | {"guide": guide | {"links": links}}
+
+
 def _renamed(record: Plain, names: dict[str, str]) -> Plain:
     return {names.get(key, key): value for key, value in record.items()}
 
@@ -81,6 +93,5 @@ def _without(record: Plain, *keys: str) -> Plain:
     return {key: value for key, value in record.items() if key not in keys}
 
 
-# MIGRATIONS[n] returns format n + 1 from format n, and leaves its argument as it was. Format 3
-# differs from 2 only in how `checkpoint.packed` lays it out.
-MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {1: _from_format_1, 2: dict}
+# MIGRATIONS[n] returns format n + 1 from format n, and leaves its argument as it was.
+MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {1: _from_format_1, 2: _from_format_2}

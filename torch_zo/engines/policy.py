@@ -11,8 +11,8 @@ square of the length, so the next length is
     length · √(target / divergence).
 
 Rounding adds a divergence of its own, which hardly falls with the length. In 16 bits it can exceed
-the target. There a trial is trusted only if a shorter one shows that square law. If not, trials grow
-until they rise clear of the rounding, and the law gives the step's length from there.
+the target. There a trial is trusted only if a shorter one shows that square law. If not, trials
+grow until they rise clear of the rounding, and the law gives the step's length from there.
 """
 
 import itertools

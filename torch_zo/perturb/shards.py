@@ -39,3 +39,12 @@ def first_element(tensor: Any) -> int:
     mesh, rows = tensor.device_mesh, tensor.shape[0]
     rows_each = -(-rows // mesh.size(axis))
     return min(rows, rows_each * mesh.get_local_rank(axis)) * math.prod(tensor.shape[1:])
+
+
+def split_like(values: Any, p: Any) -> Any:
+    """Whole values, which every rank has, as shards like those of `p`, if that has any."""
+    if is_sharded(values) or not is_sharded(p):
+        return values
+    from torch.distributed.tensor import distribute_tensor
+
+    return distribute_tensor(values.to(p.device), p.device_mesh, p.placements, src_data_rank=None)

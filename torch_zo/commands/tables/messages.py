@@ -1,6 +1,7 @@
 """Reads a chat in OpenAI's form or ShareGPT's, into the form that chat templates take."""
 
 import json
+import unicodedata
 from typing import Any
 
 from ...finetuning.examples import REASONING
@@ -8,7 +9,8 @@ from . import cells
 from .table import Record, Table, plain
 
 Message = dict[str, Any]
-_SHAREGPT_ROLES = {
+# What ShareGPT and OpenAI's older form call the roles.
+_ROLES = {
     "human": "user",
     "gpt": "assistant",
     "chatgpt": "assistant",
@@ -17,6 +19,7 @@ _SHAREGPT_ROLES = {
     "function_call": "assistant",
     "observation": "tool",
     "function_response": "tool",
+    "function": "tool",
 }
 
 
@@ -46,11 +49,13 @@ class _Unsupported(Exception):
 def _message(given: Message) -> Message:
     message = {key: value for key, value in given.items() if value is not None}
     if "role" not in message:
-        speaker, message["content"] = plain(message.pop("from")), message.pop("value", "")
-        message["role"] = _SHAREGPT_ROLES.get(speaker, speaker)
-        if speaker == "function_call":
-            calls, message["content"] = json.loads(message["content"]), ""
-            message["tool_calls"] = calls if isinstance(calls, list) else [calls]
+        message["role"] = message.pop("from")
+        if "value" in message:
+            message["content"] = message.pop("value")
+    speaker = plain(unicodedata.normalize("NFKC", message["role"])).rstrip(".:")
+    if speaker == "function_call":
+        calls = json.loads(message.pop("content"))
+        message["tool_calls"] = calls if isinstance(calls, list) else [calls]
     if call := message.pop("function_call", None):
         message["tool_calls"] = [call]
     if calls := message.pop("tool_calls", None):
@@ -59,9 +64,10 @@ def _message(given: Message) -> Message:
         message |= dict.fromkeys(REASONING, _content(reasoning))
     if message.get("weight", 1) not in (0, 1):
         raise _Unsupported(f"a message's weight must be 0 or 1, not {message['weight']!r}.")
-    role = plain(message["role"])
-    content = _content(message.get("content", "") if calls or reasoning else message["content"])
-    return message | {"role": "tool" if role == "function" else role, "content": content}
+    if not (calls or reasoning or "content" in message):
+        raise cells.LeftOut("a message has no content")
+    content = _content(message.get("content", ""))
+    return message | {"role": _ROLES.get(speaker, speaker), "content": content}
 
 
 def _content(content: Any) -> str:

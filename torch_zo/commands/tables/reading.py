@@ -100,7 +100,7 @@ def _json(path: Path, content: str) -> Table:
             # A line that was cut short fails only on the next one.
             line = getattr(error, "lineno", line) if content[start] == "[" else line
             raise TableError(
-                f"{path}, line {line}: not valid JSON ({getattr(error, 'msg', error)}). The file "
+                f"{path}, line {line}: not valid JSON ({error}). The file "
                 "must be an array of objects, or have one object on each line."
             ) from error
         records.append(Record(line, value))
