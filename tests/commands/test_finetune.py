@@ -74,6 +74,7 @@ def read_jsonl(path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_pipeline_and_predict_give_the_accuracy_that_was_printed(run, tmp_path, build, name, flags):
     model, file = tiny.saved(build(), tmp_path / "base"), write(tmp_path / name, LABELLED)
     printed = run("finetune", model, file, "--validation", file, "--forwards", 50, *flags)

@@ -38,6 +38,7 @@ def outcome(folder):
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "raised"])
+@pytest.mark.slow
 def test_an_interrupt_at_any_moment_resumes_exactly(tune, name):
     def at_call(number):
         calls = itertools.count()

@@ -50,6 +50,7 @@ def large(device):
 
 @pytest.mark.parametrize("kernels", [True, False], ids=["kernels", "torch ops"])
 @pytest.mark.parametrize("name", STREAMED)
+@pytest.mark.slow
 def test_streamed_steps(name, kernels, device, monkeypatch):
     monkeypatch.setattr(batches, "_CPU_CHUNK", 1 << 15)
     for module in () if kernels else ("fused_module", "triton_module"):
@@ -84,6 +85,7 @@ def test_calibrating_steps_with_units(method, device):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.slow
 def test_layer_harp(dtype, device):
     rows = torch.linspace(-1, 1, 12).view(4, 3).to(device, dtype)
 

@@ -117,6 +117,7 @@ def test_strides_do_not_change_the_result(case):
 
 
 @in_16_bits
+@pytest.mark.slow
 def test_mixed_dtypes_and_frozen_parameters(case):
     dtypes = [torch.float16, supported(torch.float64, case.device), torch.bfloat16] * 2
     params = [nn.Parameter(p.detach().to(t)) for p, t in zip(case.parameters(), dtypes)]
@@ -186,6 +187,7 @@ def test_probes_share_dropout_masks_and_steps_do_not(case):
 
 
 @every_space
+@pytest.mark.slow
 def test_data_loader_workers_and_thread_count(case):
     params, opt, closure = case.start()
     torch.set_num_threads(2)

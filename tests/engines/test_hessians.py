@@ -33,6 +33,7 @@ def test_the_estimate_converges_at_zero_gain(method, values, options):
 
 
 @pytest.mark.parametrize("method", CLASSES[4:8])
+@pytest.mark.slow
 def test_the_structured_estimates_converge(method):
     spike = torch.linspace(1, 2, 8, dtype=F64)
     matrix = torch.diag(spike**2) + 2 * spike.outer(spike)
@@ -54,6 +55,7 @@ def test_the_structured_estimates_converge(method):
         (zo.GeneralizedNewton, {"directions": "asymmetric_bernoulli", "order": (1, 2)}),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_averages_converge_with_sigma_far_from_identity(method, options):
     assert (
         error_after(method, rotated([100, 4, 1]), 250, recursion="paper", samples=30, **options)

@@ -91,6 +91,7 @@ CHANCES = torch.tensor([0.2, 0.3, 0.5], dtype=F64)
     ],
     ids=["G", "S", "I", "U", "P", "m=3", "WOR"],
 )
+@pytest.mark.slow
 def test_the_plug_in_covariance_is_the_papers(directions, samples, gram):
     x = vector(torch.zeros(3))
     opt = zo.AKW(
@@ -111,6 +112,7 @@ def test_the_eigenvalue_floor():
 
 
 @pytest.mark.parametrize("method", [zo.AKW, zo.KWNewton])
+@pytest.mark.slow
 def test_default_intervals_cover_from_a_far_start_in_float32(method):
     covered, lengths = {"plugin": [], "random_scaling": []}, []
     for _ in range(8):

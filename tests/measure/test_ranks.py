@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.helpers import uses_kernels
 from tests.scripts.ranks import CHECKS
 

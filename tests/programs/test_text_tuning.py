@@ -35,6 +35,7 @@ def save_task(folder, causal=False):
         (False, ["--lora", "--optimizer", "ZOSGD"]),
     ],
 )
+@pytest.mark.slow
 def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
     task = save_task(tmp_path, causal)
     part, total = ("100", "240") if "--optimizer" in flags else ("30", "60")

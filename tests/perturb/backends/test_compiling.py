@@ -60,6 +60,7 @@ def test_a_library_that_breaks_as_it_loads_is_reported(monkeypatch):
 
 @uses_kernels
 @pytest.mark.parametrize("jit", ["0", "1"], ids=["compiled", "disabled"])
+@pytest.mark.slow
 def test_a_step_runs_and_leaves_the_start_method_open(jit):
     code = f"""
 import multiprocessing, torch, torch_zo as zo
