@@ -13,10 +13,17 @@ def folder(path, text):
     (path / "part").write_text(text)
 
 
-@pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "full"), Exception("x (os error 28)")])
+@pytest.mark.parametrize(
+    "error",
+    [
+        OSError(errno.ENOSPC, "full"),
+        Exception("x (os error 28)"),
+        RuntimeError("unexpected pos 7 vs 5"),
+    ],
+)
 def test_a_failed_write_names_the_file_and_leaves_the_old_one_alone(tmp_path, error):
     folder(path := tmp_path / "model", "old")
-    named = pytest.raises(OSError, match="Cannot write .*model: (full|No space)")
+    named = pytest.raises(OSError, match="Cannot write .*model: (full|No space|the file was cut)")
     with named, files.replacing(path) as spare:
         folder(spare, "new")
         raise error

@@ -13,6 +13,9 @@ from typing import Any
 import filelock
 import torch
 
+# In a folder that a run owns.
+LOCK = ".torch_zo.lock"
+
 
 class WriteError(OSError):
     """The system refused a write. What was saved before is still there."""
@@ -112,12 +115,11 @@ def _remove(path: Path) -> None:
 
 def _system_message(error: BaseException | None) -> str:
     """Such as "No space left on device", which torch and safetensors wrap in other errors."""
+    is_torchs = "unexpected pos" in str(error)  # All that torch.save says of a file that it opened.
     while error is not None and not isinstance(error, WriteError):
         if isinstance(error, OSError) and error.strerror:
             return error.strerror
         if found := re.search(r"\(os error (\d+)\)", str(error)):
             return os.strerror(int(found[1]))
-        if re.search("unexpected pos|file write failed", str(error)) and not error.__context__:
-            return "the file was cut short"
         error = error.__cause__ or error.__context__
-    return ""
+    return "the file was cut short" if is_torchs else ""

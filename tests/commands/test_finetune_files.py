@@ -124,7 +124,7 @@ def test_a_full_disk_is_named_and_leaves_no_litter(tune, room):
             tune()
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
-    left = {*os.listdir("out")} - {".lock"}
+    left = {*os.listdir("out")} - {".torch_zo.lock"}
     assert left == {"checkpoint.pt", "held_out.jsonl", "loss.png", "model"}
     assert contents("out/model") == before and "resuming" in tune()
 

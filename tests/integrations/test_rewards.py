@@ -313,7 +313,7 @@ def test_a_run_neither_overwrites_nor_resumes_another(tmp_path):
         run(True, rows=TEXTS[1:])
     with pytest.raises(ValueError, match="other frozen weights"):
         run(True, tiny.llama())
-    with files.locked(tmp_path / ".lock", ""), pytest.raises(ValueError, match="Another run"):
+    with files.locked(tmp_path / files.LOCK, ""), pytest.raises(ValueError, match="Another run"):
         run(True)
 
 

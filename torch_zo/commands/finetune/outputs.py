@@ -25,7 +25,7 @@ def claimed(out: Path) -> Iterator[None]:
     with ExitStack() as stack:
         with files.explained(out):
             out.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(files.locked(out / ".lock", refusal))
+            stack.enter_context(files.locked(out / files.LOCK, refusal))
         for name in CHECKPOINT, HELD_OUT, PLOT, _ADAPTER, *_MODELS:
             files.recover(out / name)
         yield

@@ -124,7 +124,7 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
             gather_object([None])  # No rank is still looking when the first one moves folders.
             if self.args.should_save:
                 refusal = f"Another run is using {folder}. Wait for it, or name another output_dir."
-                stack.enter_context(files.locked(folder / ".lock", refusal))
+                stack.enter_context(files.locked(folder / files.LOCK, refusal))
                 checkpoints.set_others_aside(folder, resumed)
             self._must_stop = stack.enter_context(signals.deferred())
             try:
