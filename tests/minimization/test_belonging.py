@@ -20,6 +20,10 @@ def bowl(size, **options):
     return minimize(lambda x: (x - size).square().sum(), [0, 0], **options)
 
 
+def poor_start(size, **options):
+    return minimize(lambda x: (x - size).square().sum() + 1e30 * (not x.any()), [0, 0], **options)
+
+
 def constrained(size, **options):
     """Only the constraint changes, and the old answer still meets it."""
     disc = {"type": "ineq", "fun": lambda x: size - x @ x}
@@ -39,6 +43,12 @@ def test_slightly_other_data_are_refused_and_the_same_go_on(tmp_path, solve, bud
         solve(3.001, checkpoint=path)
     assert path.read_bytes() == saved
     assert solve(3 + 1e-15, budget=budget + 5, checkpoint=path).queries > min(budget - 1, 20)
+
+
+def test_a_huge_first_loss_hides_no_change(tmp_path):
+    poor_start(3, budget=40, checkpoint=tmp_path / "run.pt")
+    with pytest.raises(ValueError, match="another function"):
+        poor_start(3.1, checkpoint=tmp_path / "run.pt")
 
 
 @seeds(5)

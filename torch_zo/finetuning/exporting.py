@@ -77,10 +77,8 @@ def merged(model: Any, network: Any, source: Source) -> Any:
         # transformers would undo the conversions that loading made, and cannot undo quantizing.
         twin._weight_conversions = None
         tuned = {n: p for n, p in model.named_parameters() if type(p) is torch.nn.Parameter}
-        model, network = (
-            with_adapters(twin, model.active_peft_config.task_type) if adapted else twin,
-            twin,
-        )
+        model = with_adapters(twin, model.active_peft_config.task_type) if adapted else twin
+        network = twin
         model.load_state_dict(tuned, strict=False)
     return network if model is network else model.merge_and_unload()
 

@@ -16,6 +16,9 @@ from .search import Search
 # Chosen: in noise, a saved value fits if it lies within three ranges of up to eight new ones. For
 # Gaussian noise the chance that it does not is below one in 10,000.
 _MOST_CALLS, _RANGES = 8, 3
+# Chosen: the first loss suggests the size of a loss's terms, but only up to this. A poor start can
+# have a loss whose rounding exceeds the whole minimum.
+_LARGEST_TERMS = 100.0
 
 
 class Witness(NamedTuple):
@@ -71,9 +74,8 @@ def _rounding(search: Search, saved: Tensor, dtype: torch.dtype) -> Tensor:
     """What another machine's arithmetic may change. A value near zero is a sum of larger terms."""
     state = search.state
     eps = max(torch.finfo(each).eps for each in (dtype, state.x.dtype))
-    terms = abs(state.first_loss) if math.isfinite(state.first_loss) else 0.0
     least = torch.full_like(saved, search.limits.tolerance)
-    least[0] = eps**0.75 * terms
+    least[0] = eps**0.75 * min(abs(state.first_loss), _LARGEST_TERMS)
     return eps**0.5 * saved.abs() + least
 
 

@@ -208,8 +208,5 @@ def _some_answers(task: Any, examples: Data, scores: Scores) -> list[report.Answ
     wanted = [task.prompting.target(*example) for example in chosen]
     room = 2 * max(len(task.tokens(text)) for text in wanted) + 8
     prompts = [prompt for prompt, _ in chosen]
-    return [
-        *map(
-            report.Answer, prompts, wanted, task.complete(prompts, min(room, report.LONGEST_ANSWER))
-        )
-    ]
+    written = task.complete(prompts, min(room, report.LONGEST_ANSWER))
+    return [*map(report.Answer, prompts, wanted, written)]
