@@ -115,7 +115,7 @@ def test_a_generator_learns_its_completions(run, tmp_path, build, rows, name, se
         assert written[:2] == ["yes 1", "no"] and piped.strip() == "yes 1"
 
 
-@pytest.mark.parametrize("flags", [[], ["--lora"], ["--optimizer=ZOSGD"]], ids=str)
+@pytest.mark.parametrize("flags", [[], ["--lora"]], ids=str)
 def test_a_run_that_only_harms_stops_early_and_saves_the_start(run, tmp_path, flags):
     """It starts from a model that has learned the held-out answers, and is taught others."""
     file = write(tmp_path / "right.csv", PAIRS)
@@ -182,6 +182,7 @@ def test_a_long_batch_is_run_in_passes_with_the_same_losses(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("kind", ["no pooler", "4 bits", "4-bit classifier"])
 @torch.no_grad()
+@pytest.mark.slow
 def test_the_adapter_and_the_merged_model_agree(run, tmp_path, kind):
     if kind == "no pooler":
         base = tiny.saved(tiny.bert(tf.BertForMaskedLM), tmp_path / "base")

@@ -41,6 +41,7 @@ def devices():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_steps_results_and_checkpoints(setup, placement, devices):
     places, dtype = PLACEMENTS[placement]
     plain = setup.parameters()
@@ -91,6 +92,7 @@ def test_layer_harp(placement, devices, seed):
 
 @pytest.mark.parametrize("places", ["cuda:0 cuda:1 cuda:0", "cuda:1 cpu cuda:1", "mps mps mps"])
 @pytest.mark.parametrize("picked", [False, True], ids=["all classes", "some classes"])
+@pytest.mark.slow
 def test_guided_steps_with_the_head_on_another_device(places, picked, devices):
     """As under a device_map, which sends the logits back to the inputs' device."""
     first, second, last = places.split()

@@ -188,6 +188,7 @@ def test_beta_holds_the_model_near_its_start(tmp_path, seed):
 
 
 @pytest.mark.parametrize("adapters", [None, LORA])
+@pytest.mark.slow
 def test_a_reward_that_raises_leaves_a_checkpoint_that_resumes_exactly(tmp_path, adapters):
     def fragile(trainer_state, completion_ids):
         return [total / (trainer_state.global_step != 3) for total in distinct(completion_ids)]

@@ -79,6 +79,7 @@ def test_tol_does_not_cancel_restarts():
     assert solve(lambda x: x @ x, tol=1e-3, options=options).nfev == 400
 
 
+@pytest.mark.slow
 def test_constraints_get_arrays_and_a_failure_is_reported():
     def inside(x, radius):
         assert type(x) is np.ndarray

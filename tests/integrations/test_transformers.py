@@ -46,6 +46,7 @@ def logged(run, key):
 
 
 @pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.slow
 def test_any_optimizer_trains_without_a_backward_pass(tmp_path, method, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "backward", None)
     net = model(lora=True)

@@ -44,6 +44,7 @@ def test_learning_curves_are_counted_and_drawn(quick_mnist, tmp_path, capsys):
         ("akw_coverage", 38),
     ],
 )
+@pytest.mark.slow
 def test_experiments_in_quick_mode(quick_mnist, tmp_path, capsys, name, rows):
     arff = tmp_path / "small.arff"
     arff.write_text("@relation small\n@data\n1,0,1\n-1,1,-1\n1,-1,1\n")

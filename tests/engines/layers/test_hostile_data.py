@@ -40,6 +40,7 @@ def held_out_ratio(model, closure_at, held_out, steps):
     value=strategies.sampled_from([-1e3, 1e6, 1e15]),
     at=strategies.sampled_from([0, 1, 20]),
 )
+@pytest.mark.slow
 def test_heavy_weights_and_one_wild_value(seed, loss, rows, heavy, wild, value, at):
     torch.manual_seed(seed)
     model = network()

@@ -108,6 +108,7 @@ def test_lora_over_a_frozen_int8_base(task):
     assert_learns(opt, lambda: cross_entropy(model(x), y, reduction="none"), 100, 0.6)
 
 
+@pytest.mark.slow
 def test_a_language_model_learns_by_token_and_skipping_changes_nothing(task):
     sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2}
     config = LlamaConfig(
