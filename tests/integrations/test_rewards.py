@@ -304,11 +304,13 @@ def test_a_run_neither_overwrites_nor_resumes_another(tmp_path):
         (made := trainer(tmp_path, net or model(), **given)).train(resume)
         return made
 
+    (tmp_path / "checkpoint-best2").mkdir()  # The user's own, which is no step's.
     run(max_steps=3)
     first = (tmp_path / "checkpoint-3/optimizer.pt").read_bytes()
     with pytest.warns(RuntimeWarning, match="now in .*_earlier-1"):
         run(rewards=distinct, max_steps=2)
     assert (tmp_path / "_earlier-1/checkpoint-3/optimizer.pt").read_bytes() == first
+    assert (tmp_path / "checkpoint-best2").is_dir()
     (tmp_path / "checkpoint-9").mkdir()  # A kill cut this one short.
     with pytest.raises(ValueError, match="checkpoint-2 is of a run with other prompts"):
         run(True, rows=TEXTS[1:])

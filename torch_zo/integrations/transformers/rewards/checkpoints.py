@@ -60,5 +60,5 @@ def check_identity(checkpoint: Path, identity: dict[str, str]) -> None:
 
 
 def _numbered(output_dir: Path) -> list[Path]:
-    found = [p for p in output_dir.glob("checkpoint-*") if re.fullmatch(r"\D+\d+", p.name)]
+    found = [p for p in output_dir.iterdir() if re.fullmatch(r"checkpoint-\d+", p.name)]
     return sorted(found, key=lambda path: int(path.name.rpartition("-")[2]))
