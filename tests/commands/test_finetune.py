@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import random
+import warnings
 
 import peft
 import pytest
@@ -128,6 +129,21 @@ def test_a_run_that_only_harms_stops_early_and_saves_the_start(run, tmp_path, fl
         load_file(f"{out}/model/model.safetensors") for out in ("outputs/finetune", "a")
     )
     assert same_state(saved, start)
+
+
+@seeds(3)
+def test_tuning_all_weights_on_wrong_answers_saves_nothing_worse(run, tmp_path, seed):
+    """Its random steps may lower the held-out loss by chance, so the start need not be the best."""
+    file = write(tmp_path / "right.csv", PAIRS)
+    wrong = write(tmp_path / "wrong.csv", [row | {"completion": " film"} for row in PAIRS])
+    command = "finetune", tiny.saved(tiny.llama(), "base"), wrong, "--validation", file, "--out=."
+    with warnings.catch_warnings(action="ignore"):
+        printed = run(*command, "--optimizer=ZOSGD", "--forwards=80", "--seed", seed)
+    seen = [loss for *_, loss in torch.load("checkpoint.pt")["progress"]["held_out"]]
+    saved = Generation("model", None).evaluate([(r["prompt"], r["completion"]) for r in PAIRS]).loss
+    assert [saved, numbers(r"loss ([\d.]+)", printed)[1]] == pytest.approx(
+        [min(seen)] * 2, abs=1e-4
+    )
 
 
 @seeds(3)

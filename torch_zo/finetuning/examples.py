@@ -3,9 +3,9 @@
 import itertools
 import random
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from .. import fingerprints
 
@@ -33,6 +33,7 @@ class Chat:
         return repr([*self])
 
 
+Item = TypeVar("Item")
 Prompt = str | Chat
 # A text and its label, or a prompt and its completion. A completion is text, or a whole message if
 # it has reasoning or tool calls.
@@ -61,12 +62,18 @@ def batch_at(
     pool = draw.sample(examples, min(8 * size, len(examples)))
     pool.sort(key=lambda example: len(str(example[0])))
     if stratified:
-        totals, seen = Counter(label for _, label in pool), Counter[str]()
-
-        def quantile(example: tuple[Any, str]) -> float:
-            seen[example[1]] += 1
-            return (seen[example[1]] - draw.random()) / totals[example[1]]
-
-        pool.sort(key=quantile)
+        pool = spread_evenly(pool, [label for _, label in pool], draw.random)
     start = size * draw.randrange(max(1, len(pool) // size))
     return pool[start : start + size]
+
+
+def spread_evenly(items: list[Item], labels: list[str], offset: Callable[[], float]) -> list[Item]:
+    """In an order in which any run of them has each label in about its proportion.
+
+    Each label's items keep their order. `offset` places one within its share, from 0 to 1.
+    """
+    totals, seen, quantiles = Counter(labels), Counter[str](), []
+    for label in labels:
+        seen[label] += 1
+        quantiles.append((seen[label] - offset()) / totals[label])
+    return [items[at] for at in sorted(range(len(items)), key=quantiles.__getitem__)]

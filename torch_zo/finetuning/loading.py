@@ -128,9 +128,9 @@ class PretrainedTask(ABC):
         exporting.merged(self.model, self.network, self._source).save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
 
+    @abstractmethod
     def length_of(self, example: Example) -> int:
         """About how many tokens it has."""
-        return len(self.tokens(f"{example[0]}{example[1]}"))
 
     def in_passes(self, lengths: Iterable[int]) -> Iterator[list[int]]:
         """The numbers of rows that have these lengths, in batches of similar length."""

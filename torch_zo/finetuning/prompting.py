@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 from transformers import GenerationConfig
@@ -124,9 +125,10 @@ class Prompting:
         opening = chat_text(prompt, self._tokenizer, True, **options)
         if prompt[-1]["role"] == "assistant" and isinstance(completion, str):
             return opening, completion + self._decode(self._turn_end)
-        turns = [*self._turns(prompt, options, opening, _message(completion))]
-        whole = (turn for turn in turns if not _lost(completion, turn, []))
-        return opening, next(whole, turns[0])
+        turns = self._turns(prompt, options, opening, _message(completion))
+        first = next(turns)
+        whole = (turn for turn in chain([first], turns) if not _lost(completion, turn, []))
+        return opening, next(whole, first)
 
     def _turns(
         self, prompt: list[Any], options: dict[str, Any], opening: str, message: dict[str, Any]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from tqdm import tqdm
 
 from ... import checks
-from ...finetuning.examples import Example, Examples, fingerprint
+from ...finetuning.examples import Example, Examples, fingerprint, spread_evenly
 from ..tables import cells, reading
 from ..tables.cells import LeftOut
 from ..tables.table import Record, Table, TableError
@@ -108,7 +108,7 @@ def load(args: Namespace, vet: Vetting | None = None, began: int = FORMAT) -> Da
     if not args.validation:
         random.Random(args.seed).shuffle(train)
         if classes and began > 2:
-            train = _stratified(train)
+            train = spread_evenly(train, [examples[0][1] for _, examples in train], lambda: 0.5)
         count = len(train) // 10 if began == 1 else min(len(train) // 10, _MOST_HELD_OUT)
         train, held_out = train[count:], train[:count]
     if not held_out:
@@ -163,17 +163,6 @@ def _classes(files: list[_File], asked: bool, format_1: bool) -> list[str]:
     known = files[0].labels().keys()
     files[-1].leave_out(counts.keys() - known, "no row to train on has the label")
     return sorted(known)
-
-
-def _stratified(rows: list[tuple[Record, Examples]]) -> list[tuple[Record, Examples]]:
-    """In an order in which any first few have each class in its proportion."""
-    totals, seen = Counter(examples[0][1] for _, examples in rows), Counter[str]()
-
-    def quantile(row: tuple[Record, Examples]) -> float:
-        seen[label := row[1][0][1]] += 1
-        return (seen[label] - 0.5) / totals[label]
-
-    return sorted(rows, key=quantile)
 
 
 def _places(unit: str, lines: list[int], most: int) -> str:
