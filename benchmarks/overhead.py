@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 import torch_zo as zo
-from torch_zo.perturb import streamed
+from torch_zo.core.perturb import streamed
 
 from .mezo import MeZO
 

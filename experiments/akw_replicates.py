@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torch_zo.core.intervals import PAPER_DECAY
 from torch_zo.directions import Directions, noise
-from torch_zo.inference import plugin, random_scaling
+from torch_zo.papers.kiefer_wolfowitz import plugin, random_scaling
+from torch_zo.papers.kiefer_wolfowitz.optimizer import PAPER_DECAY
 
 from .common import Array
 from .regressions import Stream

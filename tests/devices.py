@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from torch_zo.measure import randomness
-from torch_zo.perturb import streamed
+from torch_zo.core.perturb import streamed
+from torch_zo.core.probing import randomness
 
 CPU = torch.device("cpu")
 RANDOM = {"rand", "randn", "rand_like", "randn_like", "dropout"}

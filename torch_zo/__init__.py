@@ -2,10 +2,10 @@
 
 from . import directions
 from .core.optimizer import ZerothOrderOptimizer
-from .measure.buffers import update_buffers_once
-from .measure.closures import Batched
-from .measure.cross_entropy import cross_entropy
+from .core.probing.buffers import update_buffers_once
+from .core.probing.closures import Batched
 from .minimization import AskTell, Result, least_squares, minimize
+from .networks.cross_entropy import cross_entropy
 from .optimizers.akw import AKW
 from .optimizers.cubic_newton import CubicNewton
 from .optimizers.generalized_newton import GeneralizedNewton

@@ -13,7 +13,7 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import uses_kernels
-from torch_zo.engines import selection
+from torch_zo.core import log as selection
 
 PAPER = {"recursion": "paper", "lr": 0.1, "eps": 0.1, "damping": 9.0}
 

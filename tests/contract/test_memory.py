@@ -7,8 +7,8 @@ from torch import nn
 import torch_zo as zo
 from tests.allocations import Memory
 from tests.helpers import CLASSES, same_bits, same_state, snapshot
-from torch_zo.perturb import streamed
-from torch_zo.perturb.backends import batches
+from torch_zo.core.perturb import streamed
+from torch_zo.core.perturb.backends import batches
 
 GIVEN = {"lr": 1e-3, "eps": 1e-2}
 STREAMED = {

@@ -6,7 +6,7 @@ import pytest
 import torch_zo as zo
 from tests.helpers import CLASSES, run, same_state, vector
 from torch_zo.core import checkpoint, migrations
-from torch_zo.state.records import keys
+from torch_zo.core.state.records import keys
 
 
 def stepped(method=zo.ZOSGD):

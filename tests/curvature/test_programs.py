@@ -5,8 +5,8 @@ import torch
 from scipy import optimize
 
 from tests.helpers import F64, rotated, seeds
-from torch_zo.curvature.box import in_box
-from torch_zo.curvature.elastic import in_ball_elastic
+from torch_zo.blackbox.subproblems.box import in_box
+from torch_zo.blackbox.subproblems.elastic import in_ball_elastic
 
 
 @seeds(5)

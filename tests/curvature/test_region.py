@@ -4,7 +4,7 @@ import torch
 from scipy import optimize
 
 from tests.helpers import F64, rotated, seeds
-from torch_zo.curvature.region import Box, in_ball, in_ball_and_box
+from torch_zo.blackbox.subproblems.ball import Box, in_ball, in_ball_and_box
 
 
 @seeds(3)

@@ -4,9 +4,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_zo as zo
 from tests.helpers import F64, rotated, run, vector
-from torch_zo.curvature import STRUCTURES, Terms, choose
-from torch_zo.curvature.cubic import cubic_step
-from torch_zo.curvature.positive import positive_map
+from torch_zo.core.curvature import STRUCTURES, Terms, choose
+from torch_zo.papers.generalized_newton.cubic_model import cubic_step
+from torch_zo.papers.newton.positive import positive_map
 
 EYE = torch.eye(6, dtype=F64)
 

@@ -4,7 +4,7 @@ from torch.autograd.functional import hessian
 
 import torch_zo as zo
 from tests.helpers import CLASSES, F64, rotated, run, seeds, vector
-from torch_zo.measure import stencils
+from torch_zo.core.probing import stencils
 
 
 def error_after(method, matrix, steps, diagonal=False, **options):

@@ -7,7 +7,7 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import F64, probes_of, run, seeds, vector
-from torch_zo.engines.hinge import memory
+from torch_zo.blackbox.hinge import memory
 
 HEIGHTS = 1.0, 1.1, 1.2
 

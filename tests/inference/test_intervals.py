@@ -6,7 +6,7 @@ import torch
 import torch_zo as zo
 from tests.helpers import F64, rotated, run, seeds, tensors_in, vector
 from torch_zo.directions import Basis, Coordinate
-from torch_zo.inference import plugin, random_scaling
+from torch_zo.papers.kiefer_wolfowitz import plugin, random_scaling
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run is too short")
 HESSIAN, GRAM = rotated([1, 2, 3]), rotated([0.5, 1, 4], seed=1)

@@ -14,13 +14,13 @@ import transformers as tf
 import torch_zo as zo
 from tests.helpers import same_bits, seeds, snapshot
 from torch_zo import files
-from torch_zo.engines import policy
 from torch_zo.integrations.transformers import RewardConfig, ZerothOrderRewardTrainer
 from torch_zo.integrations.transformers.rewards import updates
 from torch_zo.integrations.transformers.rewards.monitor import Monitor
 from torch_zo.integrations.transformers.rewards.objective import Objective
 from torch_zo.integrations.transformers.rewards.scoring import Rewards
-from torch_zo.measure.layers.network import Network
+from torch_zo.networks import kl_search as policy
+from torch_zo.networks.network import Network
 
 from . import tiny_models as tiny
 

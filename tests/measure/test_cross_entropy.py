@@ -7,7 +7,7 @@ import torch
 from torch.nn import functional
 
 import torch_zo as zo
-from torch_zo.measure import cross_entropy as module
+from torch_zo.networks import cross_entropy as module
 
 
 @pytest.mark.parametrize("chunk", [1 << 19, 20], ids=["whole", "in chunks"])

@@ -13,7 +13,7 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import F64, minimize, seeds
-from torch_zo.engines.cmaes.strategy import CMAES
+from torch_zo.blackbox.cmaes.strategy import CMAES
 from torch_zo.minimization import journal
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "format1" / "minimize.pt"

@@ -10,10 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_zo as zo
 from tests.helpers import probes_of, run, same_bits, snapshot, uses_kernels
+from torch_zo.core.perturb import streamed
+from torch_zo.core.perturb.backends import fused, intrinsics, torch_ops
+from torch_zo.core.perturb.backends.passes import Pass, Piece, Shift
 from torch_zo.directions import Gaussian
-from torch_zo.perturb import streamed
-from torch_zo.perturb.backends import fused, intrinsics, torch_ops
-from torch_zo.perturb.backends.passes import Pass, Piece, Shift
 
 pytestmark = uses_kernels
 DTYPES = [torch.float64, torch.float32, torch.float16, torch.bfloat16]

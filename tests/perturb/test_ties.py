@@ -8,7 +8,7 @@ from torch import nn
 
 import torch_zo as zo
 from tests.helpers import CLASSES, holds_all_of, run, same_bits, snapshot
-from torch_zo.perturb import streamed
+from torch_zo.core.perturb import streamed
 
 VIEWS = {"same": lambda w: w, "transposed": lambda w: w.T, "part": lambda w: w[1:, ::2]}
 SETUPS = [

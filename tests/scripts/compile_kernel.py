@@ -10,8 +10,8 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from torch_zo.perturb.backends import gpu, gpu_kernel
-from torch_zo.perturb.backends.passes import Pass, Piece, Shift
+from torch_zo.core.perturb.backends import gpu, gpu_kernel
+from torch_zo.core.perturb.backends.passes import Pass, Piece, Shift
 
 TARGETS = GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)
 

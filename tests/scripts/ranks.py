@@ -34,7 +34,7 @@ from tests.integrations import (
     test_transformers,
     tiny_models,
 )
-from torch_zo.perturb.backends import chunk_noise
+from torch_zo.core.perturb.backends import chunk_noise
 
 DATA = torch.randn(2, 6, 5, dtype=F64, generator=torch.Generator().manual_seed(0))
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.helpers import F64, same_state, through_disk
-from torch_zo.state.records import added, draft, from_plain, omitted, saved_as, to_plain
+from torch_zo.core.state.records import added, draft, from_plain, omitted, saved_as, to_plain
 
 
 class Row(NamedTuple):

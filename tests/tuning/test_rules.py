@@ -5,8 +5,8 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import F64, seeds, spend, vector
-from torch_zo.tuning.line_search import interpolate
-from torch_zo.tuning.progress import Progress
+from torch_zo.core.calibration.progress import Progress
+from torch_zo.core.line_search import interpolate
 
 
 @pytest.mark.parametrize("lowest", [0.003, 0.4, 1.7, 30.0])

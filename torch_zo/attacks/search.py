@@ -9,8 +9,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..ambient import start_method_kept
+from ..core.probing.closures import Batched
 from ..directions import Blurred
-from ..measure.closures import Batched
 from ..optimizers.akw import AKW
 from ..optimizers.harp import HARP
 from ..optimizers.spsa2 import SPSA2

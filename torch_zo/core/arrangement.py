@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..perturb import ties
-from ..perturb.space import Space
-from ..state.groups import Group, listed
+from .perturb import ties
+from .perturb.space import Space
+from .state.groups import Group, listed
 
 # Each listed parameter's shape, or None if the steps do not move it by itself.
 Shapes = tuple[tuple[int, ...] | None, ...]

@@ -7,12 +7,12 @@ header, the fields of `Run` and those of the engine's state, side by side and `p
 from dataclasses import replace
 from typing import Any
 
-from ..state.options import Options
-from ..state.records import from_plain, keys, move, to_plain
 from . import entries, migrations
 from .arrangement import Shapes
 from .migrations import Plain
 from .runner import Runner
+from .state.options import Options
+from .state.records import from_plain, keys, move, to_plain
 
 _HEADER = {"format", "method", "options", "shapes"}
 # The fields of `Run` that describe one set of trainable parameters.

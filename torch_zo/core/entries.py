@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..perturb import shards
-from ..perturb.space import Space
-from ..state.groups import Group
-from ..state.records import from_plain
+from .perturb import shards
+from .perturb.space import Space
+from .state.groups import Group
+from .state.records import from_plain
 
 Entries = defaultdict[Tensor, Any]
 _MOMENTUM = "momentum_buffer"

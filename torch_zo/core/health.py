@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from .. import checks
-from ..measure.probing import Prober
-from ..state.run import Run
+from .probing.prober import Prober
+from .state.run import Run
 
 # Chosen: after this many skips in a row the backoff is at its minimum, so shorter steps will not
 # help.

@@ -7,7 +7,7 @@ import inspect
 from typing import Any
 
 from .. import checks
-from ..state.groups import Group
+from .state.groups import Group
 
 # Chosen: nobody means to hold a calibrated gain below this share for a whole run, while most rates
 # for backpropagation lie there.

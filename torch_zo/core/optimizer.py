@@ -11,19 +11,19 @@ from torch import Tensor
 
 from .. import checks
 from ..ambient import without_autocast
-from ..curvature import Hessian
+from ..blackbox import engines as rules
 from ..directions import noise
-from ..engines.base import Engine, Model, Setup
-from ..engines.selection import rules
-from ..measure.closures import Batched, Closure
-from ..measure.known import Penalty
-from ..measure.ranks import Ranks
-from ..state.groups import Group, Params, listed, settle_group
-from ..state.options import Common, Options
 from . import checkpoint, entries, migrations, multipliers, points, rise, wrappers
 from .arrangement import Arrangement, shapes
+from .curvature import Hessian
+from .engine import Engine, Model, Setup
 from .migrations import Plain
+from .probing.closures import Batched, Closure
+from .probing.known import Penalty
+from .probing.ranks import Ranks
 from .runner import Runner
+from .state.groups import Group, Params, listed, settle_group
+from .state.options import Common, Options
 
 _NOTHING = nullcontext()
 

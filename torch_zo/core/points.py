@@ -5,8 +5,8 @@ from contextlib import contextmanager, nullcontext
 
 from torch import Tensor
 
-from ..perturb.dense import DenseSpace
-from ..perturb.space import Space
+from .perturb.dense import DenseSpace
+from .perturb.space import Space
 
 
 def as_parameters(params: list[Tensor], space: Space, flat: Tensor | None) -> list[Tensor]:

@@ -13,11 +13,11 @@ from statistics import median
 
 from torch import Tensor
 
-from ..measure.probing import NonFiniteLoss
-from ..measure.step import Step
-from ..perturb.dense import DenseSpace
-from ..perturb.space import SMALL
-from ..state.run import Run
+from .perturb.dense import DenseSpace
+from .perturb.space import SMALL
+from .probing.prober import NonFiniteLoss
+from .state.run import Run
+from .step import Step
 
 # Chosen: the steps that show what losses the first weights have. Two of them may be odd.
 _OPENING = 5

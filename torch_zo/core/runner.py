@@ -8,21 +8,21 @@ import torch
 from torch import Tensor
 
 from .. import ambient, checks
-from ..engines import selection
-from ..engines.base import Engine
-from ..measure.closures import Closure
-from ..measure.probing import NonFiniteLoss, Prober
-from ..measure.ranks import Ranks
-from ..measure.step import Buffers, Step
-from ..perturb.dense import DenseSpace
-from ..perturb.space import Space, UpdateOverflow
-from ..state.groups import Group
-from ..state.options import Options
-from ..state.records import draft
-from ..state.run import Average, Run
-from ..tuning import diagnosis
 from . import health, rise, undefined
+from . import log as selection
 from .arrangement import Shapes
+from .calibration import diagnosis
+from .engine import Engine
+from .perturb.dense import DenseSpace
+from .perturb.space import Space, UpdateOverflow
+from .probing.closures import Closure
+from .probing.prober import NonFiniteLoss, Prober
+from .probing.ranks import Ranks
+from .state.groups import Group
+from .state.options import Options
+from .state.records import draft
+from .state.run import Average, Run
+from .step import Buffers, Step
 
 _NUMERICAL_FAILURES = NonFiniteLoss, UpdateOverflow, OverflowError, torch.linalg.LinAlgError
 _AVERAGE_LOST = (

@@ -4,11 +4,11 @@ import math
 
 from torch import Tensor
 
-from ..measure.probing import VITAL_RETRIES
-from ..measure.step import Step
-from ..perturb.dense import DenseSpace
-from ..perturb.space import SMALL
-from ..tuning.line_search import backtrack
+from .line_search import backtrack
+from .perturb.dense import DenseSpace
+from .perturb.space import SMALL
+from .probing.prober import VITAL_RETRIES
+from .step import Step
 
 
 def check_landing(step: Step) -> None:

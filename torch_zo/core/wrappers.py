@@ -13,7 +13,7 @@ from typing import Any
 import torch.distributed as dist
 from torch import nn
 
-from ..state.groups import Group, listed
+from .state.groups import Group, listed
 
 _LIGHTNING = "lightning.pytorch.core.optimizer", "pytorch_lightning.core.optimizer"
 NO_SCALER = (

@@ -8,7 +8,7 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, GenerationConfig
 
 from ..integrations.transformers.causal import LanguageModel, left_padded, token_list
-from ..measure.cross_entropy import IGNORED, cross_entropy
+from ..networks.cross_entropy import IGNORED, cross_entropy
 from .examples import Example, Examples
 from .loading import Encoded, PretrainedTask, config_of
 from .prompting import Prompting, check_writes_text

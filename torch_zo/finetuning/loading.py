@@ -11,8 +11,8 @@ from tqdm import tqdm
 from transformers import AutoConfig, AutoTokenizer
 
 from .. import checks, fingerprints
-from ..measure.closures import join_rows
-from ..measure.cross_entropy import IGNORED, cross_entropy
+from ..core.probing.closures import join_rows
+from ..networks.cross_entropy import IGNORED, cross_entropy
 from . import exporting
 from .examples import Example, Examples
 from .task import INPUT_COLUMN, INSTRUCTIONS, OUTPUT_COLUMN, Scores

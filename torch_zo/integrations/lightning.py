@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from ..core.optimizer import ZerothOrderOptimizer
+from ..core.probing.closures import join_rows
 from ..core.wrappers import NO_SCALER
-from ..measure.closures import join_rows
 from ..optimizers.layer_harp import LayerHARP
 from ._replays import Arguments
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from .. import checks, extras, minimization
+from ..core.state.options import Common
 from ..minimization.constraints import read as read_constraints
 from ..optimizers.harp import HARP
-from ..state.options import Common
 
 with extras.needed("scipy"):
     import numpy as np

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..tuning.units import telling_bounds
+from ..core.calibration.units import telling_bounds
 from .restarts import hosted
 
 # Chosen: rounding moves an element by at most this share of its scale. A coarser one could not be

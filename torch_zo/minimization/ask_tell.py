@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import tensor_of
-from ..measure.closures import as_tensor
+from ..core.probing.closures import as_tensor
 from . import answers, building, journal, loop
 from .callers import Pending, by_asking
 from .function import Function, loss_of

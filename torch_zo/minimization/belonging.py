@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..measure.randomness import Bookmark
+from ..core.probing.randomness import Bookmark
 from .function import Answer, Value
 from .search import Search
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from .. import checks
 from ..arrays import tensor_of
 from ..core.optimizer import ZerothOrderOptimizer
+from ..core.perturb.dense import DenseSpace
 from ..optimizers.harp import HARP
-from ..perturb.dense import DenseSpace
 from .callers import Caller
 from .function import Function
 from .restarts import LARGEST

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..core.optimizer import ZerothOrderOptimizer
-from ..measure.closures import Batched
+from ..core.probing.closures import Batched
 from ..optimizers.harp import HARP
 from . import building, callers, journal, loop
 from .constraints import read as read_constraints

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..measure.closures import Batched, as_losses, as_tensor
-from ..measure.vectors import Parts
+from ..blackbox.vectors.prober import Parts
+from ..core.probing.closures import Batched, as_losses, as_tensor
 from .constraints import Constraint
 
 # The loss, or the fields of `Parts` as a plain tuple, which a checkpoint can hold. A vector with an

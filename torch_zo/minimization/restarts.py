@@ -8,10 +8,10 @@ from bisect import bisect_left
 import torch
 from torch import Tensor
 
+from ..blackbox.cmaes.parameters import default_population
+from ..blackbox.cmaes.strategy import CMAES, CONVERGED_POWER
+from ..core.calibration.units import evened, likely_scales, telling_bounds
 from ..directions import noise
-from ..engines.cmaes.parameters import default_population
-from ..engines.cmaes.strategy import CMAES, CONVERGED_POWER
-from ..tuning.units import evened, likely_scales, telling_bounds
 from .state import State
 
 # Chosen: the most elements, since CMA-ES decomposes its covariance in every generation.

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.log import log_hand_over
 from ..core.optimizer import ZerothOrderOptimizer
-from ..engines.selection import log_hand_over
-from ..measure.closures import Closure, Rounds
-from ..perturb.dense import DenseSpace
-from ..state.records import draft, from_plain, move, to_plain
+from ..core.perturb.dense import DenseSpace
+from ..core.probing.closures import Closure, Rounds
+from ..core.state.records import draft, from_plain, move, to_plain
 from . import restarts
 from .callers import Caller
 from .function import Function, Value

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..engines.cmaes.strategy import CMAES
-from ..state.records import later, omitted
+from ..blackbox.cmaes.strategy import CMAES
+from ..core.state.records import later, omitted
 
 
 @dataclass

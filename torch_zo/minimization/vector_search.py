@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
+from ..blackbox.vectors.engine import Composite
+from ..blackbox.vectors.prober import Parts, Vectors
 from ..core.optimizer import ZerothOrderOptimizer
-from ..engines.composite.engine import Composite
-from ..measure.closures import Closure
-from ..measure.vectors import Parts, Vectors
-from ..state.groups import Params
-from ..state.options import Options
+from ..core.probing.closures import Closure
+from ..core.state.groups import Params
+from ..core.state.options import Options
 from .function import Value
 from .search import Found, Search
 

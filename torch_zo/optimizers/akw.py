@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
-from ..core.intervals import PAPER_DECAY, KieferWolfowitz
-from ..engines.first_order_options import InferenceOptions, Inferential
-from ..engines.recursions.akw import AKWRecursion
-from ..state.groups import Gain, Params
+from ..core.state.groups import Gain, Params
+from ..papers.first_order.options import InferenceOptions, Inferential
+from ..papers.kiefer_wolfowitz.akw import AKWRecursion
+from ..papers.kiefer_wolfowitz.optimizer import PAPER_DECAY, KieferWolfowitz
 
 
 class AKW(KieferWolfowitz):

@@ -6,11 +6,11 @@ from typing import Any, Unpack
 from torch import Tensor
 
 from .. import checks
-from ..core.second_order import SecondOrder
-from ..engines.recursions.cubic import CubicRecursion
-from ..engines.second_order_options import CubicOptions, Order
-from ..state.groups import Gain, Params
-from ..state.options import Common
+from ..core.state.groups import Gain, Params
+from ..core.state.options import Common
+from ..papers.generalized_newton.cubic import CubicRecursion
+from ..papers.newton.optimizer import SecondOrder
+from ..papers.newton.options import CubicOptions, Order
 
 
 class CubicNewton(SecondOrder):

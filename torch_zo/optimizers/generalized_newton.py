@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
-from ..core.second_order import SecondOrder
-from ..engines.recursions.newton import GeneralizedRecursion
-from ..engines.second_order_options import Newtonian, Order, OrderOptions
-from ..state.groups import Gain, Params
+from ..core.state.groups import Gain, Params
+from ..papers.newton.optimizer import SecondOrder
+from ..papers.newton.options import Newtonian, Order, OrderOptions
+from ..papers.newton.recursion import GeneralizedRecursion
 
 
 class GeneralizedNewton(SecondOrder):

@@ -2,15 +2,15 @@
 
 from typing import Unpack
 
-from ..core.second_order import SecondOrder
-from ..engines.cmaes.engine import CMAESEngine
-from ..engines.per_tensor import PerTensor
-from ..engines.quasi_newton.engine import QuasiNewton
-from ..engines.recursions.harp import HARPRecursion
-from ..engines.second_order_options import HARPOptions, Newtonian
-from ..engines.selection.hinge import HingeOrSGD
-from ..engines.selection.sweeps import OnlyTrustRegion, Sweeps
-from ..state.groups import Gain, Params
+from ..blackbox.cmaes.engine import CMAESEngine
+from ..blackbox.hand_overs import HingeOrSGD
+from ..blackbox.per_tensor import PerTensor
+from ..blackbox.portfolio import OnlyTrustRegion, Sweeps
+from ..blackbox.quasi_newton.engine import QuasiNewton
+from ..core.state.groups import Gain, Params
+from ..papers.harp import HARPRecursion
+from ..papers.newton.optimizer import SecondOrder
+from ..papers.newton.options import HARPOptions, Newtonian
 
 
 class HARP(SecondOrder):

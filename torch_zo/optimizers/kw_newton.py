@@ -2,11 +2,11 @@
 
 from typing import Unpack
 
-from ..core.intervals import KieferWolfowitz
-from ..curvature import Hessian
-from ..engines.first_order_options import Inferential, KWNewtonOptions
-from ..engines.recursions.kw_newton import KWNewtonRecursion
-from ..state.groups import Gain, Params
+from ..core.curvature import Hessian
+from ..core.state.groups import Gain, Params
+from ..papers.first_order.options import Inferential, KWNewtonOptions
+from ..papers.kiefer_wolfowitz.kw_newton import KWNewtonRecursion
+from ..papers.kiefer_wolfowitz.optimizer import KieferWolfowitz
 
 
 class KWNewton(KieferWolfowitz):

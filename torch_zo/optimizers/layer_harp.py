@@ -7,13 +7,13 @@ from torch import nn
 
 from ..ambient import without_autocast
 from ..core import checkpoint
+from ..core.curvature import Hessian
 from ..core.optimizer import ZerothOrderOptimizer
-from ..curvature import Hessian
-from ..engines.layers.options import Layered, LayerOptions
-from ..engines.layers.picking import Choice, as_saved, parameters, pick_layers, report_unsupported
-from ..engines.selection.guided import GuidedOrProbing
-from ..measure.layers.kinds import Layer, find_layers
-from ..state.groups import Gain
+from ..core.state.groups import Gain
+from ..networks.engine import GuidedOrProbing
+from ..networks.kinds import Layer, find_layers
+from ..networks.options import Layered, LayerOptions
+from ..networks.picking import Choice, as_saved, parameters, pick_layers, report_unsupported
 
 
 class LayerHARP(ZerothOrderOptimizer):

@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
-from ..core.second_order import SecondOrder
-from ..engines.recursions.newton import SPSA2Recursion
-from ..engines.second_order_options import Newtonian, SPSA2Options
-from ..state.groups import Gain, Params
+from ..core.state.groups import Gain, Params
+from ..papers.newton.optimizer import SecondOrder
+from ..papers.newton.options import Newtonian, SPSA2Options
+from ..papers.newton.recursion import SPSA2Recursion
 
 
 class SPSA2(SecondOrder):

@@ -2,14 +2,14 @@
 
 from typing import Unpack
 
-from ..core.second_order import SecondOrder
-from ..engines.cmaes.engine import CMAESEngine
-from ..engines.per_tensor import PerTensor
-from ..engines.quasi_newton.engine import QuasiNewton
-from ..engines.recursions.newton import SteinRecursion
-from ..engines.second_order_options import FormOptions, Newtonian
-from ..engines.selection.sweeps import OnlyTrustRegion, Sweeps
-from ..state.groups import Gain, Params
+from ..blackbox.cmaes.engine import CMAESEngine
+from ..blackbox.per_tensor import PerTensor
+from ..blackbox.portfolio import OnlyTrustRegion, Sweeps
+from ..blackbox.quasi_newton.engine import QuasiNewton
+from ..core.state.groups import Gain, Params
+from ..papers.newton.optimizer import SecondOrder
+from ..papers.newton.options import FormOptions, Newtonian
+from ..papers.newton.recursion import SteinRecursion
 
 
 class SteinNewton(SecondOrder):

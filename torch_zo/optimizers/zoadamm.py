@@ -3,10 +3,10 @@
 from typing import Unpack
 
 from ..core.optimizer import ZerothOrderOptimizer
-from ..engines.first_order_options import AdaMMOptions
-from ..engines.recursions.adamm import AdaMMRecursion
-from ..state.groups import Gain, Params
-from ..state.options import Common
+from ..core.state.groups import Gain, Params
+from ..core.state.options import Common
+from ..papers.first_order.adamm import AdaMMRecursion
+from ..papers.first_order.options import AdaMMOptions
 
 
 class ZOAdaMM(ZerothOrderOptimizer):

@@ -3,10 +3,10 @@
 from typing import Unpack
 
 from ..core.optimizer import ZerothOrderOptimizer
-from ..engines.first_order_options import SGDOptions
-from ..engines.recursions.sgd import SGDRecursion
-from ..state.groups import Gain, Params
-from ..state.options import Common
+from ..core.state.groups import Gain, Params
+from ..core.state.options import Common
+from ..papers.first_order.options import SGDOptions
+from ..papers.first_order.sgd import SGDRecursion
 
 
 class ZOSGD(ZerothOrderOptimizer):

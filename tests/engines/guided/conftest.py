@@ -3,8 +3,8 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import shared_of, snapshot
-from torch_zo.engines.guided import factors, update
-from torch_zo.measure.guided import errors, taps
+from torch_zo.networks import factors
+from torch_zo.networks.guided import errors, taps, update
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from transformers.models.gemma2.modeling_gemma2 import Gemma2RMSNorm
 import torch_zo as zo
 from tests.engines.guided.conftest import assert_follows_autograd, crossed
 from tests.helpers import F64, same_bits, snapshot, through_disk
-from torch_zo.measure.layers.kinds import Linear
+from torch_zo.networks.kinds import Linear
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 WIDTH, HIDDEN, F = 16, 24, nn.functional

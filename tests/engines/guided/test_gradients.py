@@ -7,8 +7,8 @@ from torch import nn
 import torch_zo as zo
 from tests.engines.guided.conftest import assert_follows_autograd
 from tests.helpers import F64
-from torch_zo.engines.guided import factors, update
-from torch_zo.measure.layers import network
+from torch_zo.networks import factors, network
+from torch_zo.networks.guided import update
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ROWS, TOKENS, WIDTH, CLASSES = 6, 5, 8, 20

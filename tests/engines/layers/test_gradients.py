@@ -7,7 +7,7 @@ from transformers.pytorch_utils import Conv1D
 
 import torch_zo as zo
 from tests.helpers import F64
-from torch_zo.engines.layers import allocation, update
+from torch_zo.networks.probing import allocation, update
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from tests.helpers import F64, rotated, seeds
-from torch_zo.engines.cmaes.parameters import default_parameters, default_population
-from torch_zo.engines.cmaes.strategy import CMAES
+from torch_zo.blackbox.cmaes.parameters import default_parameters, default_population
+from torch_zo.blackbox.cmaes.strategy import CMAES
 
 D = 5
 MATRIX = rotated(torch.logspace(0, 4, D))

@@ -8,8 +8,8 @@ from torch.autograd.functional import hessian, jacobian
 
 import torch_zo as zo
 from tests.helpers import F64, minimize, rotated, run, seeds, vector
-from torch_zo.engines.trust_region.state import Region
-from torch_zo.engines.trust_region.surrogate import fit
+from torch_zo.blackbox.trust_region.state import Region
+from torch_zo.blackbox.trust_region.surrogate import fit
 
 
 @seeds(3)

@@ -11,8 +11,8 @@ from numba.core import caching
 
 import torch_zo as zo
 from tests.helpers import uses_kernels
-from torch_zo.perturb import backends, streamed
-from torch_zo.perturb.backends import compiling, fused, kernel
+from torch_zo.core.perturb import backends, streamed
+from torch_zo.core.perturb.backends import compiling, fused, kernel
 
 
 def double():

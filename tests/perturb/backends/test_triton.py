@@ -11,15 +11,15 @@ import torch
 import torch_zo as zo
 from tests.allocations import Memory
 from tests.helpers import run, same_bits, snapshot
+from torch_zo.core.perturb import streamed
+from torch_zo.core.perturb.backends import fused
+from torch_zo.core.perturb.backends.passes import Pass, Piece, Shift
+from torch_zo.core.perturb.backends.rounding import BITS
+from torch_zo.core.perturb.backends.torch_ops import TorchOps
 from torch_zo.directions import Gaussian
-from torch_zo.perturb import streamed
-from torch_zo.perturb.backends import fused
-from torch_zo.perturb.backends.passes import Pass, Piece, Shift
-from torch_zo.perturb.backends.rounding import BITS
-from torch_zo.perturb.backends.torch_ops import TorchOps
 
 pytest.importorskip("triton")
-from torch_zo.perturb.backends import gpu
+from torch_zo.core.perturb.backends import gpu
 
 DTYPES = list(gpu.FLOATS)
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")

@@ -2,11 +2,11 @@ import pytest
 import torch
 
 from tests.helpers import same_bits
+from torch_zo.core.perturb.backends import undo
+from torch_zo.core.perturb.backends.passes import Pass, Piece, Shift
+from torch_zo.core.perturb.backends.rounding import BITS
+from torch_zo.core.perturb.backends.torch_ops import TorchOps
 from torch_zo.directions import Gaussian
-from torch_zo.perturb.backends import undo
-from torch_zo.perturb.backends.passes import Pass, Piece, Shift
-from torch_zo.perturb.backends.rounding import BITS
-from torch_zo.perturb.backends.torch_ops import TorchOps
 
 TABLE = Gaussian().table()
 

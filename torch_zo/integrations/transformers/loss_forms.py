@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...measure.cross_entropy import IGNORED
+from ...networks.cross_entropy import IGNORED
 
 # (logits, labels) -> a loss for each label
 ClassLoss = Callable[[Tensor, Tensor], Tensor]

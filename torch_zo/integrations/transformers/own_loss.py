@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...measure.cross_entropy import IGNORED, cross_entropy
-from ...measure.randomness import Bookmark
+from ...core.probing.randomness import Bookmark
+from ...networks.cross_entropy import IGNORED, cross_entropy
 from .._replays import copied
 from .loss_forms import FORMS, Batch, ClassLoss, Losses, Outputs
 

@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor, nn
 from transformers import Trainer
 
-from ...measure.closures import as_row_losses, join_rows
-from ...measure.cross_entropy import cross_entropy
-from ...measure.layers.patching import replace_method
+from ...core.probing.closures import as_row_losses, join_rows
+from ...networks.cross_entropy import cross_entropy
+from ...networks.patching import replace_method
 from ...optimizers.layer_harp import LayerHARP
 from .._replays import copied
 from .base import ForwardOnlyTrainer

@@ -6,9 +6,9 @@ import torch
 from accelerate.utils import gather_object
 from torch import Tensor
 
-from ....engines.policy import Policy
-from ....measure.closures import join_rows
-from ....measure.cross_entropy import cross_entropy, log_probabilities
+from ....core.probing.closures import join_rows
+from ....networks.cross_entropy import cross_entropy, log_probabilities
+from ....networks.kl_search import Policy
 from .config import RewardConfig
 from .reference import Reference
 from .rollout import Rollout

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .... import files
-from ....perturb.substitution import substituted
+from ....networks.substitution import substituted
 
 # In a checkpoint. It holds a file for each parameter, under the parameter's name.
 FOLDER = "reference"

@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ....measure.cross_entropy import IGNORED
+from ....networks.cross_entropy import IGNORED
 from ..causal import LanguageModel, cache_rows
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from transformers import StoppingCriteria, StoppingCriteriaList
 
-from ....measure.cross_entropy import IGNORED
-from ....measure.randomness import Bookmark
+from ....core.probing.randomness import Bookmark
+from ....networks.cross_entropy import IGNORED
 from ..causal import LanguageModel, left_padded, token_list
 from ..chats import is_chat, prompt_tokens
 from .config import RewardConfig

@@ -18,8 +18,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from .... import files, fingerprints, signals
 from ....directions import noise
-from ....engines.policy import PolicyGradient
-from ....measure.cross_entropy import IGNORED
+from ....networks.cross_entropy import IGNORED
+from ....networks.kl_search import PolicyGradient
 from ....optimizers.layer_harp import LayerHARP
 from ..base import ForwardOnlyTrainer
 from ..causal import LanguageModel

@@ -1,0 +1,95 @@
+"""What the trust region and BFGS share: a centre that they improve, on one fixed function."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.calibration.diagnosis import Diagnosis, diagnose
+from ..core.calibration.units import likely_scales
+from .sampler import Sampler
+
+# Chosen: a first step is this share of an element's size, so that it never changes the sign.
+SHARE_OF_SIZE = 0.4
+# Chosen: the fewest queries in a step, so that measuring its origin is a small part of it.
+_SHORTEST_STEP = 16
+
+
+@dataclass(eq=False, kw_only=True)
+class LocalSearch(Diagnosis):
+    """Vectors hold only the free elements."""
+
+    centre: Tensor
+    loss: float  # at the centre
+    position: Tensor  # where the parameters were left: the centre, unless a scheduler slows them
+    sizes: Tensor  # each element's step in a first initial design, which stands for its scale
+    bounds: Tensor  # as given, in two rows
+    low: Tensor  # the same, tightened by any hidden constraints found
+    high: Tensor
+    age: int = 0  # steps taken
+    undefined: bool = False  # whether the latest trial had no finite loss
+    converged: bool = False  # whether it can find no lower point nearby
+
+    def add(self, points: Tensor, losses: list[float]) -> None:
+        """Keep these samples, if the method has a use for them."""
+
+    def extents(self) -> Tensor:
+        """How far the search reaches along each element."""
+        raise NotImplementedError
+
+    def move_to_best(self, points: Tensor, losses: list[float], margin: float = 0.0) -> bool:
+        """Centre on the lowest of these samples, if it is lower by more than `margin`."""
+        lowest = min(losses)
+        if better := lowest < self.loss - margin:
+            self.centre, self.loss = points[losses.index(lowest)], lowest
+        return better
+
+
+def first_sizes(sampler: Sampler) -> Tensor:
+    """A step for each element, from its start and its bounds."""
+    return SHARE_OF_SIZE * likely_scales(sampler.origin, sampler.low, sampler.high)
+
+
+def at_origin(sampler: Sampler, loss: float) -> dict[str, Any]:
+    """The fields of a search that starts where the parameters are."""
+    return {
+        "centre": sampler.origin,
+        "loss": loss,
+        "position": sampler.origin,
+        "sizes": first_sizes(sampler),
+        "bounds": torch.stack([sampler.low, sampler.high]),
+        "low": sampler.low,
+        "high": sampler.high,
+        "unsettled": 0,
+    }
+
+
+def queries_per_step(sampler: Sampler) -> int:
+    """A step ends with the first iteration that reaches this count."""
+    return max(2 * sampler.size + 2, _SHORTEST_STEP)
+
+
+def measure(sampler: Sampler, search: LocalSearch, points: Tensor) -> tuple[Tensor, list[float]]:
+    """Evaluate the rows, clipped to the search's bounds, and keep them."""
+    points, losses = sampler.evaluate(points.clamp(search.low, search.high))
+    search.add(points, losses)
+    return points, losses
+
+
+def what_changed(sampler: Sampler, search: LocalSearch) -> str:
+    """What has made the samples useless since the last step, if anything. Measures the origin."""
+    sampler.step.probe.centre()
+    if not torch.equal(sampler.origin, search.position):
+        return "the parameters were moved between steps"
+    if not torch.equal(torch.stack([sampler.low, sampler.high]), search.bounds):
+        return "the bounds were changed"
+    repeats, search.age = diagnose(sampler.step, search), search.age + 1
+    if search.noise:
+        search.add(search.position.expand(len(repeats), -1), repeats)
+    return "the closure changed between steps" if search.unsettled else ""
+
+
+def move(sampler: Sampler, search: LocalSearch, extents: Tensor) -> None:
+    """Plan the update to the centre."""
+    search.position, search.expected = sampler.move_toward(search.centre, search.loss, extents)

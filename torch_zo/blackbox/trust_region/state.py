@@ -1,0 +1,38 @@
+"""What the trust-region method remembers. Vectors hold only the free elements."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...core.state.records import later
+from ..local import LocalSearch
+
+
+@dataclass(eq=False, kw_only=True)
+class Region(LocalSearch):
+    """The trust region, centre + shape @ u for ‖u‖ ≤ 1, and the samples around it."""
+
+    points: Tensor  # recent samples, newest first, padded to a fixed number
+    losses: Tensor  # theirs, and infinity for the padding
+    shape: Tensor
+    inverse: Tensor  # of the shape
+    hessian: Tensor  # of the surrogate, with respect to u
+    readable: Tensor | None = later()  # the latest Hessian in θ that rounding did not spoil
+    failed: bool = False  # whether the latest trial was unsuccessful
+    geometry_probes: int = 0  # since the last trial whose failure was not blamed on the geometry
+    shrinkage: float = 1.0  # the region's size, over its largest since the last test for a kink
+    kinked: bool = False  # whether that test found one
+    record: float = math.inf  # the loss after the latest decrease that exceeded the noise
+    stalled: int = 0  # queries since then
+    restarted: bool = False  # whether it has restarted since then
+
+    def add(self, points: Tensor, losses: list[float]) -> None:
+        """Keep these samples, and drop the oldest."""
+        capacity = len(self.losses)
+        self.points = torch.cat([points, self.points])[:capacity]
+        self.losses = torch.cat([points.new_tensor(losses), self.losses])[:capacity]
+
+    def extents(self) -> Tensor:
+        return self.shape.norm(dim=1)

@@ -1,0 +1,116 @@
+"""The trainable parameters seen as one vector."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...directions import Directions, noise
+from . import shards
+
+Bounds = tuple[Any, Any] | None
+# Up to this many elements, flat state is float64 and a copy of the weights is always kept.
+SMALL = 1 << 16
+
+
+class Descent(NamedTuple):
+    """The update x ← x − rate · (Σ weights[j] · directions[j] / width + decay · x).
+
+    `rates`, `widths`, `decays` and `momenta` have one entry per parameter group. Where a
+    group's momentum is not zero, the bracket first passes through `buffers`, as in SGD.
+    """
+
+    directions: Any
+    weights: Sequence[float]
+    rates: Sequence[float]
+    widths: Sequence[float]
+    decays: Sequence[float]
+    momenta: Sequence[float]
+    buffers: Sequence[Tensor | None]
+
+
+class UpdateOverflow(ArithmeticError):
+    """An update would make a parameter infinite or NaN."""
+
+
+class Space(ABC):
+    """Moves the parameters to probe points and back, and applies the update.
+
+    A step calls `begin`, then `visit` for each probe, plans at most one update, and ends
+    with `stage` and `commit`, or with `restore`. Those last two allocate no tensor.
+    """
+
+    def __init__(self, params: list[Tensor], owners: list[int]) -> None:
+        self.params, self.owners = params, owners
+        self.sizes = [p.numel() for p in params]
+        self.size = sum(self.sizes)
+        self.starts = [shards.first_element(p) for p in params]
+        self.sharded = any(map(shards.is_sharded, params))
+        self.device = max(params, key=Tensor.numel).device
+        self.accelerators = list({p.device for p in params if p.device.type != "cpu"})
+        roomy = self.size <= SMALL and all(device.type != "mps" for device in self.accelerators)
+        wide = any(p.dtype == torch.float64 for p in params)
+        self.result_dtype = torch.float64 if wide else torch.float32
+        self.dtype = torch.float64 if roomy else self.result_dtype
+        self.resolution = max(torch.finfo(p.dtype).eps for p in params)
+        self.largest = min(torch.finfo(p.dtype).max for p in params)
+        self.seed = self.step = 0
+        self.bounds: list[Bounds] = []
+
+    def begin(self, seed: int, step: int, bounds: list[Bounds]) -> None:
+        """Take the current parameters as the origin of a step."""
+        self.seed, self.step, self.bounds = seed, step, bounds
+
+    def key(self, sample: int) -> int:
+        """The noise key of one sample of this step."""
+        return noise.sample_key(self.seed, self.step, sample)
+
+    def zeros(self, *shape: int) -> Tensor:
+        """State of the given shape, in the working precision, beside the parameters."""
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def limits(self, index: int, device: str | None = None) -> list[Tensor | None]:
+        """One parameter's bounds, rounded inward to its dtype so that rounding stays inside."""
+        p, limits = self.params[index], []
+        for limit, inward in zip(self.bounds[self.owners[index]] or (None, None), (1, -1)):
+            if limit is not None:
+                exact = torch.as_tensor(limit, dtype=torch.float64, device="cpu")
+                near = exact.to(p.dtype)
+                further = near.nextafter(near.new_tensor(inward * torch.inf))
+                limit = torch.where(inward * (near - exact) < 0, further, near)
+                limit = limit.to(device or p.device)
+            limits.append(limit)
+        return limits
+
+    @abstractmethod
+    def draw(self, directions: Directions, count: int, first: int = 0) -> Any:
+        """This step's directions number first..first+count, as a sequence."""
+
+    @abstractmethod
+    def widen(self, directions: Any, widths: Sequence[float]) -> Any:
+        """The directions with each group's part multiplied by its width."""
+
+    @abstractmethod
+    def squares(self) -> list[float]:
+        """The sum of squares of each parameter; of this rank's piece if it is streamed."""
+
+    @abstractmethod
+    def visit(self, direction: Any, size: float) -> None:
+        """Set the parameters to origin + size · direction; None is the origin."""
+
+    @abstractmethod
+    def descend(self, descent: Descent) -> None:
+        """Plan an update along this step's directions."""
+
+    def stage(self) -> None:  # noqa: B027
+        """Allocate whatever `commit` still needs."""
+
+    @abstractmethod
+    def commit(self) -> None:
+        """Apply the planned update, or return to the origin. Safe to repeat if interrupted."""
+
+    @abstractmethod
+    def restore(self) -> None:
+        """Return to the origin and drop any plan. Safe to repeat."""

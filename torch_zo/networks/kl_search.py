@@ -1,0 +1,167 @@
+"""Policy-gradient steps, sized by the KL divergence that they are measured to cause.
+
+The closure's losses are those of sampled tokens, weighted by advantages. The direction is their
+plain gradient, as guided steps estimate it. A reward is a noisy signal, and what it teaches lies in
+the few directions that all tokens share, which a natural gradient would shorten the most.
+
+The length comes from a line search, as in Schulman et al., "Trust Region Policy Optimization". A
+trial runs the model as if the step had been taken. For short steps the divergence grows with the
+square of the length, so the next length is
+
+    length · √(target / divergence).
+
+Rounding adds a divergence of its own, which hardly falls with the length. In 16 bits it can exceed
+the target. There a trial is trusted only if a shorter one shows that square law. If not, trials
+grow until they rise clear of the rounding, and the law gives the step's length from there.
+"""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..core.engine import Setup
+from ..core.perturb.space import UpdateOverflow
+from ..core.step import Step
+from .engine import GuidedOrProbing
+from .guided.state import GuidedState
+from .options import LayerOptions
+from .rows import RowProber
+
+# Chosen: a trial within this factor of the right length is corrected, and not repeated.
+_NEAR = 2.0
+# Chosen: one trial changes the length by at most this factor, and a step makes at most so many.
+_FARTHEST, _MOST_TRIALS = 10.0, 8
+# Chosen: the square law holds if a trial at a quarter of the length has a sixteenth of the
+# divergence, within a factor of 2. Rounding then makes up less than 7% of it.
+_SHORTER = 4.0
+# Chosen: beyond this many nats the divergence grows more slowly than the square, so trials stop.
+_LONG = 0.25
+
+
+class Policy(ABC):
+    """The closure of a step."""
+
+    divergence = 0.0  # of the step that was planned
+    coarse = False  # whether the model computes in less than float32
+
+    @abstractmethod
+    def __call__(self) -> Tensor:
+        """The weighted losses. The first call is at the weights that drew the samples."""
+
+    @abstractmethod
+    def target(self) -> float:
+        """The divergence to aim for, in nats a token. All ranks must give the same."""
+
+    @abstractmethod
+    def divergences(self) -> Tensor:
+        """At some of the sampled positions, the KL divergence from the first call's policy."""
+
+    @abstractmethod
+    def before_changing(self, params: list[Tensor]) -> None:
+        """The step is about to write to these."""
+
+
+@dataclass(eq=False, kw_only=True)
+class PolicyState(GuidedState):
+    """What the latest step found."""
+
+    length: float = 1.0  # as a multiple of the step that was first planned
+    room: int | None = None  # the positions that a guided step can keep
+
+
+class PolicyGradient(GuidedOrProbing):
+    """Takes a `Policy` as its closure."""
+
+    natural = comparable_losses = False
+
+    def __init__(self, setup: Setup[LayerOptions]) -> None:
+        super().__init__(setup)
+        assert setup.model is not None
+        self._model = setup.model.module
+
+    def fresh(self) -> PolicyState:
+        return PolicyState(**vars(super().fresh()))
+
+    def needs_guidance(self, probe: RowProber) -> bool:
+        return True
+
+    def advance(self, step: Step, state: Any) -> None:
+        probe, policy = step.probe, step.probe.closure
+        assert isinstance(probe, RowProber) and isinstance(policy, Policy)
+        super().advance(step, state)
+        state.room = self.room(state.guide) if state.guided and state.guide else None
+        if not (products := self.space.withdraw()):
+            return
+        # A scheduler's multiplier has scaled the products already.
+        target = policy.target() * float(step.groups[0]["lr"]) ** 2
+
+        def trial(length: float) -> float:
+            with self.space.previewed(self._model, [each.times(length) for each in products]):
+                return _divergence(probe, policy)
+
+        length, divergence = _search(trial, state.length, target, policy.coarse)
+        if divergence:
+            state.length, policy.divergence = length, divergence
+            policy.before_changing([product.param for product in products])
+            self.space.plan([product.times(length) for product in products])
+
+
+def _search(
+    trial: Callable[[float], float], length: float, target: float, coarse: bool
+) -> tuple[float, float]:
+    """The length, and its divergence."""
+    short, long, found = 0.0, math.inf, 0.0
+    for _ in range(_MOST_TRIALS):
+        divergence = trial(length)
+        factor = (target / divergence) ** 0.5 if divergence else math.inf
+        if coarse and factor <= _NEAR and divergence < _LONG:
+            shorter = trial(length / _SHORTER)
+            if not _obey_law(shorter, divergence):
+                return _beyond_rounding(trial, length, [shorter, divergence], target)
+        if 1 / _NEAR <= factor <= _NEAR:
+            return length * factor, target
+        if factor > 1:
+            short, found = length, divergence
+        else:
+            long = length
+        length *= min(max(factor, 1 / _FARTHEST), _FARTHEST)
+        if not short < length < long:  # The square law has failed, so bisect.
+            length = (short * long) ** 0.5
+    if not short:
+        raise UpdateOverflow
+    return short, found
+
+
+def _beyond_rounding(
+    trial: Callable[[float], float], length: float, found: list[float], target: float
+) -> tuple[float, float]:
+    """The same, where the divergences `found` at a shorter trial and at `length` broke the law.
+
+    Rounding cancels in the difference of two trials, so any two that differ clearly give a length.
+    """
+    while len(found) < _MOST_TRIALS and found[-1] < _LONG and not _obey_law(*found[-2:]):
+        found.append(trial(length * _SHORTER ** (len(found) - 1)))
+    pairs = [(at, a, b) for at, (a, b) in enumerate(itertools.pairwise(found)) if a < b < math.inf]
+    if not pairs:
+        raise UpdateOverflow
+    # If the law never held, the longer trials have passed the range in which it does.
+    lawful = [each for each in pairs if _obey_law(*each[1:])]
+    at, a, b = next(iter(lawful or [p for p in pairs if p[2] >= _NEAR * p[1]]), pairs[-1])
+    own = (b - a) / (1 - _SHORTER**-2)
+    factor = min((target / own) ** 0.5, _NEAR)
+    return length * _SHORTER**at * factor, own * factor**2
+
+
+def _obey_law(shorter: float, longer: float) -> bool:
+    return _SHORTER**2 * shorter / _NEAR <= longer <= _SHORTER**2 * shorter * _NEAR
+
+
+def _divergence(probe: RowProber, policy: Policy) -> float:
+    """One query."""
+    probe.queries += 1
+    return float(probe.gather(policy.divergences).mean().nan_to_num(math.inf, math.inf).clamp(0))

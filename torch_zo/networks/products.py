@@ -1,0 +1,129 @@
+"""Updates that are products of two thin matrices, added to weights without being formed whole."""
+
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..core.perturb.backends.rounding import HALF_DTYPES, ROUNDING_SCRATCH, round_randomly
+from ..core.perturb.space import UpdateOverflow
+from ..core.perturb.streamed import StreamedSpace, Write
+from ..directions import noise
+from .substitution import substituted
+
+# Elements of a weight to update at a time.
+_CHUNK = 1 << 16
+
+
+class Product(NamedTuple):
+    """Adds factor · leftᵀ · right to a parameter, seen as a matrix with its first axis as rows.
+
+    With several `groups`, the parameter holds only that many diagonal blocks of the product.
+    """
+
+    param: Tensor
+    left: Tensor
+    right: Tensor
+    groups: int = 1
+    factor: float = 1.0
+
+    def times(self, factor: float) -> "Product":
+        """The same change, scaled."""
+        return self._replace(factor=self.factor * factor)
+
+
+class ProductSpace(StreamedSpace):
+    """A streamed space that can also plan such an update.
+
+    It may also update `spares`, which are in no group and follow the first.
+    """
+
+    def __init__(self, params: list[Tensor], owners: list[int], spares: list[Tensor]) -> None:
+        self._planned: list[Product] = []
+        super().__init__(params, owners, True)
+        self._numbers = {p: number for number, p in enumerate(dict.fromkeys(params + spares))}
+
+    @property
+    def writable(self) -> set[Tensor]:
+        """The groups' parameters and the spares."""
+        return set(self._numbers)
+
+    def owner(self, p: Tensor) -> int:
+        """The number of the group whose settings apply to a parameter."""
+        number = self._numbers[p]
+        return self.owners[number] if number < len(self.owners) else 0
+
+    def plan(self, products: list[Product]) -> None:
+        """Plan to add all of these."""
+        if products:
+            self._plan([self._addition(each) for each in self._checked(products)])
+            self._planned = products
+
+    def withdraw(self) -> list[Product]:
+        """Drop this step's plan, and return those of its products that change anything."""
+        products, self._planned, self._writes = self._planned, [], []
+        return self._checked(products)
+
+    def previewed(self, model: nn.Module, products: list[Product]) -> AbstractContextManager[None]:
+        """Within this block the model runs as if these had been added, rounding included."""
+        products = self._checked(products)
+
+        def add_to(p: Tensor) -> None:
+            for product in products:
+                if product.param is p:
+                    self._addition(product)()
+
+        return substituted(model, {each.param for each in products}, add_to)
+
+    def restore(self) -> None:
+        self._planned = []
+        super().restore()
+
+    def commit(self) -> None:
+        self._planned = []
+        super().commit()
+
+    def _checked(self, products: list[Product]) -> list[Product]:
+        """Those that are not zero. None may overflow."""
+        for p, left, right, _, factor in products:
+            largest = min(self.largest, torch.finfo(p.dtype).max)
+            if not factor * float(left.abs().amax(1) @ right.abs().amax(1)) < largest:
+                raise UpdateOverflow
+        return [each for each in products if each.left.any() and each.right.any()]
+
+    def _addition(self, product: Product) -> Write:
+        """With its memory allocated."""
+        p, left, right, groups, factor = product
+        wide = torch.promote_types(p.dtype, torch.float32)
+        names = ("product", "wide", *ROUNDING_SCRATCH) if p.dtype != wide else ("product",)
+        longest = min(p.numel(), max(_CHUNK, p[0].numel()))
+        self._workspace.scratch(p.device).reserve(names, longest, wide.itemsize)
+        left = left if factor == 1 else factor * left
+        return partial(self._add, p, left.to(p.device, wide), right.to(p.device, wide), groups)
+
+    def _add(self, p: Tensor, left: Tensor, right: Tensor, groups: int) -> None:
+        number, start = self._numbers[p], 0
+        key, rows = noise.fold(self.key(noise.ROUNDING), number), max(1, _CHUNK // p[0].numel())
+        scratch, lefts, rights = (
+            self._workspace.scratch(p.device),
+            left.chunk(groups, 1),
+            right.chunk(groups, 1),
+        )
+        for block, own_left, own_right in zip(p.chunk(groups), lefts, rights):
+            for view, columns in zip(block.split(rows), own_left.split(rows, 1)):
+                if len(columns) == 1 and p.dtype == left.dtype and view.ndim == 2:
+                    view.addcmul_(columns.T, own_right)  # A matrix product is slow at rank 1.
+                    continue
+                flat = scratch("product", view.numel(), left.dtype)
+                moved = torch.mm(columns.T, own_right, out=flat.view(len(view), -1)).view(
+                    view.shape
+                )
+                if p.dtype in HALF_DTYPES:
+                    moved.add_(scratch("wide", len(flat), left.dtype).view(view.shape).copy_(view))
+                    round_randomly(flat, p.dtype, key, start, scratch)
+                    view.copy_(moved)
+                else:
+                    view.add_(moved)
+                start += view.numel()
