@@ -11,7 +11,8 @@ evaluation. The methods:
     adam:RATE   Adam on all trainable weights, charged three forwards a step
     same:RATE   Adam on the layers that guided steps tune, charged one forward a step
     linear:C    logistic regression on the frozen features of as many batches, with this C
-    mezo:RATE, or the name of another class of torch_zo, as in `benchmarks.finetuning`
+    mezo:RATE   MeZO's update (Gaussian directions, eps 1e-3), run through ZOSGD for speed
+    HARP        that class of torch_zo, or any other, untuned
 
 Adam's rate falls linearly to zero at --forwards, so only its last mark shows it at its best.
 --constant keeps the rate as it is.
@@ -28,7 +29,6 @@ from torch import Tensor
 
 import torch_zo as zo
 
-from .finetuning import make_optimizer, take_step
 from .learning_tasks import IGNORED, TASKS, Batch, Task, add_arguments, check_arguments
 
 
@@ -40,13 +40,15 @@ class Learner:
         self.name, _, rate = method.partition(":")
         if self.name == "same":
             _keep_to_guided_layers(task)
+        params = [p for p in task.model.parameters() if p.requires_grad]
         if self.name in ("adam", "same"):
-            params = [p for p in task.model.parameters() if p.requires_grad]
             self.opt: Any = torch.optim.Adam(params, float(rate), fused=True)
         elif self.name in ("guided", "probing"):
             self.opt = zo.LayerHARP(task.model)
+        elif self.name == "mezo":
+            self.opt = zo.ZOSGD(params, float(rate), 1e-3, directions="gaussian")
         else:
-            self.opt = make_optimizer(method, task.model)
+            self.opt = getattr(zo, method)(params)
 
     def losses(self, batch: Batch) -> Tensor:
         """The closure."""
@@ -63,7 +65,11 @@ class Learner:
         """One update, in a run of `budget` forwards."""
         if isinstance(self.opt, torch.optim.Adam):
             self.opt.param_groups[0]["lr"] = self.opt.defaults["lr"] * (1 - self.forwards / budget)
-        take_step(self.opt, lambda: self.losses(batch))
+            self.opt.zero_grad()
+            self.losses(batch).backward()
+            self.opt.step()
+        else:
+            self.opt.step(lambda: self.losses(batch))
 
 
 def _keep_to_guided_layers(task: Task) -> None:

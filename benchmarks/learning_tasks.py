@@ -11,19 +11,15 @@ from torch import Tensor, nn
 from transformers import AutoTokenizer
 
 from torch_zo.attacks import mnist
-from torch_zo.finetuning.described import Rows, TextClassifier, with_independent_rows
-from torch_zo.finetuning.examples import batch_at
+from torch_zo.finetuning.classification import Classification
+from torch_zo.finetuning.examples import Examples, batch_at
 
-from .finetuning import DESCRIPTIONS
 from .language_models import load_generator
 from .texts import read_rows
 
 _KINDS = ("an abbreviation", "a description", "an entity", "a number", "a person", "a place")
 ANSWERS = {kind.split()[1]: kind for kind in _KINDS}
-TEXTS = {
-    "sst2": ("dev.tsv", DESCRIPTIONS),
-    "trec": ("test.tsv", {key: f"This question asks for {kind}." for key, kind in ANSWERS.items()}),
-}
+TEXTS = {"sst2": "dev.tsv", "trec": "test.tsv"}  # with the file of each that is held out
 IGNORED = -100
 # A model's input, and its labels.
 Batch = tuple[Any, Tensor]
@@ -38,17 +34,22 @@ class Task(NamedTuple):
 
 
 def text_task(args: argparse.Namespace, seed: int) -> Task:
-    """Classify sentences, in batches of 16."""
-    held_out, descriptions = TEXTS[args.task]
-    train, dev = (read_rows(args.data / args.task / name) for name in ("train.tsv", held_out))
-    model = with_independent_rows(args.model, descriptions, args.lora)
-    model.to(getattr(torch, args.dtype))
+    """Classify sentences in batches of 16, with the model that `torch-zo finetune` builds."""
+    files = "train.tsv", TEXTS[args.task]
+    train, dev = (read_rows(args.data / args.task / name) for name in files)
+    task = Classification(args.model, None, sorted({label for _, label in train}))
+    task.prepare(args.lora, None, ("sentence", "label"), False)
+    task.begin(train)
+    model = task.model.to(getattr(torch, args.dtype))
+
+    def encode(rows: Examples) -> Batch:
+        return task.encode(rows, task.limit)
+
     return Task(
         model,
-        model,
-        lambda step: model.encode(batch_at(train, step, args.rows or 16, seed)),
-        [model.encode(rows) for rows in _by_length(dev)],
-        model.embed if isinstance(model, TextClassifier) else None,
+        lambda compute: compute(),
+        lambda step: encode(batch_at(train, step, args.rows or 16, seed)),
+        [*map(encode, _by_length(dev))],
     )
 
 
@@ -73,7 +74,7 @@ def generation_task(args: argparse.Namespace, seed: int) -> Task:
     def pad(rows: list[list[int]], value: int = 0) -> Tensor:
         return nn.utils.rnn.pad_sequence([*map(torch.tensor, rows)], True, value)
 
-    def encode(batch: Rows) -> Batch:
+    def encode(batch: Examples) -> Batch:
         prompts = tokenizer([prompt(*row) for row in batch])["input_ids"]
         texts = tokenizer([f" {text.strip()}\n" for text, _ in batch])["input_ids"]
         if model.config.is_encoder_decoder:
@@ -135,7 +136,7 @@ def _drawn(images: Tensor, labels: Tensor, size: int, seed: int, step: int) -> B
     return images[rows], labels[rows]
 
 
-def _by_length(rows: Rows) -> list[Rows]:
+def _by_length(rows: Examples) -> list[Examples]:
     rows = sorted(rows, key=lambda row: len(row[0]))
     return [rows[at : at + 32] for at in range(0, len(rows), 32)]
 

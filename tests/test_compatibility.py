@@ -78,10 +78,10 @@ def test_a_released_turn_of_cmaes_loads_whole_and_continues(folder):
     x, opt, closure = start("HARP")
     opt.load_state_dict(saved)
     assert holds_all_of(opt, saved)
-    before = opt._runner.state
-    x.data.copy_(before.region.centre)
+    before = opt._runner.state.states["cmaes"]
+    x.data.copy_(before.search.centre)
     opt.step(closure)
-    assert opt._runner.state.strategy.generation > before.strategy.generation
+    assert opt._runner.state.states["cmaes"].strategy.generation > before.strategy.generation
 
 
 def layered(**gains):

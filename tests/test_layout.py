@@ -6,7 +6,6 @@ import importlib.util
 import re
 from pathlib import Path
 
-import pytest
 import torch
 
 import torch_zo as zo
@@ -21,8 +20,9 @@ MODULES = {
 LAYERS = re.findall(
     r"^\| `(\w+)(?:/|\.py)` \|", (PACKAGE.parent / "CONTRIBUTING.md").read_text(), re.M
 )
-RULES = [name for name in MODULES if name.split(".")[1] in ("tuning", "engines")]
-SPACES = [f"torch_zo.perturb.{name}" for name in ("space", "dense", "streamed")]
+NUMERICAL = r"\.(blackbox|papers|networks|core\.(calibration|trend|line_search))"
+RULES = [name for name in MODULES if re.search(NUMERICAL, name)]
+SPACES = [f"torch_zo.core.perturb.{name}" for name in ("space", "dense", "streamed")]
 SELF_EXPLAINING = {0, 1, 2, 0.5}
 
 
@@ -48,7 +48,7 @@ def test_the_map_lists_every_package():
 def test_imports_point_down_the_map():
     depth = {layer: place for place, layer in enumerate(["__init__", *LAYERS])}
     edges = [(name, other) for name in MODULES for other in imports(name)]
-    assert ("torch_zo.perturb.streamed", "torch_zo.perturb.backends.fused") in edges
+    assert ("torch_zo.core.perturb.streamed", "torch_zo.core.perturb.backends.fused") in edges
     assert [(a, b) for a, b in edges if depth[a.split(".")[1]] > depth[b.split(".")[1]]] == []
     assert [(a, b) for a, b in edges if ".backends." in a and b in SPACES] == []
 
@@ -70,24 +70,31 @@ def test_optimizers_holds_only_public_classes():
     assert sorted(getattr(node, "name", "") for node in defined) == sorted(public)
 
 
-@pytest.mark.parametrize("method", [*CLASSES, zo.LayerHARP])
-def test_a_public_class_is_at_most_three_below_torchs(method):
-    assert method.__mro__.index(torch.optim.Optimizer) <= 3
+def test_a_public_class_is_at_most_three_below_torchs():
+    assert max(each.__mro__.index(torch.optim.Optimizer) for each in (*CLASSES, zo.LayerHARP)) <= 3
 
 
-@pytest.mark.parametrize("name", RULES)
-def test_every_tuning_constant_has_a_name_and_a_reason(name):
+def unexplained_numbers(name):
     text = MODULES[name].read_text()
-    lines, faults = text.splitlines(), []
     for statement in ast.parse(text).body:
         for node in statement.body if isinstance(statement, ast.ClassDef) else [statement]:
             numbers = {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
-            bare = {n for n in numbers if isinstance(n, int | float)} - SELF_EXPLAINING
-            above = "\n".join(lines[: node.lineno - 1])
-            explained = re.search(r"# (Published|Derived|Chosen|Guard): .*(\n *#.*)*\Z", above)
-            cited = isinstance(node, ast.FunctionDef) and ast.get_docstring(node) or ""
-            if bare and not (
-                (isinstance(node, ast.Assign) and explained) or cited.startswith("Published: ")
-            ):
-                faults.append((node.lineno, bare))
-    assert faults == []
+            if bare := {n for n in numbers if isinstance(n, int | float)} - SELF_EXPLAINING:
+                above = "\n".join(text.splitlines()[: node.lineno - 1])
+                explained = re.search(r"# (Published|Derived|Chosen|Guard): .*(\n *#.*)*\Z", above)
+                cited = isinstance(node, ast.FunctionDef) and ast.get_docstring(node) or ""
+                if not (
+                    isinstance(node, ast.Assign) and explained or cited.startswith("Published:")
+                ):
+                    yield name, node.lineno, bare
+
+
+def test_every_tuning_constant_has_a_name_and_a_reason():
+    assert len(RULES) > 100 and [each for name in RULES for each in unexplained_numbers(name)] == []
+
+
+def test_no_program_reads_an_optimizers_private_attributes():
+    private = r"\b(opt|optimizer|_zeroth_order\(\))\._[a-z]"
+    users = [name for name in MODULES if name.split(".")[1] not in ("core", "optimizers")]
+    assert re.search(private, MODULES["torch_zo.core.handle"].read_text().replace("._opt", ".opt"))
+    assert [name for name in users if re.search(private, MODULES[name].read_text())] == []

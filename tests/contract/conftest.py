@@ -1,6 +1,6 @@
 """The tables of configurations that the contract tests run over.
 
-A test that takes `case` runs on every algorithm, and fails if another took all its steps. A mark
+A test that takes `case` runs on every algorithm, and fails unless that algorithm took a step. A mark
 from this file widens or narrows that.
 """
 
@@ -13,7 +13,7 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import uses_kernels
-from torch_zo.core import log as selection
+from torch_zo.core import selection
 
 PAPER = {"recursion": "paper", "lr": 0.1, "eps": 0.1, "damping": 9.0}
 
@@ -93,8 +93,11 @@ ENGINES = [
     Case(zo.KWNewton, "kw_newton", {"inference": "random_scaling"}),
     Case(zo.HARP, "quasi_newton", {"engine": "quasi_newton"}, medium=True),
     Case(zo.HARP, "bfgs", medium=True),
-    Case(zo.SteinNewton, "quasi_newton", {"engine": "quasi_newton", "hessian": "lowrank"}),
+    Case(zo.HARP, "quasi_newton", {"engine": "quasi_newton", "hessian": "lowrank"}),
     Case(zo.HARP, "cmaes", {"engine": "cmaes"}),
+    Case(zo.HARP, "spsa", {"engine": "spsa"}),
+    Case(zo.HARP, "sqp", {"engine": "sqp"}),
+    Case(zo.HARP, "gauss_newton", {"engine": "gauss_newton"}),  # The loss is its one residual.
     Case(zo.HARP, "per_tensor", large=True),
     Case(zo.HARP, "hinge", {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
     Case(zo.HARP, "harp", {"hessian": "diagonal", "rank": 2, "directions": "gaussian"}),
@@ -104,12 +107,12 @@ ENGINES = [
 VARIANTS = [
     Case(zo.AKW, "akw"),
     Case(zo.KWNewton, "kw_newton"),
-    Case(zo.SteinNewton, "trust_region", {"engine": "trust_region"}),
+    Case(zo.HARP, "trust_region", {"engine": "trust_region"}),
     Case(zo.ZOSGD, "zosgd", {"lr": 0.01, "eps": 0.02, "momentum": 0.5, "weight_decay": 0.01}),
     Case(zo.ZOSGD, "zosgd", {"samples": 2, "directions": "gaussian"}, large=True),
     Case(zo.ZOSGD, "zosgd", {"penalty": ridge, "floor": 0.0, "directions": "blurred"}),
     Case(zo.HARP, "zosgd", {"directions": "blurred"}),
-    Case(zo.HARP, "per_tensor", {"engine": "pools", "hessian": "diagonal"}),
+    Case(zo.HARP, "per_tensor", {"engine": "per_tensor", "hessian": "diagonal"}),
     Case(zo.HARP, "quasi_newton", {"hessian": "diagonal"}),
     *(Case(zo.SPSA2, "spsa2", {"hessian": h}) for h in ("diagonal", "lowrank")),
     *(
@@ -164,7 +167,7 @@ def case(request, device):
     with mock.patch.object(selection, "log_hand_over") as log:
         yield replace(given, device=device, dtype=supported(given.dtype, device))
     ran = {call.args[2] for call in log.call_args_list}
-    assert not ran or given.algorithm_on(device) in ran
+    assert given.algorithm_on(device) in ran or request.node.get_closest_marker("stepless")
 
 
 def supported(dtype, device):

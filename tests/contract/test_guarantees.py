@@ -20,6 +20,7 @@ from tests.helpers import (
     spend,
     tensors_in,
     through_disk,
+    vector,
 )
 from torch_zo.core.migrations import FORMAT
 
@@ -27,10 +28,15 @@ from .conftest import ENGINES, SPACES, VARIANTS, bowl, every_dtype, every_varian
 
 
 def test_the_table_reaches_every_algorithm_engine_and_space():
-    offered = {engine for method in CLASSES for engine in method._engines}
-    assert {case.algorithm for case in ENGINES} == {"bfgs", *(each.algorithm for each in offered)}
+    every = [
+        method([vector([1.0])], engine=offer.name)._runner.engine
+        for method in CLASSES
+        for offer in method._engines
+    ]
+    offered = {name for engine in every for name in getattr(engine, "members", [engine.algorithm])}
+    assert {case.algorithm for case in ENGINES} == offered
     engines = [case.start()[1]._runner.engine for case in ENGINES + VARIANTS]
-    assert set(map(type, engines)) == offered
+    assert set(map(type, engines)) == set(map(type, every))
     spaces = [type(engine.space) for engine in engines]
     assert set(spaces[: len(SPACES)]) == set(spaces)
 

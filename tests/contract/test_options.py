@@ -6,11 +6,12 @@ import torch
 import torch_zo as zo
 from tests.helpers import CLASSES, F64, run, same_bits, same_state, seeds, snapshot, spend, vector
 
-from .conftest import bowl, every_space
+from .conftest import USUAL, bowl, every_space, over
 
 every_method = pytest.mark.parametrize("method", CLASSES)
 
 
+@over([case for case in USUAL if case.algorithm != "gauss_newton"])  # It refuses `maximize`.
 def test_maximize_mirrors_minimize(case):
     params, opt, closure = case.start()
     others, climber, other_closure = case.start(maximize=True)
@@ -38,7 +39,7 @@ def test_batches_give_the_same_run(case):
     params, opt, _ = case.start()
     if case.large and case.method is zo.ZOAdaMM:
         params, opt, _ = case.start(project=lambda flat: flat)  # Batches take the dense path too.
-    elif case.large or opt.engine == "pools":
+    elif case.large or opt.engine == "per_tensor":
         with pytest.raises(ValueError, match="plain closure"):
             opt.step(zo.Batched(lambda *stacks: None))
         return

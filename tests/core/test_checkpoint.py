@@ -31,7 +31,7 @@ def test_checkpoints_and_pickles_pass_through_each_later_migration(monkeypatch):
     assert opt.state[x]["shared"]["format"] == now + 2 and same_state(saved, before)
 
 
-@pytest.mark.parametrize("key", ["options", "method", "shapes", "caution", "scales"])
+@pytest.mark.parametrize("key", ["options", "method", "shapes", "backoff", "scales"])
 def test_a_missing_entry_is_reported_as_damage(key):
     _, opt = stepped()
     saved = opt.state_dict()

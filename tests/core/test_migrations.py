@@ -9,7 +9,7 @@ import torch
 
 from tests.helpers import same_bits, same_state, tensors_in
 from tests.scripts.record_release import RUNS, advance, minimize, rosenbrock, start
-from torch_zo.core.migrations import migrate
+from torch_zo.core.migrations.early import from_format_2
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 SAVED = [
@@ -59,9 +59,12 @@ def test_a_checkpoint_and_a_pickle_continue_alike(path, name):
 
 def test_a_released_trust_region_goes_on_with_its_samples():
     opt = pickle.loads((FIXTURES / "6a3549f" / "smooth.pickle").read_bytes())
-    age = opt._runner.state.region.age
+    age = opt._runner.state.states["trust_region"].search.age
     advance(opt, "smooth", [4])
-    assert opt.algorithm == "trust_region" and opt._runner.state.region.age == age + 1
+    assert (
+        opt.algorithm == "trust_region"
+        and opt._runner.state.states["trust_region"].search.age == age + 1
+    )
 
 
 @pytest.mark.parametrize("commit", ["20d8ba4", "6a3549f"])
@@ -101,5 +104,5 @@ def test_saved_calls_that_the_run_no_longer_asks_for_still_count(tmp_path):
 def test_the_empty_dicts_that_a_distributed_checkpoint_dropped_come_back():
     guide = {"links": {"norm": {"block": {"norm": "norm"}}, "plain": {}}}
     links = {"norm": {"block": {"norm": "norm", "inner": {}}}, "plain": {}}
-    whole = migrate({"format": 2, "guide": guide})["guide"]
+    whole = from_format_2({"guide": guide})["guide"]
     assert whole == {"links": links, "inputs": {}, "outputs": {}}

@@ -1,7 +1,7 @@
 import pytest
 import torch
 from accelerate import Accelerator
-from accelerate.state import AcceleratorState, GradientState
+from accelerate.state import AcceleratorState, GradientState, PartialState
 from torch import nn
 
 import torch_zo as zo
@@ -46,7 +46,8 @@ def test_accumulation_and_a_scaler_are_refused():
     accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
     with pytest.raises(ValueError, match="inside one closure"):
         accelerator.prepare(zo.ZOSGD(net.parameters()))
-    accelerator.scaler = scaler = torch.amp.GradScaler("cpu")
+    accelerator.state._mixed_precision, PartialState().device = "fp16", torch.device("cuda")
+    accelerator.state.device, scaler = PartialState().device, torch.amp.GradScaler("cpu")
     with pytest.raises(ValueError, match="bfloat16"):
         accelerator.prepare(zo.ZOSGD(net.parameters()))
     scaler.scale(torch.ones(()))

@@ -234,7 +234,7 @@ class Lengths(tf.TrainerCallback):
     seen = ()
 
     def on_step_end(self, args, state, control, optimizer, **_):
-        self.seen += (optimizer.optimizer._runner.state.length,)
+        self.seen += (optimizer.optimizer._runner.state.rule.length,)
 
 
 @seeds(3)

@@ -163,7 +163,10 @@ def test_a_huge_bound_is_no_scale(bounds, size):
 
 def test_an_engine_that_cannot_keep_probes_inside_says_so():
     with pytest.raises(ValueError, match="outside the bounds"):
-        minimize(bowl, [0.0], bounds=(0, 1), engine="pools")
+        minimize(bowl, [0.0], bounds=(0, 1), engine="per_tensor")
     assert (
-        minimize(bowl, [0.0], bounds=(0, 1), engine="pools", probe_inside=False, budget=60).loss < 5
+        minimize(
+            bowl, [0.0], bounds=(0, 1), engine="per_tensor", probe_inside=False, budget=60
+        ).loss
+        < 5
     )

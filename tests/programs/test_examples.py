@@ -19,8 +19,6 @@ from tests.helpers import numbers
 from tests.integrations import tiny_models
 from tests.newcomer import ROOT
 
-from .test_text_tuning import save_task
-
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 early = pytest.mark.xdist_group("examples")  # A group starts first, so these do not end last.
 LEAD = int(os.environ.get("SEEDS", 3))
@@ -117,18 +115,6 @@ def test_qiskit_vqe(mostly):
         return found < 0.3 < start
 
     mostly(succeeded, "qiskit_vqe", "--qubits", 2, "--queries", 200)
-
-
-@early
-def test_finetune_text(mostly, newcomer, tmp_path):
-    def succeeded(printed):
-        before, after = numbers(r"loss ([\d.]+),", printed)
-        out = newcomer.folder / "outputs/finetune_text"
-        assert (out / "model/config.json").is_file()
-        shutil.rmtree(out)  # The next seed is another run.
-        return after < before and numbers(r"accuracy ([\d.]+)%", printed)[-1] == 100
-
-    mostly(succeeded, "finetune_text", *save_task(tmp_path), "--forwards", 60)
 
 
 @early

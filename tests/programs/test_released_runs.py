@@ -12,6 +12,7 @@ from tests.helpers import holds_all_of, run, same_state, shared_of
 from tests.scripts import record_programs as released
 from torch_zo import commands
 from torch_zo.core.checkpoint import shared_part
+from torch_zo.core.migrations import migrate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:torch.distributed is")
 
@@ -32,7 +33,7 @@ def test_finetune_and_predict(name, capsys):
     new = torch.load(f"{name}/checkpoint.pt")
     assert same_state(old["weights"], new["weights"]) and new["progress"]["best"][0] == old["step"]
     ours, theirs = (shared_part(each["optimizer"], "") for each in (new, old))
-    assert same_state(ours, theirs | {"format": ours["format"]})
+    assert same_state(ours, migrate(theirs))
     released.finetune(name, 35)
     printed = capsys.readouterr().out
     assert "resuming after 25" in printed and "kept the weights after 3" in printed
@@ -61,7 +62,7 @@ def test_a_distributed_checkpoint_is_refused_until_it_is_converted():
     dcp_to_torch_save("distributed", "whole.pt")
     opt.load_state_dict(torch.load("whole.pt")["opt"])
     whole = shared_part(torch.load("given_gains.pt")["opt"], "")
-    assert same_state(shared_of(opt), whole | {"format": shared_of(opt)["format"]})
+    assert same_state(shared_of(opt), migrate(whole))
 
 
 def test_ask_tell():

@@ -12,7 +12,7 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 USERS_OF_TRANSFORMERS = "torch_zo.integrations.transformers."
 BAD_FLAGS = {
     "exact_match": ["--forwards=-1", f"--seed={2**64}"],
-    "finetune_text m f": [
+    "torch_zo.commands finetune m f": [
         "--batch-size=0",
         "--forwards=-1",
         f"--seed={2**64}",
@@ -64,7 +64,6 @@ def test_the_command_names_its_missing_extra_at_once(newcomer):
         ("examples/exact_match.py", "mlxtend", "examples"),
         ("examples/quantized_adaptation.py", "mlxtend", "examples"),
         ("examples/quantile_regression.py", "statsmodels", "examples"),
-        ("examples/finetune_text.py", "transformers", "transformers"),
         ("examples/tune_on_reward.py", "transformers", "transformers"),
         ("examples/qiskit_vqe.py", "qiskit", "qiskit"),
         ("torch_zo/integrations/scipy.py", "scipy", "scipy"),
@@ -76,7 +75,7 @@ def test_so_do_the_examples_and_integrations(file, module, extra, monkeypatch):
         monkeypatch.setitem(sys.modules, name, None)
     for name in [name for name in sys.modules if name.startswith(USERS_OF_TRANSFORMERS)]:
         monkeypatch.delitem(sys.modules, name)
-    monkeypatch.setattr(sys, "argv", [file, *["model", "file"] * ("finetune" in file)])
+    monkeypatch.setattr(sys, "argv", [file])
     home = file.rpartition("/")[0].replace("/", ".")
     package = {"__package__": home} if file.startswith("torch_zo") else {}
     with pytest.raises(ImportError if package else SystemExit) as caught:

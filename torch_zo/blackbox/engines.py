@@ -1,45 +1,72 @@
-"""Picks the engine, from the problem's size and the keywords given."""
+"""The values of `engine=` for `HARP` and `SteinNewton`: what each runs, and what "auto" picks."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
-from .. import checks
-from ..core.engine import Engine, Setup
+import torch
+
+from ..core.curvature import check_fits
+from ..core.engine import Setup
+from ..core.perturb.space import working_dtype
+from ..core.selection import Offer
 from ..papers.newton.options import FormOptions
+from .algorithm import Algorithm
+from .bfgs.algorithm import BFGS
+from .cmaes.algorithm import CMAESAlone
+from .cmaes.turns import CMAESTurn
+from .hand_overs import LARGEST_REGION
+from .hinge.algorithm import Hinge
+from .hinge.sgd import SGD
+from .per_tensor import PerTensor
+from .portfolio import Portfolio
+from .quasi_newton.algorithm import QuasiNewton
+from .spsa import SPSA
+from .trust_region.algorithm import TrustRegion
+from .vectors.algorithm import SQP, GaussNewton
+
+# Chosen: above this many elements, a whole gradient makes a step too long, and CMA-ES's matrix
+# too slow.
+_LARGEST_BFGS = 256
 
 
-class Rule(NamedTuple):
-    """When an engine runs."""
+def _sweeps(setup: Setup[FormOptions]) -> Portfolio:
+    """The default: a local search on one fixed function, and quasi-Newton on anything else."""
+    members = QuasiNewton, SPSA, CMAESTurn, TrustRegion, BFGS
+    local, obstacle = "trust_region" if setup.size <= LARGEST_REGION else "bfgs", ""
+    if setup.size > _LARGEST_BFGS:
+        obstacle = f"BFGS takes at most {_LARGEST_BFGS} elements"
+    elif keywords := _against_sampling(setup):
+        obstacle = f"{local} cannot honour {' and '.join(keywords)} as given"
+    elif not _has_float64(setup):
+        obstacle = f"{local} needs float64, which this device lacks"
+    if obstacle or local == "bfgs":
+        reason = obstacle or "the closure may change between steps"
+        return Portfolio(members, setup, "quasi_newton", reason, obstacle)
+    return Portfolio(members, setup, "trust_region", "there are few elements")
 
-    obstacles: Callable[[Setup[Any]], list[str]]  # the keywords given that it cannot honour
-    suits: Callable[[Setup[Any]], bool]  # whether "auto" takes it if there are none
-    reason: str = ""  # the same in words
+
+def _hinge(setup: Setup[FormOptions]) -> Portfolio:
+    if _has_floor_and_penalty(setup):
+        return Portfolio((Hinge, SGD), setup)
+    blurred = "" if setup.directions.white else "blurred directions give no Hessian, and "
+    reason = f"{blurred}the hinge method needs both a floor and a penalty"
+    return Portfolio((Hinge, SGD), setup, "zosgd", reason)
 
 
-def build(offered: Sequence[type[Engine[Any, Any]]], setup: Setup[Any]) -> Engine[Any, Any]:
-    """The engine that the options name, or for "auto" the first on offer that suits."""
-    names = {name: kind for kind in offered for name in (kind.name, *_SYNONYMS.get(kind.name, ()))}
-    name = checks.choice(f"{setup.method}'s engine", setup.options.engine, ("auto", *names))
-    if name == "auto":
-        suitable = [kind.name for kind in offered if RULES[kind.name].suits(setup)]
-        name = next(each for each in suitable if not RULES[each].obstacles(setup))
-        reason = RULES[name].reason
-        if name != suitable[0]:
-            reason = _cannot_honour(suitable[0], RULES[suitable[0]].obstacles(setup))
-    elif obstacles := RULES[names[name].name].obstacles(setup):
+def _with_matrix(kind: type[Algorithm[Any]], setup: Setup[FormOptions]) -> Portfolio:
+    """One algorithm that keeps a d × d matrix, running alone."""
+    if kind in (TrustRegion, BFGS) and not _has_float64(setup):
         raise ValueError(
-            f"{_cannot_honour(name, obstacles)}. Drop "
-            f"{'that' if len(obstacles) == 1 else 'those'}, or pass engine='recursion'."
+            f"engine={kind.name!r} needs float64, which this device lacks. Move the parameters to "
+            "the CPU, or drop engine."
         )
-    else:
-        reason = f"engine={name!r} was given"
-    engine = names[name](setup)
-    engine.reason = reason
+    engine = Portfolio((kind,), setup)
+    check_fits(f"engine={kind.name!r}", setup.size, engine.space, "Use engine='auto'.")
     return engine
 
 
-def _cannot_honour(engine: str, obstacles: list[str]) -> str:
-    return f"engine={engine!r} cannot honour {' and '.join(obstacles)} as given"
+def _has_float64(setup: Setup[FormOptions]) -> bool:
+    return working_dtype(setup.params) == torch.float64
 
 
 def _against_per_tensor(setup: Setup[FormOptions]) -> list[str]:
@@ -53,8 +80,8 @@ def _against_quasi_newton(setup: Setup[FormOptions]) -> list[str]:
     return gain + directions + setup.options.about_the_recursion()
 
 
-def against_sampling(setup: Setup[FormOptions]) -> list[str]:
-    """The trust region, BFGS and CMA-ES choose their own points, and keep a d × d matrix."""
+def _against_sampling(setup: Setup[FormOptions]) -> list[str]:
+    """These algorithms choose their own points, so they take no keyword about probes."""
     options = setup.options
     given = {
         "eps": not all(group["auto_eps"] for group in setup.groups),
@@ -71,26 +98,54 @@ def _against_hinge(setup: Setup[FormOptions]) -> list[str]:
     return hessian + setup.options.about_the_recursion()
 
 
-def _hinged(setup: Setup[FormOptions]) -> bool:
-    informed = setup.penalty is not None and setup.options.floor is not None
-    return informed or not setup.directions.white
+def _against_sqp(setup: Setup[FormOptions]) -> list[str]:
+    given = {"penalty": setup.penalty is not None, "floor": setup.options.floor is not None}
+    return _against_sampling(setup) + [name for name, value in given.items() if value]
 
 
-def _long_diagonal(setup: Setup[FormOptions]) -> bool:
+def _against_gauss_newton(setup: Setup[FormOptions]) -> list[str]:
+    return _against_sqp(setup) + ["maximize"] * setup.groups[0]["maximize"]
+
+
+def _has_floor_and_penalty(setup: Setup[FormOptions]) -> bool:
+    return setup.penalty is not None and setup.options.floor is not None
+
+
+def _has_long_diagonal(setup: Setup[FormOptions]) -> bool:
     options, size = setup.options, setup.size
     return options.structure(size) == "diagonal" and not options.short_diagonal(size)
 
 
-RULES = {
-    "hinge": Rule(_against_hinge, _hinged, "a floor and a penalty were given"),
-    "pools": Rule(_against_per_tensor, _long_diagonal, "there are too many elements to probe each"),
-    "sweeps": Rule(_against_quasi_newton, lambda setup: not _long_diagonal(setup)),
-    "layers": Rule(lambda setup: [], lambda setup: True, "it is the only method"),
-    "recursion": Rule(lambda setup: [], lambda setup: True, "it is the only method"),
-    "composite": Rule(lambda setup: [], lambda setup: True, "it is the only method"),
-    # These run only if they are named. "sweeps" switches between them.
-    "trust_region": Rule(against_sampling, lambda setup: False),
-    "cmaes": Rule(against_sampling, lambda setup: False),
-    "quasi_newton": Rule(_against_quasi_newton, lambda setup: False),
-}
-_SYNONYMS = {"pools": ("per_tensor",)}
+def _never(setup: Setup[FormOptions]) -> bool:
+    """The `suits` of an engine that runs only when it is named."""
+    return False
+
+
+# Only HARP offers these two, and "auto" tries them before the others.
+FOR_HINGES = (
+    Offer(
+        "hinge",
+        _hinge,
+        _against_hinge,
+        lambda setup: _has_floor_and_penalty(setup) or not setup.directions.white,
+        "a floor and a penalty were given",
+    ),
+    Offer("zosgd", partial(Portfolio, (SGD,)), _against_hinge, _never),
+)
+GENERAL = (
+    Offer(
+        "per_tensor",
+        partial(Portfolio, (PerTensor,)),
+        _against_per_tensor,
+        _has_long_diagonal,
+        "there are too many elements to probe each",
+    ),
+    Offer("sweeps", _sweeps, _against_quasi_newton, lambda setup: not _has_long_diagonal(setup)),
+    Offer("quasi_newton", partial(Portfolio, (QuasiNewton,)), _against_quasi_newton, _never),
+    Offer("trust_region", partial(_with_matrix, TrustRegion), _against_sampling, _never),
+    Offer("bfgs", partial(_with_matrix, BFGS), _against_sampling, _never),
+    Offer("cmaes", partial(_with_matrix, CMAESAlone), _against_sampling, _never),
+    Offer("spsa", partial(Portfolio, (SPSA,)), _against_sampling, _never),
+    Offer("sqp", partial(_with_matrix, SQP), _against_sqp, _never),
+    Offer("gauss_newton", partial(_with_matrix, GaussNewton), _against_gauss_newton, _never),
+)

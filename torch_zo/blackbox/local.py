@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..core.calibration.diagnosis import Diagnosis, diagnose
 from ..core.calibration.units import likely_scales
+from ..core.curvature.full import Full
+from ..core.state.records import later
 from .sampler import Sampler
 
 # Chosen: a first step is this share of an element's size, so that it never changes the sign.
@@ -27,9 +29,15 @@ class LocalSearch(Diagnosis):
     bounds: Tensor  # as given, in two rows
     low: Tensor  # the same, tightened by any hidden constraints found
     high: Tensor
-    age: int = 0  # steps taken
+    age: int = 0  # steps since the first
+    queries: int = 0  # of those steps, since CMA-ES last had a turn
     undefined: bool = False  # whether the latest trial had no finite loss
     converged: bool = False  # whether it can find no lower point nearby
+    readable: Tensor | None = later()  # the latest usable Hessian, over all elements
+
+    def estimate(self) -> Full | None:
+        """Return the Hessian that `opt.hessian()` reports, or None if there is none yet."""
+        return None if self.readable is None else Full(self.readable)
 
     def add(self, points: Tensor, losses: list[float]) -> None:
         """Keep these samples, if the method has a use for them."""
@@ -93,3 +101,9 @@ def what_changed(sampler: Sampler, search: LocalSearch) -> str:
 def move(sampler: Sampler, search: LocalSearch, extents: Tensor) -> None:
     """Plan the update to the centre."""
     search.position, search.expected = sampler.move_toward(search.centre, search.loss, extents)
+
+
+def end_step(sampler: Sampler, search: LocalSearch) -> None:
+    """Plan the update of a local search's own step, and count that step's queries."""
+    move(sampler, search, search.extents())
+    search.queries += sampler.step.probe.queries if search.age else 0

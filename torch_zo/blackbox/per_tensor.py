@@ -20,14 +20,14 @@ import torch
 from ..core.calibration.limits import rounding_floor
 from ..core.calibration.tracking import Calibration, probe_sizes, track
 from ..core.curvature.diagonal import Diagonal
-from ..core.engine import Engine, Setup
+from ..core.engine import Setup
 from ..core.perturb.space import Descent, Space
 from ..core.probing import stencils
 from ..core.probing.stencils import Stencil
-from ..core.state.records import saved_as
 from ..core.step import Step
 from ..directions import Rademacher, noise
 from ..papers.newton.options import FormOptions
+from .algorithm import Algorithm
 
 _SIGNS = Rademacher()
 # Chosen: directions a step. The centre and the curvature probes then add a quarter to the queries.
@@ -58,7 +58,7 @@ _MOST_GROWTH, _GROWTH_PER_VISIT = 2, 4.0
 _LARGEST_POWER = 20
 
 
-class Block(NamedTuple):
+class TensorCurvature(NamedTuple):
     """One tensor's block of the Hessian. Its part of a direction has this `variance`."""
 
     variance: float = 1.0
@@ -72,19 +72,20 @@ class Block(NamedTuple):
 class PerTensorState(Calibration):
     """Calibration, and a block for each trainable tensor."""
 
-    blocks: tuple[Block, ...] = saved_as("pools")
+    blocks: tuple[TensorCurvature, ...]
 
 
-class PerTensor(Engine[FormOptions, PerTensorState]):
+class PerTensor(Algorithm[PerTensorState]):
     """Streams its directions, so it needs no copy of the weights."""
 
-    name, algorithm = "pools", "per_tensor"
+    name, lands_safely, calibrated, keeps_hessian = "per_tensor", False, True, True
 
-    def make_space(self, setup: Setup[FormOptions]) -> Space:
+    @staticmethod
+    def make_space(setup: Setup[FormOptions]) -> Space:
         return setup.streamed()
 
     def fresh(self) -> PerTensorState:
-        return PerTensorState(blocks=(Block(),) * len(self.space.params))
+        return PerTensorState(blocks=(TensorCurvature(),) * len(self.space.params))
 
     def hessian(self, state: PerTensorState) -> Diagonal:
         """Each tensor's mean curvature; that of the others if it was not visited yet."""
@@ -98,7 +99,7 @@ class PerTensor(Engine[FormOptions, PerTensorState]):
     def advance(self, step: Step, state: PerTensorState) -> None:
         space, count = step.space, self.options.samples or _SAMPLES
         spreads = [math.sqrt(block.variance) for block in state.blocks]
-        if step.probe.settled() or not track(step, state, state.progress.memory, spreads):
+        if not track(step, state, state.progress.memory, spreads):
             return
         size, widths = probe_sizes(step, state)
         streams = space.draw(step.directions if self.options.directions else _SIGNS, count)
@@ -157,7 +158,7 @@ def _measure_one(step: Step, state: PerTensorState, size: float, widths: list[fl
     state.blocks = (*blocks[:index], visited, *blocks[index + 1 :])
 
 
-def _mean_curvature(blocks: tuple[Block, ...], sizes: list[int]) -> float:
+def _mean_curvature(blocks: tuple[TensorCurvature, ...], sizes: list[int]) -> float:
     seen = sum(size for block, size in zip(blocks, sizes) if block.visits)
     return sum(block.trace for block in blocks) / seen if seen else 0.0
 

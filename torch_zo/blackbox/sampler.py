@@ -5,8 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.curvature import check_fits
-from ..core.perturb.space import Space
 from ..core.probing.closures import Rounds
 from ..core.step import Step
 
@@ -14,9 +12,9 @@ from ..core.step import Step
 LARGEST_LOSS = 1e150
 
 
-def check_size(engine: str, space: Space) -> None:
-    """These algorithms keep d × d matrices."""
-    check_fits(f"engine={engine!r}", space.size, space, "Use engine='auto'.")
+def usable(losses: list[float]) -> list[float]:
+    """Return the losses, with infinity in place of any that is NaN or too large to square."""
+    return [loss if abs(loss) < LARGEST_LOSS else math.inf for loss in losses]
 
 
 class Sampler:
@@ -33,7 +31,6 @@ class Sampler:
         self.low, self.high, self.size = low[self.free], high[self.free], len(self.free)
         self.base = self.space.origin.clamp(low, high)
         self.origin = self.base[self.free]
-        self.successes = self._draws = 0
         closure = step.probe.closure
         self.width = closure.width if isinstance(closure, Rounds) else 1
         self._shares = shares[self.free]
@@ -46,8 +43,10 @@ class Sampler:
 
     def whole_matrix(self, matrix: Tensor) -> Tensor | None:
         """A matrix over the free elements as one over all, or None if it is not finite."""
-        whole = self.space.zeros(self.space.size, self.space.size)
-        whole[self.free[:, None], self.free] = matrix
+        whole = matrix
+        if self.size < self.space.size:
+            whole = self.space.zeros(self.space.size, self.space.size)
+            whole[self.free[:, None], self.free] = matrix
         return whole if whole.isfinite().all() else None
 
     def rounded(self, point: Tensor) -> Tensor:
@@ -58,8 +57,8 @@ class Sampler:
         """The rows as the dtypes round them, and their losses; infinity where there is none."""
         whole = self.space.rounded(self.whole(points))
         found = self.step.probe.attempt([(point, None) for point in whole.unbind()])
-        losses = [loss if abs(loss) < LARGEST_LOSS else math.inf for loss in found]
-        self.successes += sum(map(math.isfinite, losses))
+        losses = usable(found)
+        self.step.finite_samples += sum(map(math.isfinite, losses))
         return whole[:, self.free], losses
 
     def spare(self, count: int) -> int:
@@ -68,8 +67,8 @@ class Sampler:
 
     def normal(self, count: int) -> Tensor:
         """Gaussian rows from the optimizer's stream, new at each call."""
-        self._draws += 1
-        return self.space.normal(self._draws, count, self.size)
+        self.step.draws += 1
+        return self.space.normal(self.step.draws, count, self.size)
 
     def move_toward(self, target: Tensor, loss: float, extents: Tensor) -> tuple[Tensor, float]:
         """Plan the update to `target`, which has this loss. Returns where it ends, and that loss.
@@ -77,7 +76,7 @@ class Sampler:
         A multiplier below 1, as from a scheduler, moves the parameters that share of the way.
         `extents`, the lengths of this step's probes, are reported as `last_eps`.
         """
-        if self.step.probe.undefined and not self.successes:
+        if self.step.probe.undefined and not self.step.finite_samples:
             # This skips the step if the closure has broken down.
             self.step.probe.at([(self.base, None)])
         if (self._shares < 1).any() and not torch.equal(target, self.origin):

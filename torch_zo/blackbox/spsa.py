@@ -17,6 +17,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.calibration.initial_search import initial_search
+from ..core.calibration.limits import largest_size
+from ..core.calibration.scales import PROBE_SHARE
+from ..core.state.records import later
+from ..core.step import Step
+from ..core.trend import Trend
+from .algorithm import Algorithm
 from .local import queries_per_step
 from .sampler import Sampler
 
@@ -28,57 +35,67 @@ _GAIN = 0.4
 _MEMORY = 50
 # Chosen: the parameters are a mean over about the last twentieth of the run.
 _AVERAGED = 20
-# Chosen: progress is first reviewed after this many steps, and then whenever the run has doubled.
-_FIRST_REVIEW = 16
 
 
 @dataclass(eq=False, kw_only=True)
-class Walk:
-    """Vectors hold only the free elements."""
+class SPSAState:
+    """The iterate and the gains' running values. Vectors hold only the free elements."""
 
-    size: float  # c
-    point: Tensor  # x
-    position: Tensor  # where the parameters were left
+    size: float = 0.0  # c, which is zero until it has been calibrated
+    point: Tensor | None = later()  # x
+    position: Tensor | None = later()  # where the parameters were left
     updates: int = 0
     mean_difference: float = 0.0  # s̄
-    losses: tuple[float, ...] = ()  # at the origin of each step
-
-    def has_stalled(self, noise: float) -> bool:
-        """Whether the last quarter of the run is no lower than the second, but for the noise."""
-        count = len(self.losses)
-        if count < _FIRST_REVIEW or count.bit_count() != 1:
-            return False
-        half, quarter = count // 2, count // 2 // 2
-        fall = sum(self.losses[quarter:half]) - sum(self.losses[-quarter:])
-        return fall < noise * math.sqrt(half)
+    trend: Trend = Trend()  # of the loss at the origin of each step
 
 
-def advance(sampler: Sampler, walk: Walk) -> None:
-    """Updates for about 2d + 2 queries, and then a move of the parameters to their mean."""
-    probe, mean = sampler.step.probe, sampler.origin
-    walk.losses += (loss := probe.centre(),)
-    if len(walk.position) != sampler.size or not torch.equal(walk.position, sampler.origin):
-        walk.point = sampler.origin
-    while probe.queries < queries_per_step(sampler):
-        before = walk.updates
-        _update(sampler, walk)
-        mean = mean.lerp(walk.point, min(1.0, _AVERAGED * (1 - before / walk.updates)))
-    (target,), (found,) = sampler.evaluate(mean.clamp(sampler.low, sampler.high)[None])
-    if found == math.inf:
-        walk.point, walk.size, target, found = sampler.origin, walk.size / 2, sampler.origin, loss
-    walk.position, _ = sampler.move_toward(target, found, torch.full_like(mean, walk.size))
+class SPSA(Algorithm[SPSAState]):
+    """A step is about d updates, and then a move of the parameters to their mean."""
+
+    name = "spsa"
+
+    def fresh(self) -> SPSAState:
+        return SPSAState()
+
+    def advance(self, step: Step, state: SPSAState) -> None:
+        state.size = state.size or _calibrated_size(step)
+        sampler, loss = Sampler(step), step.probe.centre()
+        state.trend, origin, point = state.trend.after(loss), sampler.origin, state.point
+        if not (state.size and sampler.size):
+            return
+        if point is None or state.position is None or not torch.equal(state.position, origin):
+            point = origin
+        mean, end = origin, step.probe.queries + queries_per_step(sampler) - 1
+        while step.probe.queries < end:
+            before = state.updates
+            point = _updated(sampler, state, point)
+            mean = mean.lerp(point, min(1.0, _AVERAGED * (1 - before / state.updates)))
+        (target,), (found,) = sampler.evaluate(mean.clamp(sampler.low, sampler.high)[None])
+        if found == math.inf:
+            point, state.size, target, found = origin, state.size / 2, origin, loss
+        extents, state.point = torch.full_like(mean, state.size), point
+        state.position, _ = sampler.move_toward(target, found, extents)
 
 
-def _update(sampler: Sampler, walk: Walk) -> None:
-    """Along one direction, or along as many as fill a round."""
-    offsets = walk.size * sampler.normal(max(sampler.width // 2, 1)).sign()
-    ends = torch.cat([walk.point + offsets, walk.point - offsets]).clamp(sampler.low, sampler.high)
+def _calibrated_size(step: Step) -> float:
+    """Find c when no other algorithm has. It is zero while the loss is flat.
+
+    In noise, calibration's probes are long already. Otherwise c is a Newton step along a direction.
+    """
+    scales = initial_search(step, thorough=True)
+    return min(2 * scales.eps if scales.noise else scales.eps / PROBE_SHARE, largest_size(step))
+
+
+def _updated(sampler: Sampler, state: SPSAState, point: Tensor) -> Tensor:
+    """Return x after an update along one direction, or along as many as fill a round."""
+    offsets = state.size * sampler.normal(max(sampler.width // 2, 1)).sign()
+    ends = torch.cat([point + offsets, point - offsets]).clamp(sampler.low, sampler.high)
     losses = sampler.evaluate(ends)[1]
     for offset, plus, minus in zip(offsets, losses, losses[len(offsets) :]):
-        difference, walk.updates = (plus - minus) / 2, walk.updates + 1
+        difference, state.updates = (plus - minus) / 2, state.updates + 1
         if difference and math.isfinite(difference):
-            weight = 1 / min(walk.updates, _MEMORY) if walk.mean_difference else 1.0
-            walk.mean_difference += weight * (abs(difference) - walk.mean_difference)
-            gain = _GAIN * (1 + walk.updates / (2 * sampler.size)) ** -_DECAY
-            walk.point = walk.point - gain * difference / walk.mean_difference * offset
-    walk.point = walk.point.clamp(sampler.low, sampler.high)
+            weight = 1 / min(state.updates, _MEMORY) if state.mean_difference else 1.0
+            state.mean_difference += weight * (abs(difference) - state.mean_difference)
+            gain = _GAIN * (1 + state.updates / (2 * sampler.size)) ** -_DECAY
+            point = point - gain * difference / state.mean_difference * offset
+    return point.clamp(sampler.low, sampler.high)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
@@ -128,13 +128,10 @@ class Engine(ABC, Generic[Settings, State]):
     changes. All that it remembers is in its `State`, a dataclass.
     """
 
-    name: ClassVar[str]  # as `opt.engine` reports it
-    algorithm: ClassVar[str]  # as `opt.algorithm` does, unless a step hands over to another
-    reason = ""  # why it was picked
-    # Whether every update goes to a point whose loss the step has measured.
-    lands_safely: ClassVar[bool] = False
-    # Whether the losses of different steps measure progress. A policy gradient's do not.
-    comparable_losses: ClassVar[bool] = True
+    name: str  # as `opt.engine` reports it; core/selection.py sets it
+    algorithm: str  # as `opt.algorithm` reports it, unless a step sets another
+    reason = ""  # why it was picked, for the log
+    lands_safely = False  # True if every update goes to a point whose loss the step has measured
 
     def __init__(self, setup: Setup[Settings]) -> None:
         self.options, self.directions = setup.options, setup.directions
@@ -174,8 +171,9 @@ class Engine(ABC, Generic[Settings, State]):
     def conclude(self, step: Step, state: State) -> None:
         """Take note of where the step ends, now that blocking and averaging have had their turn."""
 
-    def add_samples(self, state: State, points: Tensor, losses: list[float]) -> None:
-        """Between steps: take in losses measured elsewhere, if the engine has a use for them."""
+    def with_samples(self, state: State, points: Tensor, losses: list[float]) -> State:
+        """Return the state with losses that were measured elsewhere, if the engine can use them."""
+        return state
 
     def concern(self, before: State, after: State) -> str:
         """What to warn of once the step between these states is applied, if anything."""

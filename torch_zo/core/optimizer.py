@@ -11,12 +11,11 @@ from torch import Tensor
 
 from .. import checks
 from ..ambient import without_autocast
-from ..blackbox import engines as rules
 from ..directions import noise
-from . import checkpoint, entries, migrations, multipliers, points, rise, wrappers
+from . import checkpoint, entries, migrations, multipliers, points, rise, selection, wrappers
 from .arrangement import Arrangement, shapes
 from .curvature import Hessian
-from .engine import Engine, Model, Setup
+from .engine import Model, Setup
 from .migrations import Plain
 from .probing.closures import Batched, Closure
 from .probing.known import Penalty
@@ -31,10 +30,10 @@ _NOTHING = nullcontext()
 class ZerothOrderOptimizer(torch.optim.Optimizer):
     """The base of every optimizer here: for `isinstance` and annotations, not for subclassing."""
 
-    # A method names itself, its options and its engines, the last in order of preference.
+    # A method names itself, its options and its engines, in order of preference.
     _method: ClassVar[str]
     _options_type: ClassVar[type[Options]]
-    _engines: ClassVar[tuple[type[Engine[Any, Any]], ...]]
+    _engines: ClassVar[tuple[selection.Offer, ...]]
     # Makes a GradScaler hand over to `step`, whose error names the alternative.
     _step_supports_amp_scaling = True
     _adopted = _averaged = _unagreed = _has_stepped = False
@@ -297,7 +296,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         model = None if self._model is None else Model(self._model, self._any_layer)
         given = self._project, model, self._penalty
         setup = Setup.of(self._method, options, groups, *given, untied)
-        engine = rules.build(self._engines, setup)
+        engine = selection.build(self._engines, setup)
         runner = Runner(self._method, engine, shapes(groups, engine.space))
         if shared is not None:
             checkpoint.read(shared, runner)

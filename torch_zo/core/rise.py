@@ -6,31 +6,34 @@ the first batch was unusual or the very first steps did the harm. A small proble
 measuring its first iterate on the present batches.
 """
 
-import itertools
 import math
 from dataclasses import replace
 from statistics import median
 
 from torch import Tensor
 
+from .. import checks
 from .perturb.dense import DenseSpace
 from .perturb.space import SMALL
 from .probing.prober import NonFiniteLoss
 from .state.run import Run
 from .step import Step
+from .trend import Trend, Window, has_risen
 
 # Chosen: the steps that show what losses the first weights have. Two of them may be odd.
 _OPENING = 5
 # Chosen: a loss is above another when it exceeds it by this share of the other's size.
 _ABOVE = 0.5
-# Chosen: after 30 such steps in a row that is clear if even their least excess is twice the usual
-# change between steps, or a thousand times the start. Otherwise it takes 200 steps.
-_STEPS_ABOVE, _BEYOND_NOISE, _FAR_ABOVE, _LONG_ABOVE = 30, 2, 1e3, 200
+# Chosen: after 30 such steps in a row that is clear if it is well beyond the noise, or if the loss
+# is a thousand times the start. Otherwise it takes 200 steps.
+_STEPS_ABOVE, _FAR_ABOVE, _LONG_ABOVE = 30, 1e3, 200
 # Chosen: the first iterate must do clearly better on this many batches in a row.
 _CONFIRMATIONS = 4
 # Chosen: where it cannot be measured, a given lr is blamed for a rise to this many times the first
 # loss. Calibration has tested its own first steps.
 _BLAMED = 10
+# Chosen: a relapse counts from this many steps on, if it exceeds this share of the first loss.
+_FIRST_RELAPSE, _RELAPSE = 128, 0.02
 
 
 def watch(step: Step) -> None:
@@ -49,6 +52,18 @@ def watch(step: Step) -> None:
     run.excesses = (*run.excesses, level - first)
     if _is_lasting(run.excesses, first):
         _judge(step, level)
+
+
+def warn_of_relapse(trend: Trend, run: Run) -> None:
+    """Warn if a loss that fell has climbed again, as it can when the gradient is biased."""
+    margin = _RELAPSE * abs(run.first_loss or 0.0)
+    if trend.is_due(_FIRST_RELAPSE) and has_risen(trend.earlier, trend.recent, margin):
+        checks.warn(
+            f"The mean loss has worsened again, by {trend.recent.mean - trend.earlier.mean:.3g} "
+            f"over {trend.recent.count} guided steps. If the data changed, call opt.reset() at the "
+            "change. Otherwise their bias is building up: go back to the checkpoint with the best "
+            "held-out loss."
+        )
 
 
 def forgotten(run: Run) -> Run:
@@ -83,8 +98,9 @@ def _is_lasting(excesses: tuple[float, ...], first: float) -> bool:
     if len(excesses) < _STEPS_ABOVE:
         return False
     recent = excesses[-_STEPS_ABOVE:]
-    noise = median(abs(a - b) for a, b in itertools.pairwise(recent))
-    clear = min(recent) > _BEYOND_NOISE * noise or min(recent) > _FAR_ABOVE * abs(first) > 0
+    clear = (
+        has_risen(Window.of([0.0]), Window.of(recent)) or min(recent) > _FAR_ABOVE * abs(first) > 0
+    )
     return clear or len(excesses) >= _LONG_ABOVE
 
 

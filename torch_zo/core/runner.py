@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import ambient, checks
-from . import health, rise, undefined
-from . import log as selection
+from . import health, rise, selection, undefined
 from .arrangement import Shapes
 from .calibration import diagnosis
 from .engine import Engine
@@ -105,9 +104,9 @@ class Runner:
                 undefined.check_landing(step)
             _block_and_average(step)
             engine.conclude(step, state)
-            if engine.comparable_losses:
+            if step.comparable:
                 rise.watch(step)
-            health.succeeded(run, probe, engine.comparable_losses)
+            health.succeeded(run, probe, step.comparable)
             run.loss = loss = probe.sign * probe.loss
             watched = step.auto_lr and before.backoff == 1 and engine.can_go_stale(state)
             if stale := watched and diagnosis.has_jumped(step):

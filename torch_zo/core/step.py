@@ -16,12 +16,16 @@ Buffers = Callable[[], list[Tensor | None]]
 
 
 class Step:
-    """`run` is a draft, kept only if the step succeeds.
+    """What an engine reads and writes while it takes one step.
 
-    `auto_lr` and `auto_eps` tell whether any group left that gain to the optimizer.
-    `reason` says why `run.algorithm` takes the step, for the log.
-    The gain sequences count their k from step number `first`.
-    `momentum_buffers()` gives each trainable parameter's buffer, or None.
+    Attributes:
+        run: A draft of the counters, which is kept only if the step succeeds.
+        auto_lr, auto_eps: True if any group has left that gain to calibration.
+        reason: Why `run.algorithm` takes the step, for the log.
+        first: The number of the step from which the gain sequences count their k.
+        comparable: False if this loss says nothing about progress, as a policy gradient's.
+        draws, finite_samples: The counts that all of this step's `Sampler`s share.
+        momentum_buffers: A function that gives each trainable parameter's buffer, or None.
     """
 
     def __init__(
@@ -36,7 +40,8 @@ class Step:
         self.space, self.options = probe.space, probe.options
         self.momentum_buffers = momentum_buffers
         self.auto_lr = self.auto_eps = False
-        self.first, self.reason = 0, ""
+        self.first, self.reason, self.comparable = 0, "", True
+        self.draws = self.finite_samples = 0
         for group in groups:
             if not (group["lr"] >= 0 and group["eps"] > 0):
                 settle_sign(group)

@@ -1,7 +1,8 @@
 """Refuses the set-ups of frameworks under which `step(closure)` would fail or lose batches.
 
 accelerate and Lightning tell a wrapped optimizer nothing, and on an accumulation step accelerate
-does not call it at all. The only trace of the wrapper is its frame on the stack.
+does not call it at all. So the stack shows which module is calling, and the settings come
+from that library's public state.
 """
 
 import inspect
@@ -32,20 +33,19 @@ _DRIFT = (
 
 def check_wrapper(distributed: bool, parallel: str) -> None:
     """Raise if the caller is a wrapper that cannot work."""
-    if wrapper := _calling_wrapper("accelerate.optimizer"):
-        _check_accelerate(wrapper, distributed, parallel)
-    elif wrapper := _calling_wrapper(*_LIGHTNING):
-        several = getattr(wrapper._strategy, "world_size", 1) > 1
-        if several and not distributed:
+    accelerated, several = _is_called_from("accelerate.optimizer"), _has_several_processes()
+    splits_data = not accelerated or _check_accelerate()
+    if several and (accelerated or _is_called_from(*_LIGHTNING)):
+        if not distributed:
             raise ValueError(_DRIFT)
-        if several and parallel == "directions":
+        if parallel == "directions" and splits_data:
             raise ValueError(NO_DIRECTIONS)
 
 
 @contextmanager
 def refusing_replicas(groups: list[Group], model: nn.Module | None) -> Iterator[None]:
     """Around a step with no process group: raise if DDP has these parameters on several ranks."""
-    if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
+    if not _has_several_processes():
         yield
         return
 
@@ -63,25 +63,26 @@ def refusing_replicas(groups: list[Group], model: nn.Module | None) -> Iterator[
         yield
 
 
-def _check_accelerate(wrapper: Any, distributed: bool, parallel: str) -> None:
-    if wrapper.scaler is not None:
+def _check_accelerate() -> bool:
+    """Check accelerate's process-wide settings. True if it is splitting a data loader's batches."""
+    from accelerate.state import AcceleratorState, GradientState
+
+    if AcceleratorState().mixed_precision == "fp16" and AcceleratorState().device.type != "cpu":
         raise ValueError(NO_SCALER)
-    if wrapper.gradient_state.num_steps > 1:
+    if GradientState().num_steps > 1:
         raise ValueError(
             "With gradient_accumulation_steps above 1, accelerate would drop all closures but "
             "the last. Leave it at 1, and average the micro-batches' losses inside one closure."
         )
-    if wrapper.accelerator_state.num_processes > 1:
-        if not distributed:
-            raise ValueError(_DRIFT)
-        if parallel == "directions" and wrapper.gradient_state.in_dataloader:
-            raise ValueError(NO_DIRECTIONS)
+    return bool(GradientState().in_dataloader)
 
 
-def _calling_wrapper(*names: str) -> Any:
-    frame = inspect.currentframe() if any(name in sys.modules for name in names) else None
-    while frame is not None:
-        if frame.f_globals.get("__name__") in names and "self" in frame.f_locals:
-            return frame.f_locals["self"]
+def _has_several_processes() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def _is_called_from(*modules: str) -> bool:
+    frame = inspect.currentframe() if any(name in sys.modules for name in modules) else None
+    while frame is not None and frame.f_globals.get("__name__") not in modules:
         frame = frame.f_back
-    return None
+    return frame is not None

@@ -7,5 +7,4 @@
 - loading.py, exporting.py: pretrained models and their adapters, and their saved folders
 - classification.py, generation.py: the two tasks
 - prompting.py: the tokens of a prompt and of its answer
-- described.py: the classifiers of checkpoints in format 1, which the benchmarks use too
 """

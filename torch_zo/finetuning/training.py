@@ -35,7 +35,10 @@ class Training:
         batch_size: int,
         seed: int,
         first_loss: float,
+        spent: int = 0,
     ) -> None:
+        """`spent` counts the forwards that another optimizer made before this one."""
+        self._spent = spent
         self._task, self._examples, self._held_out = task, examples, held_out
         self._size, self._seed = batch_size, seed
         self._gap = gap_between_evaluations(len(examples), len(held_out), batch_size)
@@ -49,7 +52,7 @@ class Training:
     @property
     def forwards(self) -> int:
         """Made so far, by earlier runs too."""
-        return self._opt.queries
+        return self._spent + self._opt.queries
 
     def run(self, forwards: int, patience: int | None, save: Callable[[], None]) -> bool:
         """Until so many forwards are spent, or until it stalls; it returns True if it has.

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..core.handle import Handle
 from ..core.optimizer import ZerothOrderOptimizer
 from ..core.probing.closures import join_rows
 from ..core.wrappers import NO_SCALER
@@ -120,7 +121,7 @@ def _join(trainer: Any) -> None:
             "or fully_shard in a loop of your own; see docs/distributed.md."
         )
     for opt in ours:
-        opt._adopt()
+        Handle(opt).join_framework()
 
 
 def _recording(training_step: Callable[..., Any]) -> Callable[..., Any]:

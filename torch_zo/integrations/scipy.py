@@ -4,7 +4,6 @@ import inspect
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import checks, extras, minimization
-from ..core.state.options import Common
+from ..core.handle import Handle
 from ..minimization.constraints import read as read_constraints
 from ..optimizers.harp import HARP
 
@@ -106,9 +105,9 @@ def _count(name: str, value: Any) -> int | None:
 def _known(options: dict[str, Any]) -> dict[str, Any]:
     """Without those that neither `minimize` nor its optimizer takes, which get SciPy's warning."""
     optimizer = options.get("optimizer", HARP)
-    if not hasattr(optimizer, "_options_type"):  # A function that builds one may take anything.
+    if not isinstance(optimizer, type):  # A function that builds one may take anything.
         return options
-    names = {*Common.__annotations__, *(each.name for each in fields(optimizer._options_type))}
+    names = Handle.keywords_of(optimizer)
     names.update(
         *(inspect.signature(each).parameters for each in (minimization.minimize, optimizer))
     )

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from .. import checks
 from ..arrays import tensor_of
+from ..core.handle import Handle
 from ..core.optimizer import ZerothOrderOptimizer
-from ..core.perturb.dense import DenseSpace
 from ..optimizers.harp import HARP
 from .callers import Caller
 from .function import Function
 from .restarts import LARGEST
 from .search import Limits, Search
-from .vector_search import CompositeOptimizer, VectorSearch
+from .vector_search import VectorSearch
 
 # What the method for residuals and constraints takes of an optimizer's keywords.
 _VECTOR_OPTIONS = {"bounds", "seed", "maximize", "probe_inside"}
@@ -61,7 +61,9 @@ def build(
             "cannot share a random state. Drop common_random, or make the calls one at a time."
         )
     if function.is_vector:
-        optimizer = _for_vectors(function, optimizer, options)
+        options["engine"] = _engine_for_vectors(function, optimizer, options)
+    elif options.get("engine") == "gauss_newton":
+        raise ValueError("engine='gauss_newton' needs residuals. Call least_squares with them.")
     opt = optimizer([x.requires_grad_()], **_defaults(options))
     widest = min(function.chunk_size, max(2 * size, _WIDEST))
     tolerance = checks.optional_number("constraint_tol", constraint_tol)
@@ -72,8 +74,7 @@ def build(
         patience=checks.optional_integer("patience", patience) or usual_patience,
         restarts=_count(restarts),
         tolerance=_usual_tolerance(x) if tolerance is None else tolerance,
-        stacked=(stacked or batch_size is not None)
-        and isinstance(opt._runner.engine.batch_space, DenseSpace),
+        stacked=(stacked or batch_size is not None) and Handle(opt).takes_batches,
         width=checks.optional_integer("batch_size", batch_size) or widest,
     )
     return (VectorSearch if function.is_vector else Search)(function, caller, opt, limits)
@@ -89,13 +90,16 @@ def _usual_tolerance(x: Tensor) -> float:
     return max(_TOLERANCE, _ROUNDINGS * torch.finfo(x.dtype).eps)
 
 
-def _for_vectors(function: Function, optimizer: Any, options: dict[str, Any]) -> Any:
+def _engine_for_vectors(function: Function, optimizer: Any, options: dict[str, Any]) -> str:
+    """Return the name of the one engine that takes this function, after checking the keywords."""
+    engine = "gauss_newton" if function.squares else "sqp"
     allowed = _VECTOR_OPTIONS - ({"maximize"} if function.squares else set())
+    allowed |= {"engine"} if options.get("engine") in ("auto", engine) else set()
     given = {name for name, value in options.items() if value is not None and value is not False}
     if unfit := sorted(given - allowed) + ["optimizer"] * (optimizer is not HARP):
         who = "least_squares" if function.squares else "minimize with constraints"
-        raise TypeError(f"{who} has a method of its own, which takes no {unfit[0]!r}. Drop that.")
-    return CompositeOptimizer
+        raise TypeError(f"{who} always runs {engine!r}, and takes no {unfit[0]!r}. Drop that.")
+    return engine
 
 
 def _defaults(given: dict[str, Any]) -> dict[str, Any]:
@@ -107,7 +111,7 @@ def _defaults(given: dict[str, Any]) -> dict[str, Any]:
             "or call opt.step in a loop of your own."
         )
     if options.get("bounds") is not None:
-        if options.get("engine") not in ("pools", "per_tensor"):
+        if options.get("engine") != "per_tensor":
             options.setdefault("probe_inside", True)
         elif "probe_inside" not in options:
             raise ValueError(

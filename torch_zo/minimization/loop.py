@@ -8,7 +8,6 @@ from tqdm.auto import tqdm
 
 from .. import checks
 from ..ambient import start_method_kept
-from ..core import health
 from .ledger import BudgetSpent
 from .search import Search
 from .state import Result
@@ -29,7 +28,7 @@ def run(search: Search, callback: Callback | None = None) -> str:
             return "budget"
         except FloatingPointError as error:
             found = min(state.best_loss, state.closest_loss) < math.inf
-            if not (found and health.gave_up(search.opt._runner.run)):
+            if not (found and search.handle.has_given_up):
                 raise
             checks.warn(f"minimize stopped early, and returns its best point so far. {error}")
             return "failed"

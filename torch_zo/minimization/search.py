@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.log import log_hand_over
+from ..core.handle import Handle
 from ..core.optimizer import ZerothOrderOptimizer
 from ..core.perturb.dense import DenseSpace
 from ..core.probing.closures import Closure, Rounds
+from ..core.selection import log_hand_over
 from ..core.state.records import draft, from_plain, move, to_plain
 from . import restarts
 from .callers import Caller
@@ -53,13 +54,9 @@ class Search:
     ) -> None:
         (group,), self.opt, self.limits = opt.param_groups, opt, limits
         (self.x,), self.sign = group["params"], -1.0 if group["maximize"] else 1.0
-        self.tuned, space = not (group["auto_lr"] or group["auto_eps"]), opt._runner.engine.space
-        space.bounds = [group["bounds"]]
-        ends = zip(space.limits(0), (-math.inf, math.inf))
-        low, high = (torch.as_tensor(far if end is None else end).to(self.x) for end, far in ends)
-        self.box = low.expand_as(self.x), high.expand_as(self.x)
-        self.start = self.x.detach().clone()
-        if opt._runner.engine.options.probe_inside:
+        self.tuned, self.handle = not (group["auto_lr"] or group["auto_eps"]), Handle(opt)
+        self.box, self.start = self.handle.box(), self.x.detach().clone()
+        if self.handle.engine.options.probe_inside:
             self.start = self.start.clamp(*self.box)
         self.state = State.at(self.start)
         self.ledger = Ledger(
@@ -94,11 +91,10 @@ class Search:
             state.loss = self.sign * float(self.opt.step(self._closure()))
             state.x, rounding = self.x.detach().clone(), 4 * torch.finfo(self.x.dtype).eps
             if state.unasked is not None:
-                runner, rows, state.unasked = self.opt._runner, state.unasked, None
-                if runner.run.units is None:
-                    runner.engine.add_samples(runner.state, rows[:, :-1], rows[:, -1].tolist())
+                rows, state.unasked = state.unasked, None
+                self.handle.add_samples(rows[:, :-1], rows[:, -1].tolist())
             unchanged = math.isclose(state.loss, state.settled_loss, rel_tol=rounding)
-            if not unchanged or self.opt._runner.engine.is_searching(self.opt._runner.state):
+            if not unchanged or self.handle.is_searching:
                 state.settled_at, state.settled_loss = state.queries, state.loss
         algorithm = "cmaes" if searching else self.opt.algorithm
         if algorithm is not None and algorithm not in state.algorithms:
@@ -113,7 +109,7 @@ class Search:
         """Go back to that point. The calls made since then will be answered from the record."""
         self.state = self.ledger.state = draft(self._settled)
         self.ledger.calls, self.ledger.recorded = [], self.ledger.calls + self.ledger.recorded
-        self.opt._runner.unsaved_queries = 0
+        self.handle.uncount_failed_steps()
 
     def has_begun(self) -> bool:
         """Whether any call has been answered."""
@@ -244,15 +240,15 @@ class Search:
         return self._vouched.loss <= target and not (exact and state.noisy)
 
     def _feasible(self, x: Tensor) -> bool:
-        if self.opt._project is None:
+        if self.handle.project is None:
             return torch.equal(x, x.clamp(*self.box))
         slack = max(_UNMOVED, 2 * torch.finfo(x.dtype).eps)
         return torch.allclose(self._confined(x), x, slack, 0) or x is self.state.x
 
     def _confined(self, x: Tensor) -> Tensor:
-        if self.opt._project is not None:
-            flat = x.flatten().to(self.opt._runner.engine.space.dtype).to(self.x.device, copy=True)
-            projected = self.opt._project(flat)
+        if self.handle.project is not None:
+            flat = x.flatten().to(self.handle.engine.space.dtype).to(self.x.device, copy=True)
+            projected = self.handle.project(flat)
             x = flat if projected is None else projected
         return x.reshape(self.x.shape).to(self.x.dtype).to(self.x.device).clamp(*self.box)
 
@@ -260,7 +256,7 @@ class Search:
         state = self.state
         if state.noisy and (loss := self._mean(state.x, _REPEATS).loss) < state.champion_loss:
             state.champion, state.champion_loss = state.x, loss
-        seed, state.converged = self.opt._runner.run.seed, restarts.has_converged(state)
+        seed, state.converged = self.handle.seed, restarts.has_converged(state)
         state.strategy = restarts.distribution(state, self.start, self.box, seed, self.limits.width)
         state.restarts += 1
         reason = "the run has converged" if state.converged else "the run is slow"
@@ -286,7 +282,7 @@ class Search:
             lost = state.strategy.best_loss == math.inf or (closing and not state.noisy)
             self._start_from(state.best if lost else self._confined(basin))
             reason = "the budget is nearly spent" if closing else "CMA-ES has found a basin"
-            log_hand_over("minimize", "cmaes", self.opt._method, state.queries, reason)
+            log_hand_over("minimize", "cmaes", type(self.opt).__name__, state.queries, reason)
 
     def _start_from(self, x: Tensor) -> None:
         state = self.state

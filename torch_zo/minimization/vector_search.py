@@ -5,12 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..blackbox.vectors.engine import Composite
 from ..blackbox.vectors.prober import Parts, Vectors
-from ..core.optimizer import ZerothOrderOptimizer
+from ..core.checkpoint import shared_part
 from ..core.probing.closures import Closure
-from ..core.state.groups import Params
-from ..core.state.options import Options
 from .function import Value
 from .search import Found, Search
 
@@ -19,31 +16,25 @@ from .search import Found, Search
 _TOLERANCES = 10
 
 
-class CompositeOptimizer(ZerothOrderOptimizer):
-    """Steps on a `Vectors` closure."""
-
-    _method = "least_squares or minimize with constraints"
-    _options_type = Options
-    _engines = (Composite,)
-
-    def __init__(self, params: Params, **common: Any) -> None:
-        super().__init__(params, {"lr": None, "eps": None}, {}, common)  # type: ignore[arg-type]
-
-
 class VectorSearch(Search):
     """A point counts as feasible while no constraint is violated by more than the tolerance."""
 
-    _lengths: list[int] | None = None  # of the parts of a value
-
     def violation(self) -> float:
-        ball = self.opt._runner.state.ball
-        return 0.0 if ball is None else float(ball.parts().violation())
+        return 0.0 if (parts := self._at_centre()) is None else parts.violation()
 
     def centre_value(self) -> Value | None:
-        if (ball := self.opt._runner.state.ball) is None or self.state.strategy is not None:
+        if (parts := self._at_centre()) is None or self.state.strategy is not None:
             return None
-        objective, *constraints = ball.parts()
-        return self.sign * objective, *constraints
+        return self.sign * parts.objective, *parts[1:]
+
+    def resume(self, saved: dict[str, Any]) -> None:
+        """Before format 4 this search had an optimizer class of its own, with fewer options."""
+        theirs, ours = (
+            shared_part(each, "HARP") for each in (saved["optimizer"], self.opt.state_dict())
+        )
+        if theirs["format"] < 4:
+            theirs |= {"method": ours["method"], "options": ours["options"] | theirs["options"]}
+        super().resume(saved)
 
     def answer(self, reason: str) -> Found:
         """The iterate if it is feasible and about the lowest; else the best or closest point."""
@@ -59,22 +50,15 @@ class VectorSearch(Search):
         return Found(state.best, state.best_loss, state.best_violation)
 
     def _closure(self) -> Closure:
-        return Vectors(self._parts, self.limits.width, self.ledger.function.squares)
+        return Vectors(self._parts, self.limits.width)
 
     def _parts(self, points: Tensor) -> list[Parts | None]:
         values = self.ledger.measure([each.clone() for each in points], self.limits.budget - 1)
-        found = [Parts(*each) if isinstance(each, tuple) else None for each in values]
-        ball = self.opt._runner.state.ball
-        self._lengths = self._lengths or (ball and [*map(len, ball.parts())])
-        for parts in filter(None, found):
-            lengths = [*map(len, parts)]
-            self._lengths = self._lengths or lengths
-            if lengths != self._lengths:
-                raise ValueError(
-                    f"The numbers of residuals, equalities and inequalities changed from "
-                    f"{self._lengths} to {lengths}. Return as many at every point; NaN if it fails."
-                )
-        return found
+        return [Parts(*each) if isinstance(each, tuple) else None for each in values]
+
+    def _at_centre(self) -> Parts | None:
+        ball = self.handle.state.states[self.opt.engine].ball
+        return None if ball is None else ball.parts()
 
     def step(self) -> None:
         """CMA-ES knows no constraints, so with those a restart just draws a new start from it."""

@@ -15,7 +15,7 @@ from .kinds import Layer
 _SAMPLED = 4096
 
 
-class Reading(NamedTuple):
+class Pooling(NamedTuple):
     """How to read one layer's tensors.
 
     `first` and `last` are the shares of a row's error that lie on those tokens. If the rest is
@@ -46,30 +46,30 @@ class Call:
         """Rows times positions."""
         return math.prod(self.shape)
 
-    def rows(self, reading: Reading) -> int | None:
+    def rows(self, pooling: Pooling) -> int | None:
         """Its number of rows; None for a matrix that may hold several tokens of each."""
         if len(self.shape) > 1:
-            return self.shape[reading.rows_second and not self.layer.channels_first]
+            return self.shape[pooling.rows_second and not self.layer.channels_first]
         return len(self.mask) if self.mask is not None and self.mask.numel() == self.count else None
 
-    def grid(self, x: Tensor, rows: int, reading: Reading) -> Tensor:
+    def grid(self, x: Tensor, rows: int, pooling: Pooling) -> Tensor:
         """A linear layer's input."""
-        if not reading.rows_second:
+        if not pooling.rows_second:
             return x.reshape(rows, -1, x.shape[-1])
         if len(self.shape) > 1:
             return x.transpose(0, 1).reshape(rows, -1, x.shape[-1])
         return x.reshape(-1, rows, x.shape[-1]).transpose(0, 1)
 
-    def shifted(self, y: Tensor, shift: Tensor, reading: Reading) -> Tensor:
+    def shifted(self, y: Tensor, shift: Tensor, pooling: Pooling) -> Tensor:
         """The output plus a grid, which may have one position for all."""
         rows, shift = len(shift), shift.to(y.device)
         if self.layer.channels_first:
             shift = (shift * self.signs(rows, shift).unsqueeze(-1)).mT.reshape(y.shape)
             return (y + shift).to(y.dtype)
-        if reading.uneven and shift.shape[1] == 1:
+        if pooling.uneven and shift.shape[1] == 1:
             shift = shift * self.signs(rows, shift).unsqueeze(-1)
-        moved = (self.grid(y, rows, reading) + shift).to(y.dtype)
-        if not reading.rows_second:
+        moved = (self.grid(y, rows, pooling) + shift).to(y.dtype)
+        if not pooling.rows_second:
             return moved.reshape(y.shape)
         if len(self.shape) > 1:
             return moved.reshape(y.transpose(0, 1).shape).transpose(0, 1).contiguous()
@@ -92,26 +92,26 @@ class Call:
         seen = present.cumsum(1)
         return present * (seen == 1), present * (seen == seen[:, -1:])
 
-    def shares(self, rows: int, reading: Reading, device: torch.device) -> Tensor:
+    def shares(self, rows: int, pooling: Pooling, device: torch.device) -> Tensor:
         """Each token's weight in its row's features."""
         present = self.present(rows, device)
-        if reading.uneven:
+        if pooling.uneven:
             return present * self.signs(rows, present)
-        even = (1 - reading.first - reading.last) / present.sum(1, keepdim=True).clamp(min=1)
-        if not (reading.first or reading.last):
+        even = (1 - pooling.first - pooling.last) / present.sum(1, keepdim=True).clamp(min=1)
+        if not (pooling.first or pooling.last):
             return even * present
         first, last = self.ends(rows, device)
-        return even * present + reading.first * first + reading.last * last
+        return even * present + pooling.first * first + pooling.last * last
 
-    def pool(self, x: Tensor, rows: int, reading: Reading) -> tuple[Tensor, Tensor]:
+    def pool(self, x: Tensor, rows: int, pooling: Pooling) -> tuple[Tensor, Tensor]:
         """For each row, a weighted sum of its positions' inputs, and the sum of those weights."""
         like = x.new_empty(0, dtype=torch.promote_types(x.dtype, torch.float32))
         if self.layer.channels_first:
             weights = self.signs(rows, like)
             sums = self.layer.sums(x, weights.view(self.shape))
         else:
-            weights = self.shares(rows, reading, x.device).to(like)
-            sums = self.layer.sums(self.grid(x, rows, reading), weights)
+            weights = self.shares(rows, pooling, x.device).to(like)
+            sums = self.layer.sums(self.grid(x, rows, pooling), weights)
         return sums, weights.sum(1, keepdim=True)
 
 

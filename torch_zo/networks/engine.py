@@ -1,87 +1,136 @@
-"""Hands over between guided steps and node perturbation."""
+"""The engine of `LayerHARP`: an estimator proposes an update, and a step rule applies it."""
 
-import math
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
 
-from .. import checks
+from torch import Tensor
+
+from ..core.curvature.lowrank import LowRank
+from ..core.engine import Engine, Setup
+from ..core.probing.closures import Batched, Closure
+from ..core.probing.ranks import Ranks
+from ..core.state.groups import check_loaded
+from ..core.state.records import draft
 from ..core.step import Step
-from .guided import drift
 from .guided.estimator import Guided
-from .guided.head import Misfit, NotCrossEntropy
-from .guided.state import GuidedState
+from .guided.passes import OTHER_LOSS
+from .guided.state import Guide, GuidedState
+from .kinds import Found, Layer, Linear, find_layers
+from .kl_search import KLSearch, Policy
+from .network import Network
+from .options import LayerOptions
 from .picking import WIDEST
+from .probing.estimator import NodePerturbation
 from .probing.prober import LayerProber
-
-# Chosen: guided steps may hand over from this update on, when each half of the run has enough ...
-_FIRST_COMPARISON = 64
-# Chosen: ... if the mean loss of the later half is above this share of the earlier one's.
-_FALLING = 0.75
-# Chosen: after a survey that found nothing to guide, the next waits until the run is four times as
-# long, plus this many steps.
-_SURVEY_GROWTH, _SURVEY_WAIT = 4, 64
-
-_UNGUIDED = (
-    "LayerHARP cannot take guided steps, because {}. It probes instead, which learns little over a "
-    "vocabulary. Make the last blocks' output projections trainable; with LoRA, pass "
-    "target_modules='all-linear'."
-)
+from .probing.state import ProbingState
+from .products import ProductSpace
+from .update import NaturalGradient, RuleState, StepRule, Update
 
 
-class GuidedOrProbing(Guided):
-    """Guided steps for a closure that returns `cross_entropy`; else node perturbation."""
+@dataclass(eq=False)
+class NetworkState:
+    """The name of the estimator that took the latest step, and each part's own state."""
 
-    def advance(self, step: Step, state: Any) -> None:
-        probe = step.probe
-        assert isinstance(probe, LayerProber)
-        if state.guided and self._try_guided(step, probe, state):
-            return
-        self.observe(probe, state)
-        scored, state.guided = probe.returns_cross_entropy(), False
-        if scored and step.run.steps >= state.next_survey:
-            probe.forget()
-            if self._try_guided(step, probe, state):
-                return
-            self.observe(probe, state)
-        step.reason = state.obstacle if scored else str(NotCrossEntropy())
-        self.advance_observed(step, probe, state)
+    active: str
+    guided: GuidedState
+    probing: ProbingState
+    rule: RuleState
 
-    def needs_guidance(self, probe: LayerProber) -> bool:
-        """Whether probing would learn so little that it deserves a warning."""
-        return probe.classes > WIDEST
 
-    def _try_guided(self, step: Step, probe: LayerProber, state: GuidedState) -> bool:
-        """False if the step must probe instead."""
-        try:
-            state.guide = self.guided_step(step, probe, state.guide)
-        except NotCrossEntropy:
-            return False
-        except Misfit as misfit:
-            if self.needs_guidance(probe) and not state.obstacle:
-                checks.warn(_UNGUIDED.format(misfit))
-            state.guide, state.obstacle = None, str(misfit)
-            state.next_survey = _SURVEY_GROWTH * step.run.steps + _SURVEY_WAIT
-            return False
-        step.run.algorithm, state.guided, state.obstacle = "guided", True, ""
-        step.reason = "the closure returns torch_zo.cross_entropy"
-        if self.comparable_losses:
-            self._review_progress(step, state)
-        return True
+class NetworkEngine(Engine[LayerOptions, NetworkState]):
+    """Probes shift the layers' outputs, so only the update itself writes to the weights."""
 
-    def _review_progress(self, step: Step, state: GuidedState) -> None:
-        """Each time the run doubles: hand over if the loss has levelled off with layers unused.
+    algorithm = NodePerturbation.name
+    space: ProductSpace
 
-        Beside a residual stream, probing would reach few more layers, and learn far less.
+    def __init__(self, setup: Setup[LayerOptions]) -> None:
+        assert setup.model is not None
+        if setup.sharded:
+            raise ValueError(
+                "LayerHARP cannot update sharded layers. With FSDP2 use HARP or ZOSGD."
+            )
+        self.found = find_layers(setup.model.module)
+        self.network = Network(setup.model.module, _layers_of(self.found, set(setup.params)))
+        super().__init__(setup)
+        self._guided = Guided(self.found, self.network, self.space)
+        self._probing = NodePerturbation(self.network, self.space)
+
+    def make_space(self, setup: Setup[LayerOptions]) -> ProductSpace:
+        """If the choice of layers was left open, guided steps may tune some outside the groups."""
+        assert setup.model is not None
+        spares: list[Tensor] = []
+        if setup.model.open and len(setup.groups) == 1 and not setup.groups[0]["bounds"]:
+            linear = [each for each in self.found.tunable.values() if isinstance(each, Linear)]
+            spares = [p for layer in linear if layer.width <= WIDEST for p in layer.params]
+        return ProductSpace(setup.params, setup.owners, spares)
+
+    def prober(self, closure: Closure, maximize: bool, ranks: Ranks | None) -> LayerProber:
+        if isinstance(closure, Batched):
+            raise ValueError("LayerHARP probes all rows at once already. Pass a plain closure.")
+        check_loaded(self.space.params)
+        probe = LayerProber(closure, self.space, self.options, maximize, ranks)
+        probe.attach(self.network)
+        return probe
+
+    def fresh(self) -> NetworkState:
+        return NetworkState(self.algorithm, GuidedState(), self._probing.fresh(), RuleState())
+
+    def advance(self, step: Step, state: NetworkState) -> None:
+        state.guided, state.probing = draft(state.guided), draft(state.probing)
+        state.rule, step.comparable = draft(state.rule), not isinstance(step.probe.closure, Policy)
+        rule: StepRule = NaturalGradient() if step.comparable else KLSearch()
+        state.active, step.reason, update = self._estimate(step, state, rule.natural)
+        step.run.algorithm = state.active
+        rule.plan(step, update, state.rule)
+
+    def _estimate(self, step: Step, state: NetworkState, natural: bool) -> tuple[str, str, Update]:
+        """Choose the estimator. Returns its name, the reason for the choice, and its update.
+
+        A guided step is tried if the last step was one, or if a clean pass shows a cross-entropy.
         """
-        guide = state.guide
-        if guide is None or guide.updates.bit_count() != 1 or not guide.recent:
-            return
-        drift.review(guide, step.run.first_loss)
-        unused = any(layer.primary and layer.name not in guide.tuned for layer in self.layers)
-        level = (
-            guide.updates >= _FIRST_COMPARISON and guide.recent / 2 > _FALLING * guide.earlier > 0
+        probe, guided, probing = step.probe, self._guided, self._probing
+        assert isinstance(probe, LayerProber)
+        trying = state.active == guided.name and not guided.gives_up(step, state.guided)
+        if not trying:
+            probing.observe(probe, state.probing)
+            if trying := probe.returns_cross_entropy() and step.run.steps >= state.guided.next_try:
+                probe.forget()
+        if trying:
+            if (update := guided.update(step, probe, state.guided, natural)) is not None:
+                return guided.name, "the closure returns torch_zo.cross_entropy", update
+            probing.observe(probe, state.probing)
+        reason = state.guided.obstacle if probe.returns_cross_entropy() else OTHER_LOSS.reason
+        return probing.name, reason, probing.update(step, probe, state.probing)
+
+    def can_go_stale(self, state: NetworkState) -> bool:
+        return False
+
+    def tuned(self, state: NetworkState) -> list[Layer]:
+        """Return the layers that the latest step was free to update."""
+        guide = _guide_in_use(state)
+        return list(self.network.layers) if guide is None else self._guided.tuned(guide)
+
+    def factors(self, state: NetworkState) -> dict[str, tuple[LowRank, LowRank]]:
+        """Return each tuned layer's Kronecker factors: that of its outputs, then its inputs'."""
+        guide = _guide_in_use(state)
+        return self._probing.factors(state.probing) if guide is None else guide.factors()
+
+    def capacity(self, state: NetworkState) -> int | None:
+        """Return the positions that a guided step can learn from on a rank, if that is known."""
+        guide = _guide_in_use(state)
+        return None if guide is None else self._guided.capacity(guide)
+
+
+def _guide_in_use(state: NetworkState) -> Guide | None:
+    return state.guided.guide if state.active == Guided.name else None
+
+
+def _layers_of(found: Found, params: set[Tensor]) -> list[Layer]:
+    """Return the layers that hold the groups' trainable parameters, with only those parameters."""
+    layers = [own for layer in found.tunable.values() if (own := layer.within(params)).params]
+    if params - {p for layer in layers for p in layer.params}:
+        raise ValueError(
+            "LayerHARP can tune only the untied parameters of its model's layers, of the kinds in "
+            "docs/networks.md. Give other parameters to HARP. If the model's parameters were "
+            "replaced, construct LayerHARP again."
         )
-        state.guide = replace(guide, recent=0.0, earlier=guide.recent, jitter=0.0)
-        if level and unused and not guide.has_stream:
-            state.guide, state.guided, state.next_survey = None, False, math.inf
-            state.obstacle = "the linked layers have learned what they can, and others are left"
+    return layers

@@ -19,18 +19,14 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
-from ..core.engine import Setup
 from ..core.perturb.space import UpdateOverflow
 from ..core.step import Step
-from .engine import GuidedOrProbing
-from .guided.state import GuidedState
-from .options import LayerOptions
+from .products import ProductSpace
 from .rows import RowProber
+from .update import RuleState, Update, products_of
 
 # Chosen: a trial within this factor of the right length is corrected, and not repeated.
 _NEAR = 2.0
@@ -66,49 +62,29 @@ class Policy(ABC):
         """The step is about to write to these."""
 
 
-@dataclass(eq=False, kw_only=True)
-class PolicyState(GuidedState):
-    """What the latest step found."""
+class KLSearch:
+    """The step rule for a closure that is a `Policy`."""
 
-    length: float = 1.0  # as a multiple of the step that was first planned
-    room: int | None = None  # the positions that a guided step can keep
+    natural = False
 
-
-class PolicyGradient(GuidedOrProbing):
-    """Takes a `Policy` as its closure."""
-
-    natural = comparable_losses = False
-
-    def __init__(self, setup: Setup[LayerOptions]) -> None:
-        super().__init__(setup)
-        assert setup.model is not None
-        self._model = setup.model.module
-
-    def fresh(self) -> PolicyState:
-        return PolicyState(**vars(super().fresh()))
-
-    def needs_guidance(self, probe: RowProber) -> bool:
-        return True
-
-    def advance(self, step: Step, state: Any) -> None:
-        probe, policy = step.probe, step.probe.closure
+    def plan(self, step: Step, update: Update, state: RuleState) -> None:
+        probe, policy, space = step.probe, step.probe.closure, step.space
         assert isinstance(probe, RowProber) and isinstance(policy, Policy)
-        super().advance(step, state)
-        state.room = self.room(state.guide) if state.guided and state.guide else None
-        if not (products := self.space.withdraw()):
+        assert isinstance(space, ProductSpace)
+        if not (products := space.effective(products_of(step, update))):
             return
         # A scheduler's multiplier has scaled the products already.
         target = policy.target() * float(step.groups[0]["lr"]) ** 2
 
         def trial(length: float) -> float:
-            with self.space.previewed(self._model, [each.times(length) for each in products]):
+            with space.previewed(probe.network.model, [each.times(length) for each in products]):
                 return _divergence(probe, policy)
 
         length, divergence = _search(trial, state.length, target, policy.coarse)
         if divergence:
             state.length, policy.divergence = length, divergence
             policy.before_changing([product.param for product in products])
-            self.space.plan([product.times(length) for product in products])
+            space.plan([product.times(length) for product in products])
 
 
 def _search(

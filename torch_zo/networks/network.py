@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from .dora import is_dora
+from .hooks import is_dora
 from .kinds import Layer
 
 # The share of the model's bytes that the outputs of skipped modules may take, the same for the
 # layers' inputs in a guided step, and the least of either.
-_SHORTCUT_SHARE, _INPUTS_SHARE, _LEAST_ROOM = 0.06, 0.07, 1 << 22
+_SHORTCUT_SHARE, _INPUTS_SHARE, _LEAST_BYTES = 0.06, 0.07, 1 << 22
 
 
 class Network:
     """The probed layers, and the modules around and beside them."""
 
     def __init__(self, model: nn.Module, layers: Sequence[Layer]) -> None:
-        self.layers, probed = layers, {layer.home for layer in layers}
+        self.model, self.layers, probed = model, layers, {layer.home for layer in layers}
         modules = [m for m in model.modules() if _takes_hooks(m)]
         self.around = [m for m in modules if m not in probed and probed & set(m.modules())]
         beside = (child for module in self.around for child in module.children())
@@ -35,7 +35,7 @@ class Network:
             m._modules["base_layer"]: m for m in modules if "base_layer" in m._modules
         }
         self._bytes = sum(p.nbytes for p in model.parameters())
-        self.room = max(int(_SHORTCUT_SHARE * self._bytes), _LEAST_ROOM)
+        self.capacity = max(int(_SHORTCUT_SHARE * self._bytes), _LEAST_BYTES)
 
     def adapted(self, layer: Layer) -> nn.Module:
         """The module whose output is the layer's, plus that of any adapters that peft gave it."""
@@ -43,7 +43,7 @@ class Network:
 
     def positions(self, features: int) -> int:
         """How many positions a guided step may keep, of so many 16-bit features each."""
-        return max(int(max(_INPUTS_SHARE * self._bytes, _LEAST_ROOM)) // (2 * features or 1), 1)
+        return max(int(max(_INPUTS_SHARE * self._bytes, _LEAST_BYTES)) // (2 * features or 1), 1)
 
 
 def _takes_hooks(module: nn.Module) -> bool:

@@ -41,7 +41,6 @@ class ProductSpace(StreamedSpace):
     """
 
     def __init__(self, params: list[Tensor], owners: list[int], spares: list[Tensor]) -> None:
-        self._planned: list[Product] = []
         super().__init__(params, owners, True)
         self._numbers = {p: number for number, p in enumerate(dict.fromkeys(params + spares))}
 
@@ -58,17 +57,11 @@ class ProductSpace(StreamedSpace):
     def plan(self, products: list[Product]) -> None:
         """Plan to add all of these."""
         if products:
-            self._plan([self._addition(each) for each in self._checked(products)])
-            self._planned = products
-
-    def withdraw(self) -> list[Product]:
-        """Drop this step's plan, and return those of its products that change anything."""
-        products, self._planned, self._writes = self._planned, [], []
-        return self._checked(products)
+            self._plan([self._addition(each) for each in self.effective(products)])
 
     def previewed(self, model: nn.Module, products: list[Product]) -> AbstractContextManager[None]:
         """Within this block the model runs as if these had been added, rounding included."""
-        products = self._checked(products)
+        products = self.effective(products)
 
         def add_to(p: Tensor) -> None:
             for product in products:
@@ -77,16 +70,8 @@ class ProductSpace(StreamedSpace):
 
         return substituted(model, {each.param for each in products}, add_to)
 
-    def restore(self) -> None:
-        self._planned = []
-        super().restore()
-
-    def commit(self) -> None:
-        self._planned = []
-        super().commit()
-
-    def _checked(self, products: list[Product]) -> list[Product]:
-        """Those that are not zero. None may overflow."""
+    def effective(self, products: list[Product]) -> list[Product]:
+        """Return the products that are not zero. Raises UpdateOverflow if one would overflow."""
         for p, left, right, _, factor in products:
             largest = min(self.largest, torch.finfo(p.dtype).max)
             if not factor * float(left.abs().amax(1) @ right.abs().amax(1)) < largest:

@@ -11,9 +11,8 @@ from ..core.probing.buffers import update_buffers_once
 from ..core.probing.closures import as_row_losses
 from ..core.probing.prober import NonFiniteLoss, Prober
 from .cross_entropy import IGNORED, Scored, listening
-from .dora import hide_norms
+from .hooks import hide_norms, unfused
 from .network import Network
-from .watching import unfused
 
 
 class RowProber(Prober):

@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+from ..core.selection import Offer
 from ..core.state.groups import Gain, Params
 from ..papers.first_order.options import InferenceOptions, Inferential
 from ..papers.kiefer_wolfowitz.akw import AKWRecursion
@@ -33,7 +34,7 @@ class AKW(KieferWolfowitz):
 
     _method = "AKW"
     _options_type = InferenceOptions
-    _engines = (AKWRecursion,)
+    _engines = (Offer("recursion", AKWRecursion),)
 
     def __init__(
         self, params: Params, lr: Gain = None, eps: Gain = None, **options: Unpack[Inferential]

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from torch import Tensor
 
 from .. import checks
+from ..core.selection import Offer
 from ..core.state.groups import Gain, Params
 from ..core.state.options import Common
 from ..papers.generalized_newton.cubic import CubicRecursion
@@ -36,7 +37,7 @@ class CubicNewton(SecondOrder):
 
     _method = "CubicNewton"
     _options_type = CubicOptions
-    _engines = (CubicRecursion,)
+    _engines = (Offer("recursion", CubicRecursion),)
 
     def __init__(
         self,

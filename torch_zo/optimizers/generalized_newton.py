@@ -2,10 +2,11 @@
 
 from typing import Unpack
 
+from ..core.selection import Offer
 from ..core.state.groups import Gain, Params
+from ..papers.generalized_newton.newton import GeneralizedRecursion
 from ..papers.newton.optimizer import SecondOrder
 from ..papers.newton.options import Newtonian, Order, OrderOptions
-from ..papers.newton.recursion import GeneralizedRecursion
 
 
 class GeneralizedNewton(SecondOrder):
@@ -25,7 +26,7 @@ class GeneralizedNewton(SecondOrder):
 
     _method = "GeneralizedNewton"
     _options_type = OrderOptions
-    _engines = (GeneralizedRecursion,)
+    _engines = (Offer("recursion", GeneralizedRecursion),)
 
     def __init__(
         self,

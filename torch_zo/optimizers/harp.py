@@ -2,11 +2,8 @@
 
 from typing import Unpack
 
-from ..blackbox.cmaes.engine import CMAESEngine
-from ..blackbox.hand_overs import HingeOrSGD
-from ..blackbox.per_tensor import PerTensor
-from ..blackbox.portfolio import OnlyTrustRegion, Sweeps
-from ..blackbox.quasi_newton.engine import QuasiNewton
+from ..blackbox import engines
+from ..core.selection import Offer
 from ..core.state.groups import Gain, Params
 from ..papers.harp import HARPRecursion
 from ..papers.newton.optimizer import SecondOrder
@@ -55,15 +52,7 @@ class HARP(SecondOrder):
 
     _method = "HARP"
     _options_type = HARPOptions
-    _engines = (
-        HingeOrSGD,
-        PerTensor,
-        Sweeps,
-        HARPRecursion,
-        OnlyTrustRegion,
-        QuasiNewton,
-        CMAESEngine,
-    )
+    _engines = (*engines.FOR_HINGES, *engines.GENERAL, Offer("recursion", HARPRecursion))
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 from typing import Unpack
 
 from ..core.curvature import Hessian
+from ..core.selection import Offer
 from ..core.state.groups import Gain, Params
 from ..papers.first_order.options import Inferential, KWNewtonOptions
 from ..papers.kiefer_wolfowitz.kw_newton import KWNewtonRecursion
@@ -26,7 +27,7 @@ class KWNewton(KieferWolfowitz):
 
     _method = "KWNewton"
     _options_type = KWNewtonOptions
-    _engines = (KWNewtonRecursion,)
+    _engines = (Offer("recursion", KWNewtonRecursion),)
 
     def __init__(
         self,

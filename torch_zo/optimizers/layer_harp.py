@@ -9,8 +9,9 @@ from ..ambient import without_autocast
 from ..core import checkpoint
 from ..core.curvature import Hessian
 from ..core.optimizer import ZerothOrderOptimizer
+from ..core.selection import Offer
 from ..core.state.groups import Gain
-from ..networks.engine import GuidedOrProbing
+from ..networks.engine import NetworkEngine
 from ..networks.kinds import Layer, find_layers
 from ..networks.options import Layered, LayerOptions
 from ..networks.picking import Choice, as_saved, parameters, pick_layers, report_unsupported
@@ -47,7 +48,7 @@ class LayerHARP(ZerothOrderOptimizer):
 
     _method = "LayerHARP"
     _options_type = LayerOptions
-    _engines = (GuidedOrProbing,)
+    _engines = (Offer("layers", NetworkEngine),)
 
     def __init__(
         self,
@@ -82,7 +83,7 @@ class LayerHARP(ZerothOrderOptimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from `state_dict()`, with its layers. If it does not fit, nothing changes."""
         engine, group = self._runner_to_step().engine, self.param_groups[0]
-        assert isinstance(engine, GuidedOrProbing)
+        assert isinstance(engine, NetworkEngine)
         before, params = dict(self.__dict__), group["params"]
         shared = checkpoint.shared_part(state_dict, self._method)
         ours, theirs = engine.options.layers, tuple(shared.get("options", {}).get("layers", ()))
@@ -113,7 +114,7 @@ class LayerHARP(ZerothOrderOptimizer):
 
     def _tuned(self) -> list[Layer]:
         runner = self._runner_to_read()
-        assert isinstance(runner.engine, GuidedOrProbing)
+        assert isinstance(runner.engine, NetworkEngine)
         return runner.engine.tuned(runner.state)
 
     def factors(self) -> dict[str, tuple[Hessian, Hessian]]:
@@ -122,7 +123,7 @@ class LayerHARP(ZerothOrderOptimizer):
         G is the curvature along its outputs, and A the second moment of its inputs and a 1.
         """
         runner, sign = self._runner_to_read(), -1.0 if self.param_groups[0]["maximize"] else 1.0
-        assert isinstance(runner.engine, GuidedOrProbing)
+        assert isinstance(runner.engine, NetworkEngine)
         dtype = runner.engine.space.result_dtype
         with without_autocast(runner.engine.space.device):
             return {

@@ -2,10 +2,11 @@
 
 from typing import Unpack
 
+from ..core.selection import Offer
 from ..core.state.groups import Gain, Params
 from ..papers.newton.optimizer import SecondOrder
 from ..papers.newton.options import Newtonian, SPSA2Options
-from ..papers.newton.recursion import SPSA2Recursion
+from ..papers.stein_newton import SPSA2Recursion
 
 
 class SPSA2(SecondOrder):
@@ -24,7 +25,7 @@ class SPSA2(SecondOrder):
 
     _method = "SPSA2"
     _options_type = SPSA2Options
-    _engines = (SPSA2Recursion,)
+    _engines = (Offer("recursion", SPSA2Recursion),)
 
     def __init__(
         self,

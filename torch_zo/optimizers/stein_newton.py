@@ -2,14 +2,12 @@
 
 from typing import Unpack
 
-from ..blackbox.cmaes.engine import CMAESEngine
-from ..blackbox.per_tensor import PerTensor
-from ..blackbox.portfolio import OnlyTrustRegion, Sweeps
-from ..blackbox.quasi_newton.engine import QuasiNewton
+from ..blackbox import engines
+from ..core.selection import Offer
 from ..core.state.groups import Gain, Params
 from ..papers.newton.optimizer import SecondOrder
 from ..papers.newton.options import FormOptions, Newtonian
-from ..papers.newton.recursion import SteinRecursion
+from ..papers.stein_newton import SteinRecursion
 
 
 class SteinNewton(SecondOrder):
@@ -33,7 +31,7 @@ class SteinNewton(SecondOrder):
 
     _method = "SteinNewton"
     _options_type = FormOptions
-    _engines = (PerTensor, Sweeps, SteinRecursion, OnlyTrustRegion, QuasiNewton, CMAESEngine)
+    _engines = (*engines.GENERAL, Offer("recursion", SteinRecursion))
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 from typing import Unpack
 
 from ..core.optimizer import ZerothOrderOptimizer
+from ..core.selection import Offer
 from ..core.state.groups import Gain, Params
 from ..core.state.options import Common
 from ..papers.first_order.adamm import AdaMMRecursion
@@ -25,7 +26,7 @@ class ZOAdaMM(ZerothOrderOptimizer):
 
     _method = "ZOAdaMM"
     _options_type = AdaMMOptions
-    _engines = (AdaMMRecursion,)
+    _engines = (Offer("recursion", AdaMMRecursion),)
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 from typing import Unpack
 
 from ..core.optimizer import ZerothOrderOptimizer
+from ..core.selection import Offer
 from ..core.state.groups import Gain, Params
 from ..core.state.options import Common
 from ..papers.first_order.options import SGDOptions
@@ -35,7 +36,7 @@ class ZOSGD(ZerothOrderOptimizer):
 
     _method = "ZOSGD"
     _options_type = SGDOptions
-    _engines = (SGDRecursion,)
+    _engines = (Offer("recursion", SGDRecursion),)
 
     def __init__(
         self,

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...core.state.records import later
 from ..local import LocalSearch
 
 
@@ -20,7 +19,6 @@ class Iterate(LocalSearch):
     moves: Tensor  # between such points, as rows, oldest first ...
     changes: Tensor  # ... and the changes of the gradient
     diagonal: Tensor  # of B
-    readable: Tensor | None = later()  # B, over all elements
     central: bool = False  # whether forward differences have become too inexact
     failed: bool = False  # whether the latest line search found no lower point
 

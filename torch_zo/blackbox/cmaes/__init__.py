@@ -12,5 +12,6 @@ which are negative for the worse half, and ȳ the weighted mean of the better ha
 
 - parameters.py: λ, the weights and the learning rates
 - strategy.py: the distribution and its update
-- engine.py: generations as steps of an optimizer
+- algorithm.py: generations as steps of an optimizer
+- turns.py: the same, in turns with a local search
 """

@@ -10,5 +10,6 @@ gradient ĝ, and its excess e above the floor, step k is
 
 - gradient.py: ĝ, from one-sided probes
 - memory.py: a control variate for each batch that recurs
-- engine.py: the gain, the step, and its safeguard
+- algorithm.py: the gain, the step, and its safeguard
+- sgd.py: what runs in its place without a penalty, or without a floor in reach
 """

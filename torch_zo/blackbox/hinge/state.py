@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...core.calibration.tracking import Calibration
-from ...core.state.records import later, omitted, saved_as
+from ...core.state.records import later, omitted
+from ...core.trend import Trend
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +23,16 @@ class HingeState(Calibration):
 
     start: Tensor
     start_gradient: Tensor  # of the penalty
-    count: int = 0  # steps since `start`
+    trend: Trend = Trend()  # of the closure's height above the floor, at each step since `start`
     probes: int = 0  # random directions measured
     floored_at: int | None = None  # the count when the closure was last at its floor
     neared_at: int = 0  # the count when a checked move last went halfway to the floor
-    excess: float = 0.0  # the closure's recent mean height above the floor ...
-    earlier: float = 0.0  # ... and that when the count was last a power of two
+    excess: float = 0.0  # the recent mean of that height
     reach: float = 0.0  # the recent mean distance to the floor, where the closure was above it
-    handed_over: bool = saved_as("calibrated", False)  # to ZOSGD, for want of a floor in reach
     memory: Memory | None = later()
     misses: int = omitted(0)  # batches in a row that it did not hold
+
+    @property
+    def count(self) -> int:
+        """The number of steps since `start`."""
+        return self.trend.count

@@ -19,5 +19,5 @@ the length of the move, or in noise a gain does.
 - hessian_update.py: ρ, and the update of B
 - direction.py: p, within the constraints
 - step_size.py: the line search and the gain
-- engine.py: a step, through those in turn
+- algorithm.py: a step, through those in turn
 """

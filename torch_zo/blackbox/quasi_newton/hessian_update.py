@@ -11,7 +11,7 @@ from ...core.perturb.space import UpdateOverflow
 from ...core.probing.prober import Move
 from ...core.step import Step
 from ...directions import noise
-from .state import Block, Cycle, QuasiNewtonState
+from .state import Cycle, Differences, QuasiNewtonState
 
 # Derived: a second difference has weights (1, −2, 1), so its error is √6 times a loss's.
 _DIFFERENCE_NOISE = math.sqrt(6)
@@ -41,13 +41,13 @@ _SURPRISE, _PRODUCT_GAP = 2, 4
 _TINY = 1e-300
 
 
-def record_ratios(step: Step, cycle: Cycle, block: Block, loss: float) -> None:
+def record_ratios(step: Step, cycle: Cycle, block: Differences, loss: float) -> None:
     """Keep the block's curvature ratios, as far as they can be trusted."""
     ratios = torch.maximum(_ratios(cycle, block), _least_ratios(step, cycle, block, loss))
     cycle.ratios = cycle.ratios.index_copy(0, block.indices, ratios)
 
 
-def _ratios(cycle: Cycle, block: Block) -> Tensor:
+def _ratios(cycle: Cycle, block: Differences) -> Tensor:
     """ρ, shrunk toward 1 if it is noisy."""
     squares, size = block.radii.square(), len(cycle.ratios)
     ratios, error = (
@@ -65,7 +65,7 @@ def _ratios(cycle: Cycle, block: Block) -> Tensor:
     return (1 + weight * (ratios.clamp(min=0) - 1)).clamp(min=_LEAST_RATIO)
 
 
-def _least_ratios(step: Step, cycle: Cycle, block: Block, loss: float) -> Tensor:
+def _least_ratios(step: Step, cycle: Cycle, block: Differences, loss: float) -> Tensor:
     """The lower limits on ρ: from the longest probe allowed, and from rounding."""
     rounding = _ABOVE_ROUNDING * step.probe.resolution * abs(loss)
     reach = _REACH_MARGIN * cycle.share_of_reach(block.probes) * cycle.radius / block.radii
@@ -75,7 +75,7 @@ def _least_ratios(step: Step, cycle: Cycle, block: Block, loss: float) -> Tensor
     return least.clamp(_LOWEST_FLOOR, _HIGHEST_FLOOR)
 
 
-def record_product(step: Step, cycle: Cycle, metric: Metric, block: Block) -> None:
+def record_product(step: Step, cycle: Cycle, metric: Metric, block: Differences) -> None:
     """The block's entries of H·p for this cycle's random p, at one more query for each column.
 
     Where a step sees only part of the gradient, this stands in for a gradient difference.

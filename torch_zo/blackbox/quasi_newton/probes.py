@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...core.calibration.limits import TINY_SIZE, largest_size, rounding_floor, smallest_size
 from ...core.step import Step
-from .state import Block, Cycle
+from .state import Cycle, Differences
 
 # Chosen: radius² is at least 8 times the roughness, plus 4 times the rounding floor.
 _ABOVE_ROUGHNESS, _ABOVE_ROUNDING = 8, 4
@@ -39,7 +39,7 @@ _ROUGHNESS_TESTS = 3
 _ROUGH = 0.7
 
 
-def probe(step: Step, cycle: Cycle, indices: Tensor, columns: Tensor, loss: float) -> Block:
+def probe(step: Step, cycle: Cycle, indices: Tensor, columns: Tensor, loss: float) -> Differences:
     """Measure both ways along each column."""
     radii = _radii(step, cycle, columns, loss)
     probes = columns * radii.unsqueeze(1)
@@ -47,7 +47,7 @@ def probe(step: Step, cycle: Cycle, indices: Tensor, columns: Tensor, loss: floa
     centre, plus, minus = radii.new_tensor([[line[k] for line in lines] for k in (0, 1, -1)])
     if not step.options.probe_inside:  # Otherwise the centre may have been shifted.
         centre = torch.full_like(centre, loss)
-    return Block(indices, probes, radii, centre, plus, minus)
+    return Differences(indices, probes, radii, centre, plus, minus)
 
 
 def _radii(step: Step, cycle: Cycle, columns: Tensor, loss: float) -> Tensor:
@@ -76,7 +76,7 @@ def follow(cycle: Cycle, wanted: float, share: float) -> None:
     cycle.radius = max(cycle.radius * factor ** max(share, LEAST_SHARE), TINY_SIZE)
 
 
-def _rescaled(step: Step, block: Block, count: int, factor: float) -> tuple[Tensor, Tensor]:
+def _rescaled(step: Step, block: Differences, count: int, factor: float) -> tuple[Tensor, Tensor]:
     """First and second differences along the first probes, at another length."""
     shifted = step.options.probe_inside  # Then these lines have a centre of their own.
     lines = step.probe.lines(block.probes[:count], factor, (0, 1, -1) if shifted else (1, -1))
@@ -84,7 +84,7 @@ def _rescaled(step: Step, block: Block, count: int, factor: float) -> tuple[Tens
     return plus - minus, plus + minus - 2 * (lines[0][0] if shifted else block.centre[:count])
 
 
-def adapt_to_noise(step: Step, cycle: Cycle, block: Block) -> None:
+def adapt_to_noise(step: Step, cycle: Cycle, block: Differences) -> None:
     """Widen the probes, which lowers the noise in the slopes, until that biases them."""
     distorted = _beyond_quadratic(step, cycle, block)
     clearance = cycle.clearance * (_NARROWING if distorted else _WIDENING)
@@ -97,7 +97,7 @@ def adapt_to_noise(step: Step, cycle: Cycle, block: Block) -> None:
         cycle.radius = min(cycle.radius, math.sqrt(cycle.clearance * cycle.noise))
 
 
-def _beyond_quadratic(step: Step, cycle: Cycle, block: Block) -> bool:
+def _beyond_quadratic(step: Step, cycle: Cycle, block: Differences) -> bool:
     """Whether wider probes give other slopes, as they do where the loss has a cubic term.
 
     They get wider as the gain falls, because averaging removes noise but not bias.
@@ -108,7 +108,7 @@ def _beyond_quadratic(step: Step, cycle: Cycle, block: Block) -> bool:
     return float(cubic.square().mean()) > 2 * variance
 
 
-def test_roughness(step: Step, cycle: Cycle, block: Block) -> None:
+def test_roughness(step: Step, cycle: Cycle, block: Differences) -> None:
     """After a poor line search, test whether the probes met jumps or ripples.
 
     Halving a probe at least halves the second difference of any convex loss, kinks included.

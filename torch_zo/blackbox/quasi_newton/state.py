@@ -10,7 +10,7 @@ from torch import Tensor
 from ...core.calibration.diagnosis import Diagnosis
 from ...core.calibration.progress import Progress
 from ...core.curvature import Curvature, Metric
-from ...core.state.records import omitted, saved_as
+from ...core.state.records import omitted
 
 # Chosen: up to this many elements, a step on a fixed function measures the whole gradient.
 WHOLE_GRADIENT = 128
@@ -29,7 +29,7 @@ class Cycle(Diagnosis):
     order: Tensor  # the columns, in the order of this cycle
     cursor: int = 0  # how many of them have been probed
     ratios: Tensor  # ρ, column by column
-    count: int = saved_as("sweeps", 0)  # completed cycles
+    count: int = 0  # completed cycles
     averaged: int = 0  # those among them whose ρ was noisy or came from several steps
     # For the BFGS update:
     position: Tensor  # where the previous whole gradient was measured ...
@@ -43,7 +43,7 @@ class Cycle(Diagnosis):
     clearance: float = _FIRST_CLEARANCE  # radius² over the noise, where noise sets the radius
     roughness: float = 0.0  # the height of jumps and ripples in a noise-free loss
     span: float = 0.0  # the largest size that an element has had, which limits a probe ...
-    reach: Tensor = saved_as("scales")  # ... unless noise has raised the limit for that element
+    reach: Tensor  # ... unless noise has raised the limit for that element
     ceiling: float = omitted(math.inf)  # the length beyond which a bounded loss levels off
     multimodal: bool = omitted(False)  # whether it has other basins there
     # For the gain:
@@ -63,11 +63,11 @@ class QuasiNewtonState:
 
     hessian: Curvature[Any]
     metric: Metric
-    cycle: Cycle = saved_as("sweep")
+    cycle: Cycle
     progress: Progress = Progress(_FIRST_GAIN)
 
 
-class Block(NamedTuple):
+class Differences(NamedTuple):
     """Losses at origin ± probes, where each probe is `radii` times a column of the factor."""
 
     indices: Tensor

@@ -10,7 +10,7 @@ from ...core.curvature import Metric
 from ...core.line_search import backtrack, interpolate
 from ...core.step import Step
 from . import probes
-from .state import Block, Cycle, QuasiNewtonState
+from .state import Cycle, Differences, QuasiNewtonState
 
 # Chosen: the weight of a whole cycle in the mean squared slope.
 _SQUARE_WEIGHT = 0.3
@@ -28,7 +28,7 @@ _SLACK = 4
 
 
 def by_line_search(
-    step: Step, cycle: Cycle, block: Block, moves: list[Tensor], gradient: Tensor, loss: float
+    step: Step, cycle: Cycle, block: Differences, moves: list[Tensor], gradient: Tensor, loss: float
 ) -> float:
     """Plan the lowest point along any of these moves. Returns its length, before multipliers."""
     space, multiplier = step.dense, min(max(step.run.lr), 1.0)
@@ -64,7 +64,7 @@ def by_gain(
 
 
 def adjust_gain(
-    cycle: Cycle, metric: Metric, block: Block, gradient: Tensor, square: float, exact: bool
+    cycle: Cycle, metric: Metric, block: Differences, gradient: Tensor, square: float, exact: bool
 ) -> None:
     """Raise the gain while gradients correlate with recent ones, and lower it while they oppose.
 

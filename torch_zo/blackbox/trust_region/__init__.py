@@ -11,6 +11,6 @@ The region is {c + Su : ‖u‖ ≤ 1}, for the centre c and the shape S. An ite
 4. moves c to the lowest point, and scales S by the ratio of the actual decrease to the
    predicted one, m(0) − m(u*) (shape.py).
 
-initial_design.py takes the first samples. kinks.py handles losses that are not smooth. engine.py
+initial_design.py takes the first samples. kinks.py handles losses that are not smooth. algorithm.py
 groups iterations into steps.
 """

@@ -8,8 +8,7 @@ from torch import Tensor
 from ...core.calibration.limits import rounding_floor
 from ..local import SHARE_OF_SIZE, at_origin, measure
 from ..sampler import Sampler
-from .samples import KEPT, fitted_count
-from .state import Region
+from .state import KEPT, Region, fitted_count
 
 # Derived: two steps of a quarter of the distance between bounds always fit on one side.
 _SHARE_OF_BOUNDS = 0.25

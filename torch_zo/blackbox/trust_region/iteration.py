@@ -28,7 +28,8 @@ def iterate(sampler: Sampler, region: Region) -> None:
         return
     region.hessian, region.loss = surrogate.hessian, surrogate.loss
     if _is_readable(sampler, region, surrogate):
-        region.readable = region.inverse.T @ region.hessian @ region.inverse
+        matrix = sampler.whole_matrix(region.inverse.T @ region.hessian @ region.inverse)
+        region.readable = region.readable if matrix is None else matrix
     axes, uncertain = geometry.uncertain_axes(region, surrogate)
     batch, poor_geometry = geometry.batch_size(sampler), uncertain > 0
     if region.failed and poor_geometry and sampler.width == 1:

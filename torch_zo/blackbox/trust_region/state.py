@@ -6,8 +6,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...core.state.records import later
 from ..local import LocalSearch
+
+# Chosen: a fit takes twice as many samples as a quadratic has unknowns, and at least 8 for each
+# element. To limit its cost, it takes at most 100, or 4 for each element if that is more.
+_PER_ELEMENT, _MOST_FITTED = 8, 100
+# Chosen: the method keeps this many times as many samples as a fit takes.
+KEPT = 3
+
+
+def fitted_count(size: int) -> int:
+    """The samples in one fit, for so many elements."""
+    wanted = max((size + 1) * (size + 2), _PER_ELEMENT * size)
+    return min(wanted, max(_MOST_FITTED, _PER_ELEMENT * size // 2))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -19,7 +30,6 @@ class Region(LocalSearch):
     shape: Tensor
     inverse: Tensor  # of the shape
     hessian: Tensor  # of the surrogate, with respect to u
-    readable: Tensor | None = later()  # the latest Hessian in θ that rounding did not spoil
     failed: bool = False  # whether the latest trial was unsuccessful
     geometry_probes: int = 0  # since the last trial whose failure was not blamed on the geometry
     shrinkage: float = 1.0  # the region's size, over its largest since the last test for a kink

@@ -1,6 +1,6 @@
 """Fits a quadratic to the samples around the centre, as a change of the previous one.
 
-With H₀ the previous Hessian, ../kriging.py fits the losses less ½uᵀH₀u. Without noise that is close
+With H₀ the previous Hessian, kriging.py fits the losses less ½uᵀH₀u. Without noise that is close
 to Powell's interpolant with the least change of the Hessian in the Frobenius norm.
 """
 
@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from . import kriging
-from .samples import fitted_count
-from .state import Region
+from .state import Region, fitted_count
 
 # Chosen: at a kink, this share of the median steepness counts as noise, so that the fit smooths.
 _KINK_NOISE = 0.05

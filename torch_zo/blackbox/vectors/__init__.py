@@ -14,5 +14,5 @@ An iteration
 2. measures it, and accepts it if the loss plus a penalty on the violations falls (merit.py),
 3. scales the ball by Powell's rule, or samples where J is least certain (iteration.py).
 
-engine.py takes the first samples, and groups iterations into steps.
+algorithm.py takes the first samples, and groups iterations into steps.
 """

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..trust_region import kriging
-from ..trust_region.samples import fitted_count
+from ..trust_region.state import fitted_count
 from .samples import noise_of
 from .state import Ball
 

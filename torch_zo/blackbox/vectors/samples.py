@@ -4,16 +4,11 @@ import torch
 from torch import Tensor
 
 from ...core.probing.prober import VITAL_RETRIES, NonFiniteLoss
+from ...core.state.records import draft
 from ..sampler import LARGEST_LOSS, Sampler
-from ..trust_region.samples import KEPT, fitted_count
-from . import merit
+from ..trust_region.state import KEPT, fitted_count
 from .prober import Parts, VectorProber
 from .state import Ball
-
-# Chosen: the weight of a new repeat in the running variance.
-_WEIGHT = 0.3
-# Guard: repeats that differ by fewer rounding errors than this show no noise.
-_ABOVE_ROUNDING = 100
 
 
 def evaluate(sampler: Sampler, points: Tensor) -> tuple[Tensor, list[Parts | None]]:
@@ -44,24 +39,23 @@ def at_origin(sampler: Sampler) -> Parts:
 
 
 def note_repeat(sampler: Sampler, ball: Ball, value: Tensor) -> None:
-    """Update the noise from another value at the centre."""
-    errors = (value - ball.value).square() / 2
-    errors *= errors > (_ABOVE_ROUNDING * sampler.step.probe.resolution * value).square()
-    own, others = errors[: ball.terms].sum(), errors[ball.terms :] @ ball.weights.square()
-    ball.noise = ball.noise.lerp(torch.stack([own, others]), 1 - (1 - _WEIGHT) * ball.noise.sign())
-    if own:
-        relative = float(own / (own + value[: ball.terms].square().sum()))
-        ball.relative_noise += (_WEIGHT if ball.relative_noise else 1) * (
-            relative - ball.relative_noise
-        )
+    """Update the noise from another value at the centre.
+
+    Two vectors count as two numbers that are as large as the first, and as far apart.
+    """
+    both = torch.stack([ball.value, value - ball.value])
+    ball.objective_noise, ball.constraint_noise = estimates = [
+        draft(ball.objective_noise),
+        draft(ball.constraint_noise),
+    ]
+    for noise, part in zip(
+        estimates, (both[:, : ball.terms], both[:, ball.terms :] * ball.weights)
+    ):
+        size, distance = part.norm(dim=1).tolist()
+        noise.add_repeats(sampler.step, [size, size + distance])
 
 
 def noise_of(ball: Ball) -> tuple[float, float]:
-    """The norm of the objective's noise at the centre, and of the weighted constraints'.
-
-    The noise of residuals often shrinks with them, so the lower of both models counts.
-    """
-    own, others = ball.noise.tolist()
-    if ball.squares:
-        own = min(own, ball.relative_noise * float(merit.loss(ball, ball.value)))
-    return own**0.5, others**0.5
+    """Return the norm of the objective's noise at the centre, and of the weighted constraints'."""
+    size = float(ball.value[: ball.terms].norm())
+    return ball.objective_noise.noise_at(size), ball.constraint_noise.noise

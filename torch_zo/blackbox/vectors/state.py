@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...core.calibration.diagnosis import Noise
 from .prober import Parts
 
 
@@ -27,8 +28,8 @@ class Ball:
     inverse: Tensor  # of the shape
     hessian: Tensor  # of the Lagrangian, in radius · u, if the objective is a plain loss
     radius: float = 1.0
-    noise: Tensor  # the variance between repeats of the objective, and of the weighted constraints
-    relative_noise: float = 0.0  # the first over the objective's squared norm
+    objective_noise: Noise
+    constraint_noise: Noise  # of the weighted constraints
     weights: Tensor  # turn each constraint's violation into a distance
     multipliers: Tensor  # of the constraints, in the latest step
     penalty: float = 0.0  # on the sum of those distances

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ... import files
+from . import migration
 
-# Format 1 is that of the classifiers in finetuning/described.py, and has no number in the file.
-FORMAT = 3
+FORMAT = 4
+# Format 1 has no number in the file, and lists these flags without their names.
 _SETUP_OF_FORMAT_1 = "model", "lora", "optimizer", "batch_size", "seed", "describe"
 
 
@@ -33,6 +34,7 @@ class Checkpoint:
     start: str | None = None  # the starting weights and the tokenizer
     held_out: str | None = None  # the examples behind the losses in `progress`
     progress: dict[str, Any] | None = None
+    inherited: dict[str, Any] | None = None  # the last checkpoint of format 1's classifier
 
     def save(self, path: Path) -> None:
         """The file is replaced whole, or not at all."""
@@ -55,9 +57,11 @@ def load(path: Path) -> Checkpoint | None:
         saved = torch.load(path, "cpu", weights_only=True)
         if (number := saved.pop("format", 1)) == 1:
             saved["setup"] = dict(zip(_SETUP_OF_FORMAT_1, saved["setup"], strict=True))
-        if number < FORMAT:  # Its number of steps is also in the optimizer's state.
+        if number < 3:  # Its number of steps is also in the optimizer's state.
             saved["began"] = 1 if saved.pop("described", True) else 2
             del saved["step"]
+        if number < 4 and saved["began"] == 1:
+            saved = migration.inheriting(saved)
         if number <= FORMAT:
             return Checkpoint(**saved)
     except Exception as error:  # torch fails in many ways on a damaged file.

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from ... import checks
 from ...finetuning.examples import Example, Examples, fingerprint, spread_evenly
-from ..tables import cells, reading
+from ..tables import reading
 from ..tables.cells import LeftOut
 from ..tables.table import Record, Table, TableError
 from . import labels, layouts
@@ -88,7 +88,7 @@ def load(args: Namespace, vet: Vetting | None = None, began: int = FORMAT) -> Da
     """`vet` sees each prompt with its completion.
 
     A run keeps the split of the checkpoint format that it `began` in. Formats 1 and 2 did not
-    stratify it. Format 1 also held out a tenth of any file, and tidied every cell.
+    stratify it. Format 1 also held out a tenth of any file, however large.
     """
     readers = layouts.wanted_by(args)
     tables = [reading.read(args.train, [*readers], args.encoding)]
@@ -99,7 +99,7 @@ def load(args: Namespace, vet: Vetting | None = None, began: int = FORMAT) -> Da
     if read is layouts.completed and layouts.has_instructions(tables[0]):
         read = layouts.instructed
     files = [_File(table, read, None if read is layouts.labelled else vet) for table in tables]
-    classes = _classes(files, args.classes, began == 1) if read is layouts.labelled else []
+    classes = _classes(files, args.classes) if read is layouts.labelled else []
     for file in files:
         file.report()
     if len(classes) == 1:
@@ -139,7 +139,7 @@ def descriptions(given: list[str], classes: list[str]) -> dict[str, str]:
     return {label: found[label] for label in classes if given}
 
 
-def _classes(files: list[_File], asked: bool, format_1: bool) -> list[str]:
+def _classes(files: list[_File], asked: bool) -> list[str]:
     """Gives each row its class, and leaves out those whose class cannot be learned."""
     counts = sum((file.labels() for file in files), Counter[str]())
     lone = {label for label, count in counts.items() if count == 1}
@@ -147,15 +147,9 @@ def _classes(files: list[_File], asked: bool, format_1: bool) -> list[str]:
     if not asked:
         labels.check_are_classes(usual)
     names = {label: label for label in counts} | labels.class_names(usual)
-    if format_1:
-        names = {label: labels.whole_number(label) or label for label in counts}
     for file in files:
-        if not format_1:
-            labels.check_spellings(file.labels().keys() & usual)
-        file.rows = [
-            (record, [(cells.tidied(text) if format_1 else text, names[label])])
-            for record, ((text, label),) in file.rows
-        ]
+        labels.check_spellings(file.labels().keys() & usual)
+        file.rows = [(record, [(text, names[label])]) for record, ((text, label),) in file.rows]
     counts = sum((file.labels() for file in files), Counter[str]())
     files[0].leave_out(
         {label for label, n in counts.items() if n == 1}, "no other row has the label"

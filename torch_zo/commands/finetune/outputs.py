@@ -37,8 +37,10 @@ class Outputs:
     def __init__(self, out: Path, start: str, lora: bool, run: str, began: int | None) -> None:
         """`began` is as in the run's checkpoint, or None if there is none."""
         self.out, self._run, self._began = out, run, began
-        # A resumed run needs its starting model, so that is never replaced.
-        self.model = out / _MODELS[(out / _MODELS[0]).resolve() == Path(start).resolve()]
+        # A resumed run needs its starting model, so that is never replaced. Nor is the folder of a
+        # run that began in format 1, which holds another kind of model.
+        taken = began == 1 or (out / _MODELS[0]).resolve() == Path(start).resolve()
+        self.model = out / _MODELS[taken]
         self.adapter = out / _ADAPTER if lora else None
 
     def check(self) -> None:
@@ -77,9 +79,8 @@ class Outputs:
         if receipt := _receipt(folder):
             now = _digests(folder, receipt.get("files", {}))
             return receipt.get("run") == self._run and now.items() <= receipt["files"].items()
-        # Releases with earlier checkpoint formats left no receipt.
-        is_theirs = folder == self.adapter or self._began == 1 or _was_tuned(folder)
-        return self._began in (1, 2) and is_theirs
+        # The release of checkpoint format 2 left no receipt.
+        return self._began == 2 and (folder == self.adapter or _was_tuned(folder))
 
 
 def latest_model(given: Path) -> Path:

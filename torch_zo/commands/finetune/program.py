@@ -15,7 +15,7 @@ from ...finetuning.task import Scores, Task
 from ...finetuning.training import Training, load_weights
 from .. import report, usage
 from ..tables import writing
-from . import checkpoint, data, outputs
+from . import checkpoint, data, migration, outputs
 from .checkpoint import Checkpoint, Unusable
 from .data import Data
 
@@ -57,22 +57,18 @@ def _run(args: Namespace) -> None:
     _fill_in(args, saved)
     examples = data.load(args, _vetting(args.model), began)
     descriptions = data.descriptions(args.describe, examples.labels)
-    if began == 1:
-        print("this run began with an earlier release, so pipeline cannot load what it saves")
-        descriptions = descriptions or {label: label for label in examples.labels}
     setup = {name: getattr(args, name) for name in _SETUP} | {"describe": descriptions}
     digest = examples.fingerprint()
     if saved and (difference := saved.difference(setup, digest)):
         raise _of_another_run(path, difference)
 
-    build = partial(_task, args, examples, descriptions, began)
+    inherited = saved.inherited if saved else None
+    build = partial(_task, args, examples, descriptions, inherited)
     task = build()
     if saved and saved.start not in (None, task.fingerprint):
         raise _of_another_run(path, "which started from other weights or another tokenizer")
     identity = fingerprints.of_values([setup | {"model": task.fingerprint}, digest])
-    places = outputs.Outputs(
-        args.out, args.model, args.lora and began > 1, identity, began if saved else None
-    )
+    places = outputs.Outputs(args.out, args.model, args.lora, identity, began if saved else None)
     places.check()
 
     print(f"{len(examples.train):,} examples to train on, and {len(examples.held_out):,} held out")
@@ -81,6 +77,7 @@ def _run(args: Namespace) -> None:
     record = Checkpoint(
         setup, began, {}, {}, digest, task.fingerprint, fingerprint(examples.held_out)
     )
+    record.inherited = inherited
     progress, is_loaded = _train(args, task, examples, before, saved, record)
     if not is_loaded:  # Some weights have changed since the best step, whose own are all it has.
         del task
@@ -116,21 +113,37 @@ def _of_another_run(path: Path, difference: str) -> ValueError:
     return ValueError(f"{path} is of another run, {difference}. Pass another --out.")
 
 
-def _task(args: Namespace, examples: Data, descriptions: dict[str, str], began: int) -> Task:
+def _task(
+    args: Namespace, examples: Data, descriptions: dict[str, str], inherited: dict[str, Any] | None
+) -> Task:
     """The starting model. It is the same each time, with any new weights drawn from the seed."""
     from ...finetuning import classification, generation, loading
-    from ...finetuning.described import DescribedTask
 
     torch.manual_seed(args.seed)
-    if began == 1:
-        return DescribedTask(args.model, descriptions, args.lora, args.optimizer == "LayerHARP")
     task: loading.PretrainedTask
     if examples.labels:
+        descriptions = {} if inherited else descriptions  # Tuned features give a better head.
         task = classification.Classification(args.model, args.device, examples.labels, descriptions)
     else:
         task = generation.Generation(args.model, args.device)
     task.prepare(args.lora, args.max_length, examples.columns, examples.instructions)
+    if inherited:
+        _inherit(task, inherited, args.out / outputs.CHECKPOINT)
     return task
+
+
+def _inherit(task: Task, inherited: dict[str, Any], path: Path) -> None:
+    try:
+        unplaced = migration.load_inherited(task, inherited)
+    except ValueError as error:
+        raise _unfit(path, error) from error
+    print("this run began with an earlier classifier; its tuned weights now have a new head")
+    if unplaced:
+        print(f"a classifier has no use for {', '.join(unplaced)}; the checkpoint keeps them")
+
+
+def _unfit(path: Path, error: Exception) -> Unusable:
+    return Unusable(f"{path} does not fit the model; pass another --out. {error}")
 
 
 def _train(
@@ -144,14 +157,16 @@ def _train(
     """Returns the run's progress, and whether the model could be given its best weights."""
     path = args.out / outputs.CHECKPOINT
     sets = examples.train, examples.held_out
-    training = Training(task, *sets, args.optimizer, args.batch_size, args.seed, before.loss)
+    spent = migration.forwards_of(record.inherited) if record.inherited else 0
+    training = Training(task, *sets, args.optimizer, args.batch_size, args.seed, before.loss, spent)
     task.begin(examples.train)
-    if saved:
+    if saved and saved.optimizer:
         try:
             same = saved.held_out == record.held_out
             training.restore(saved.weights, saved.optimizer, saved.progress, same)
         except (RuntimeError, ValueError) as error:
-            raise Unusable(f"{path} does not fit the model; pass another --out. {error}") from error
+            raise _unfit(path, error) from error
+    if saved:
         print(f"resuming after {training.forwards} forwards")
 
     def save() -> None:

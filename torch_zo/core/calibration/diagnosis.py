@@ -41,13 +41,11 @@ _ABOVE_ROUNDING = 16
 
 
 @dataclass(eq=False, kw_only=True)
-class Diagnosis:
-    """What is known of the closure, for an algorithm that measures where each step ends."""
+class Noise:
+    """The running estimate of a closure's noise, from repeats at one point."""
 
-    expected: float = 0.0  # the loss at the next step's origin, if the closure stays the same
-    noise: float = 0.0  # the standard deviation between repeats at one point
+    noise: float = 0.0  # their standard deviation
     relative_variance: float = omitted(0.0)  # their variance over their mean square
-    unsettled: int = FIRST_WAIT  # steps without a change that it takes to count as fixed
 
     def add_repeats(self, step: Step, repeats: list[float]) -> None:
         """Update the noise from losses measured at one point."""
@@ -62,6 +60,14 @@ class Diagnosis:
         if self.relative_variance >= _LARGEST_RELATIVE_VARIANCE:
             return self.noise
         return min(self.noise, math.sqrt(self.relative_variance) * abs(loss) or math.inf)
+
+
+@dataclass(eq=False, kw_only=True)
+class Diagnosis(Noise):
+    """The noise, and what it takes to notice that the closure has changed between steps."""
+
+    expected: float = 0.0  # the loss at the next step's origin, if the closure stays the same
+    unsettled: int = FIRST_WAIT  # the steps without a change that it takes to count as fixed
 
 
 def diagnose(step: Step, diagnosis: Diagnosis) -> list[float]:

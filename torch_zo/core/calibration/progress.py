@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from ..state.records import saved_as
-
 # Chosen: the first share. Fine-tuning on minibatches is the least forgiving case, and diverges at
 # 0.1.
 _FIRST_SHARE = 0.03
@@ -46,7 +44,7 @@ class Progress:
     share: float = _FIRST_SHARE
     tested: bool = False  # whether any window has shown a result
     count: int = 0  # steps in this window
-    total: float = saved_as("promised", 0.0)  # of their predicted decreases
+    total: float = 0.0  # of their predicted decreases
     mean_x: float = 0.0
     mean_y: float = 0.0
     xx: float = 0.0  # sums of products about those means

@@ -8,7 +8,7 @@ E[q] = tr H.
 import math
 from dataclasses import dataclass
 
-from ..state.records import omitted, saved_as
+from ..state.records import omitted
 from ..step import Step
 from .limits import rounding_floor
 
@@ -50,7 +50,7 @@ class Scales:
     square: float = 0.0  # mean q²
     full: float = 0.0  # recent mean |q| ...
     half: float = 0.0  # ... and the same at half the size
-    count: int = saved_as("looks", 0)  # measurements so far
+    count: int = 0  # measurements so far
     due: int = 0  # the step of the next one
     most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
     levelled: bool = omitted(False)  # bounded and noisy, so nothing is known beyond a probe

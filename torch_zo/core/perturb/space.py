@@ -35,6 +35,17 @@ class UpdateOverflow(ArithmeticError):
     """An update would make a parameter infinite or NaN."""
 
 
+def working_dtype(params: list[Tensor]) -> torch.dtype:
+    """Return the dtype of the state: float64 for few elements, if their devices have it."""
+    small = sum(p.numel() for p in params) <= SMALL
+    roomy = small and all(p.device.type != "mps" for p in params)
+    return torch.float64 if roomy else _result_dtype(params)
+
+
+def _result_dtype(params: list[Tensor]) -> torch.dtype:
+    return torch.float64 if any(p.dtype == torch.float64 for p in params) else torch.float32
+
+
 class Space(ABC):
     """Moves the parameters to probe points and back, and applies the update.
 
@@ -50,10 +61,7 @@ class Space(ABC):
         self.sharded = any(map(shards.is_sharded, params))
         self.device = max(params, key=Tensor.numel).device
         self.accelerators = list({p.device for p in params if p.device.type != "cpu"})
-        roomy = self.size <= SMALL and all(device.type != "mps" for device in self.accelerators)
-        wide = any(p.dtype == torch.float64 for p in params)
-        self.result_dtype = torch.float64 if wide else torch.float32
-        self.dtype = torch.float64 if roomy else self.result_dtype
+        self.dtype, self.result_dtype = working_dtype(params), _result_dtype(params)
         self.resolution = max(torch.finfo(p.dtype).eps for p in params)
         self.largest = min(torch.finfo(p.dtype).max for p in params)
         self.seed = self.step = 0

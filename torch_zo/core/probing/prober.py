@@ -232,9 +232,7 @@ class Prober:
         if isinstance(closure, Batched):
             for at in range(0, len(moves), closure.chunk_size):
                 points = stack(space, moves[at : at + closure.chunk_size])
-                parts = zip(space.split(space.unscaled(points)), space.params)
-                stacks = [part.to(p.device, p.dtype) for part, p in parts]
-                returned = self._call(closure.fn, stacks, len(points))
+                returned = self._call(closure.fn, self._stacks(points), len(points))
                 losses += as_losses(returned, len(points)).flatten().tolist()
             return losses
         for direction, size in moves:
@@ -246,6 +244,12 @@ class Prober:
                 result = float(result.item())
             losses.append(result)
         return losses
+
+    def _stacks(self, points: Tensor) -> list[Tensor]:
+        """Split rows of a dense space into one stack for each parameter."""
+        space: Any = self.space
+        parts = zip(space.split(space.unscaled(points)), space.params)
+        return [part.to(p.device, p.dtype) for part, p in parts]
 
     def _call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
         if not self.queries:

@@ -4,23 +4,13 @@ A field holds a plain value, a tensor, another such dataclass, a dict of those b
 tuple of named tuples.
 """
 
-from dataclasses import MISSING, Field, field, fields, is_dataclass, replace
+from dataclasses import Field, field, fields, is_dataclass, replace
 from typing import Any, TypeVar, get_args, get_origin
 
 import torch
 from torch import Tensor
 
 Record = TypeVar("Record")
-
-
-def saved_as(key: str, default: Any = MISSING) -> Any:
-    """A field that has another name in checkpoints."""
-    return field(default=default, metadata={"key": key})
-
-
-def added(default: Any) -> Any:
-    """A field that older checkpoints lack. Loading one gives it the value it has in a new run."""
-    return field(default=default, metadata={"added": True})
 
 
 def omitted(default: Any = None, **metadata: Any) -> Any:
@@ -102,7 +92,7 @@ def _restored_record(saved: Any, template: Any, name: str) -> Any:
             if like is None and each.metadata.get("later"):
                 like = _template(saved[key], each.type, key)
             values[each.name] = _restored(saved[key], like, key)
-        elif not (each.metadata.get("added") or _left_out(each, template)):
+        elif not _left_out(each, template):
             raise _damaged(name, "other entries")
     return replace(template, **values)
 

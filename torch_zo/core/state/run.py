@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..perturb.space import Space
-from .records import later, omitted, saved_as
+from .records import later, omitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Run:
     skipped: int = 0
     skips_in_a_row: int = 0
     flat_queries: int = 0  # probes in a row that changed nothing
-    backoff: float = saved_as("caution", 1.0)  # scales calibrated gains down after a skip
+    backoff: float = 1.0  # scales calibrated gains down after a skip
     algorithm: str | None = omitted()  # that took the latest step
     average: Average | None = omitted()
     opposition: tuple[float, ...] = omitted(())  # of the closure's slopes to a penalty's

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from transformers import Trainer
 
+from ...core.handle import Handle
 from ...core.optimizer import ZerothOrderOptimizer
 from ...core.wrappers import NO_SCALER
 from ...optimizers.harp import HARP
@@ -47,7 +48,7 @@ class ForwardOnlyTrainer(Trainer):
                 raise ValueError("LayerHARP has no weight_decay. Set it to 0 in the arguments.")
             self.optimizer: Any = kind(self.model, **options)
         super().create_optimizer(*args, **kwargs)
-        self._zeroth_order()._adopt()
+        Handle(self._zeroth_order()).join_framework()
         return self.optimizer
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> Tensor:

@@ -10,7 +10,7 @@ from transformers import Trainer
 
 from ...core.probing.closures import as_row_losses, join_rows
 from ...networks.cross_entropy import cross_entropy
-from ...networks.patching import replace_method
+from ...networks.hooks import replace_method
 from ...optimizers.layer_harp import LayerHARP
 from .._replays import copied
 from .base import ForwardOnlyTrainer

@@ -1,80 +1,96 @@
-"""Adds guided steps to the engine of node perturbation. engines/selection/ picks between them."""
+"""The guided estimator: finds a guide, uses it while it holds, and says when it cannot."""
 
-from typing import Any
+import math
 
-from torch import Tensor
-
-from ...core.curvature.lowrank import LowRank
-from ...core.engine import Setup
+from ... import checks
 from ...core.step import Step
-from ..kinds import Layer, Linear, Norm
-from ..options import LayerOptions
+from ...core.trend import has_stalled
+from ..kinds import Found, Layer, Linear, Norm
+from ..network import Network
 from ..picking import WIDEST
-from ..probing.estimator import Layers
 from ..products import ProductSpace
 from ..rows import RowProber
-from .head import Misfit, NotCrossEntropy
+from ..update import Update
+from .discovery import discover
+from .passes import OTHER_LOSS, Obstacle
 from .state import Guide, GuidedState
-from .step import advance, kronecker_factors, taps_of
-from .survey import Survey
+from .step import advance, captures_of
+
+# Chosen: the updates after which the loss is first tested for a stall. Each sees a single batch.
+_FIRST_TEST = 64
+# Chosen: after a search that found nothing to guide, the next waits until the run is four times as
+# long, plus this many steps.
+_RETRY_GROWTH, _RETRY_WAIT = 4, 64
+
+_UNGUIDED = (
+    "LayerHARP cannot take guided steps, because {}. It probes instead, which learns little over a "
+    "vocabulary. Make the last blocks' output projections trainable; with LoRA, pass "
+    "target_modules='all-linear'."
+)
 
 
-class Guided(Layers):
-    """Guided steps may tune linear layers outside the groups, if the user left that choice open."""
+class Guided:
+    """The estimator for a closure that returns `cross_entropy`."""
 
-    natural = True  # whether steps follow the natural gradient, or the plain one
+    name = "guided"
 
-    def __init__(self, setup: Setup[LayerOptions]) -> None:
-        super().__init__(setup)
-        every = (*self.found.tunable.values(), *self.found.fixed.values())
-        allowed = self.space.writable
+    def __init__(self, found: Found, network: Network, space: ProductSpace) -> None:
+        every, allowed = (*found.tunable.values(), *found.fixed.values()), space.writable
+        self._order, self._network = list(found.tunable), network
         self._linear = {e.name: e.within(allowed) for e in every if isinstance(e, Linear)}
         self._norms = {e.name: e.within(set()) for e in every if type(e) is Norm}
 
-    def make_space(self, setup: Setup[LayerOptions]) -> ProductSpace:
-        assert setup.model is not None
-        spares: list[Tensor] = []
-        # Which layers write to the stream shows only once the model runs.
-        if setup.model.open and len(setup.groups) == 1 and not setup.groups[0]["bounds"]:
-            linear = [each for each in self.found.tunable.values() if isinstance(each, Linear)]
-            spares = [p for layer in linear if layer.width <= WIDEST for p in layer.params]
-        return ProductSpace(setup.params, setup.owners, spares)
+    def update(
+        self, step: Step, probe: RowProber, state: GuidedState, natural: bool
+    ) -> Update | None:
+        """Return this step's update, or None if the step must probe instead."""
+        result = self._attempt(step, probe, state.guide, natural)
+        if not isinstance(result, Obstacle):
+            (state.guide, update), state.obstacle = result, ""
+            return update
+        if result is not OTHER_LOSS:
+            # Probes learn little over a vocabulary, or from the plain gradient of a reward.
+            if (probe.classes > WIDEST or not natural) and not state.obstacle:
+                checks.warn(_UNGUIDED.format(result.reason))
+            state.guide, state.obstacle = None, result.reason
+            state.next_try = _RETRY_GROWTH * step.run.steps + _RETRY_WAIT
+        return None
 
-    def fresh(self) -> GuidedState:
-        return GuidedState(**vars(super().fresh()))
+    def gives_up(self, step: Step, state: GuidedState) -> bool:
+        """Drop the guide for good if the loss has stalled, and probing could tune more layers.
 
-    def tuned(self, state: GuidedState) -> list[Layer]:
-        """The layers that the latest step was free to update."""
-        if state.guide is None or not state.guided:
-            return self.layers
-        return [self._linear[name] for name in self.found.tunable if name in state.guide.tuned]
-
-    def factors(self, state: Any) -> dict[str, tuple[LowRank, LowRank]]:
-        if state.guide is None or not state.guided:
-            return super().factors(state)
-        return kronecker_factors(state.guide)
-
-    def guided_step(self, step: Step, probe: RowProber, guide: Guide | None) -> Guide | None:
-        """Plan one, after a survey if `guide` is missing or fails. Raises Misfit if that fails.
-
-        Returns the guide for the next step, or None if this batch had no label to survey.
+        Beside a residual stream, probing would reach few more layers, and learn far less.
         """
+        guide, layers = state.guide, self._network.layers
+        if guide is None or guide.has_stream or not step.comparable:
+            return False
+        unused = any(layer.primary and layer.name not in guide.tuned for layer in layers)
+        if stalled := unused and has_stalled(guide.trend, _FIRST_TEST, falls_to_zero=True):
+            state.guide, state.next_try = None, math.inf
+            state.obstacle = "the guided layers have learned what they can, and others are left"
+        return stalled
+
+    def tuned(self, guide: Guide) -> list[Layer]:
+        """Return the guide's tuned layers, in the model's order."""
+        return [self._linear[name] for name in self._order if name in guide.tuned]
+
+    def capacity(self, guide: Guide) -> int:
+        """Return the most positions that a step can learn from, on each rank."""
+        return captures_of(self._watched(), guide, self._network)[1]
+
+    def _attempt(
+        self, step: Step, probe: RowProber, guide: Guide | None, natural: bool
+    ) -> tuple[Guide | None, Update] | Obstacle:
+        """Use the guide. If there is none, or it is stale, discover one first."""
         layers = self._watched()
         if guide is not None:
-            try:
-                return advance(step, probe, layers, guide, self.natural)
-            except NotCrossEntropy:
-                raise
-            except Misfit:
-                pass
-        survey = Survey(step, probe, layers)
-        if not survey.has_items:
-            return None
-        return advance(step, probe, layers, survey.guide(), self.natural)
-
-    def room(self, guide: Guide) -> int:
-        """How many positions a step can learn from, on each rank."""
-        return taps_of(self._watched(), guide, self.network)[1]
+            result = advance(step, probe, layers, guide, natural)
+            if result is OTHER_LOSS or not isinstance(result, Obstacle):
+                return result
+        found = discover(step, probe, layers)
+        if isinstance(found, Guide):
+            return advance(step, probe, layers, found, natural)
+        return found or (None, [])
 
     def _watched(self) -> dict[str, Layer]:
         return {name: _unfrozen(layer) for name, layer in self._linear.items()} | self._norms

@@ -24,14 +24,7 @@ _CAP_GRID, _CAP_ROUNDS, _CAP_RANGE = 17, 4, 100.0
 
 
 class Misfit(Exception):
-    """The pass does not have the form that guided steps need. The argument says how."""
-
-
-class NotCrossEntropy(Misfit):
-    """The closure returned another loss, which the next step's closure may not."""
-
-    def __str__(self) -> str:
-        return "the closure does not return the result of torch_zo.cross_entropy"
+    """The logits cannot be traced to the layers. `Pass` catches it, and reports an `Obstacle`."""
 
 
 class Multiplication(NamedTuple):

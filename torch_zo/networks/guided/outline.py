@@ -15,20 +15,20 @@ from ..calls import typical_size
 from ..cross_entropy import Scored
 from ..kinds import Layer, Linear
 from ..rows import RowProber
-from . import placement
+from . import alignment
 from .blocks import Block
 from .head import Multiplication
-from .passes import Pass
+from .passes import Obstacle, Pass
 from .recognition import Recognizer
 
-_PLACEMENTS = *placement.POSITIONAL, *placement.POOLED
+_ALIGNMENTS = *alignment.POSITIONAL, *alignment.POOLED
 
 
 class Entry(NamedTuple):
     """A layer that runs once for each product of the head."""
 
     layer: Layer  # linear, or a norm
-    placements: tuple[str, ...]  # that its shapes allow
+    alignments: tuple[str, ...]  # that its shapes allow
     size: float  # of a typical output
     feeder: str | None  # the layer whose output is its input, as with LoRA's two halves
     block: Block | None  # that ends with it
@@ -42,7 +42,7 @@ class Outline(NamedTuple):
     earlier: list[Entry]
 
 
-def outline(probe: RowProber, layers: Sequence[Layer]) -> Outline:
+def outline(probe: RowProber, layers: Sequence[Layer]) -> Outline | Obstacle:
     """One query. Ranks keep only what holds on all of them."""
     outlining = _Outlining(probe, layers)
     with ExitStack() as stack:
@@ -50,16 +50,17 @@ def outline(probe: RowProber, layers: Sequence[Layer]) -> Outline:
             outlining.watch(stack, layer, partial(outlining.note, layer))
             module, hook = probe.network.adapted(layer), partial(outlining.recognize, layer)
             stack.enter_context(module.register_forward_hook(hook, with_kwargs=True))
-        outlining.run(stack)
+        if obstacle := outlining.run(stack):
+            return obstacle
     names = [layer.name for layer in layers]
     blocks = _agreed(probe, names, outlining.recognizer.blocks)
     orders = probe.mean([float(outlining.order.get(name, 0)) for name in names])
     sizes = probe.mean([outlining.sizes.get(name, 0.0) for name in names])
-    pairs = list(itertools.product(names, _PLACEMENTS))
-    refusals = probe.total([float(each not in outlining.placements[name]) for name, each in pairs])
+    pairs = list(itertools.product(names, _ALIGNMENTS))
+    refusals = probe.total([float(each not in outlining.alignments[name]) for name, each in pairs])
     barred, earlier = set(itertools.compress(pairs, refusals)), []
     for _, layer, size in sorted(zip(orders, layers, sizes), key=lambda each: -each[0]):
-        allowed = tuple(each for each in _PLACEMENTS if (layer.name, each) not in barred)
+        allowed = tuple(each for each in _ALIGNMENTS if (layer.name, each) not in barred)
         feeder, block = outlining.feeders.get(layer.name), blocks.get(layer.name)
         if allowed and layer is not outlining.head and (block or isinstance(layer, Linear)):
             earlier.append(Entry(layer, allowed, size, feeder, block))
@@ -80,7 +81,7 @@ class _Outlining(Pass):
         self.head: Linear | None = None
         self.head_shape: tuple[int, ...] = ()
         self.whole = False
-        self.placements = {layer.name: set(_PLACEMENTS) for layer in layers}
+        self.alignments = {layer.name: set(_ALIGNMENTS) for layer in layers}
         self.order: dict[str, int] = {}
         self.sizes: dict[str, float] = {}
         self.feeders: dict[str, str] = {}
@@ -93,7 +94,7 @@ class _Outlining(Pass):
         if isinstance(layer, Linear) and x is self._latest[1]() and float(x.sum()) == self._sum:
             self.feeders[layer.name] = self._latest[0]
         if x.shape != (*y.shape[:-1], layer.fan_in):
-            self.placements[layer.name].clear()
+            self.alignments[layer.name].clear()
         self.order.setdefault(layer.name, len(self.order))
         self.sizes[layer.name] = (
             typical_size(x, y) if isinstance(layer, Linear) else typical_size(y, y)
@@ -114,9 +115,9 @@ class _Outlining(Pass):
             if shapes and isinstance(layer, Linear) and _is_product_of(layer, head):
                 self.head = layer
             fitting = (
-                placement.possible(shapes[-1], tuple(head.inputs.shape[:-1])) if shapes else ()
+                alignment.possible(shapes[-1], tuple(head.inputs.shape[:-1])) if shapes else ()
             )
-            self.placements[layer.name] &= set(fitting)
+            self.alignments[layer.name] &= set(fitting)
 
 
 def _is_product_of(layer: Linear, head: Multiplication) -> bool:

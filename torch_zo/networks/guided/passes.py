@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,17 @@ from ...ambient import without_autocast
 from ..cross_entropy import Scored
 from ..kinds import Hook, Layer
 from ..rows import RowProber
-from .head import Misfit, Multiplication, Multiplications, NotCrossEntropy, products_of
+from .head import Misfit, Multiplication, Multiplications, products_of
+
+
+class Obstacle(NamedTuple):
+    """Why a pass does not have the form that guided steps need."""
+
+    reason: str
+
+
+# Unlike the others, this one may be gone at the very next step.
+OTHER_LOSS = Obstacle("the closure does not return the result of torch_zo.cross_entropy")
 
 
 class Pass(ABC):
@@ -24,15 +35,16 @@ class Pass(ABC):
         self.shapes: dict[str, list[tuple[int, ...]]] = defaultdict(list)  # since the last loss
         self._head_shape, self._spent = head_shape, False
 
-    def run(self, stack: ExitStack) -> None:
-        """Call the closure with the hooks of `stack`. A misfit on any rank is raised on all."""
+    def run(self, stack: ExitStack) -> Obstacle | None:
+        """Call the closure with the hooks of `stack`. If any rank meets an obstacle, all do."""
         stack.callback(delattr, self, "_products")  # A cycle would keep tensors alive.
         self._products = stack.enter_context(Multiplications(self._head_shape, self._begin_batch))
         self.probe.mean_loss(partial(self.probe.row_losses, stack, self._listen))
         if not self.probe.returns_cross_entropy():
-            raise NotCrossEntropy
+            return OTHER_LOSS
         if any(self.probe.total([float(bool(self.misfit))])):
-            raise Misfit(self.misfit or "another rank's pass has another form")
+            return Obstacle(self.misfit or "another rank's pass has another form")
+        return None
 
     def watch(self, stack: ExitStack, layer: Layer, note: Hook) -> None:
         """Pass the layer's calls to `note`."""

@@ -1,4 +1,4 @@
-"""The queries of a survey: each adds random signs to one layer's outputs, and watches a reader."""
+"""The queries of a discovery: each adds random signs to one layer's outputs, and watches a downstream."""
 
 import math
 from collections.abc import Mapping
@@ -10,20 +10,21 @@ from ...core.step import Step
 from ...directions import noise
 from ..kinds import Layer
 from ..rows import RowProber
-from . import links
+from . import jacobians
 from .blocks import Crossing
-from .links import LEAST_FIT, Response
+from .captures import Capture
+from .jacobians import LEAST_FIT, Response
 from .outline import Entry, Outline
-from .state import Link
-from .taps import Tap
+from .passes import Obstacle
+from .state import Jacobian
 from .tracing import HEAD, Shift, Trace, trace
 
-# Chosen: a probe should change the reader's input by a tenth, which outweighs the rounding of 8-bit
+# Chosen: a probe should change the downstream's input by a tenth, which outweighs the rounding of 8-bit
 # activations and is still nearly linear. It is taken again, once, if it misses by a factor of 3.
 _CHANGE, _MISS = 0.1, 3.0
 # Guard: the second try is at most this many times as long as the first.
 _LONGEST_RETRY = 100.0
-# Chosen: a link rests on at least this many items, from at most that many probes.
+# Chosen: a jacobian rests on at least this many items, from at most that many probes.
 _FEWEST_ITEMS, _MOST_PROBES = 12, 6
 # Chosen: one token is a row's source if a probe there has this share of the effect of any other.
 _NEARLY_ALL = 0.75
@@ -32,84 +33,125 @@ _LEAST_BLOCK_FIT = 0.5
 
 
 class Probes:
-    """`links` holds those that the survey has accepted; a reader must be the head or among them."""
+    """`jacobians` holds those that the discovery has accepted; a downstream must be the head or among them."""
 
     def __init__(
         self, step: Step, probe: RowProber, layers: Mapping[str, Layer], outline: Outline
     ) -> None:
         self._step, self._probe, self._layers = step, probe, layers
         self._head_shape, self._samples = outline.head_shape, 0
-        widest = max((self._tap(entry, "").features for entry in outline.earlier), default=1)
+        widest = max((self._capture(entry, "").features for entry in outline.earlier), default=1)
         self._limit = probe.network.positions(2 * widest)
-        self.links: dict[str, Link] = {}
+        self.jacobians: dict[str, Jacobian] = {}
         self.main = ""  # the linear layer that may read next
-        # By reader and placement. A probe leaves its own layer's input clean, so it serves as this.
-        self._clean = {(HEAD, ""): trace(probe, outline.head_shape, [], self._limit)}
-        self.has_items = bool(len(self._clean[HEAD, ""].items))
+        self.obstacle: Obstacle | None = None  # Once a pass has met one, no more are taken.
+        # By downstream and alignment. A probe leaves its own layer's input clean, so it serves as this.
+        self._clean: dict[tuple[str, str], Trace] = {}
+        if (clean := self._traced([], None)) is not None:
+            self._clean[HEAD, ""] = clean
+        self.has_items = clean is not None and bool(len(clean.items))
 
-    def accept(self, name: str, link: Link) -> None:
-        """Behind a block, the readers before it are needed no more."""
-        self.links[name] = link
-        if link.block:
+    def accept(self, name: str, jacobian: Jacobian) -> None:
+        """Behind a block, the downstream before it are needed no more."""
+        self.jacobians[name] = jacobian
+        if jacobian.block:
             self._clean = {k: each for k, each in self._clean.items() if k[0] in (name, self.main)}
 
-    def best_link(self, entry: Entry, reader: str, neighbour: Link | None) -> Link:
-        """Layers of one stream share a placement and a scale, so only the first seeks them."""
-        if neighbour is not None and neighbour.placement in entry.placements:
+    def best_jacobian(
+        self, entry: Entry, downstream: str, neighbour: Jacobian | None
+    ) -> Jacobian | None:
+        """Measure the entry's jacobian to `downstream`, with its best alignment. None after an obstacle.
+
+        Layers on one residual stream share a alignment and a scale, so only the first seeks them.
+        """
+        if neighbour is not None and neighbour.alignment in entry.alignments:
             rescaled = neighbour.block is not None and not neighbour.block.inner
             size = _CHANGE * entry.size if rescaled else neighbour.size
-            return self._measured(entry, reader, neighbour.placement, size)
-        tried: list[Link] = []
-        for placement in reversed(entry.placements):
-            tried.insert(0, self._measured(entry, reader, placement, _CHANGE * entry.size))
-            if placement == "mean" and tried[0].fit < LEAST_FIT:
+            return self._measured(entry, downstream, neighbour.alignment, size)
+        tried: list[Jacobian] = []
+        for alignment in reversed(entry.alignments):
+            if (
+                jacobian := self._measured(entry, downstream, alignment, _CHANGE * entry.size)
+            ) is None:
+                return None
+            tried.insert(0, jacobian)
+            if alignment == "mean" and jacobian.fit < LEAST_FIT:
                 break  # That probe moved the first and the last token too.
-        strengths = [float(link.gains.abs().mean()) * (link.fit >= LEAST_FIT) for link in tried]
+        strengths = [
+            float(jacobian.gains.abs().mean()) * (jacobian.fit >= LEAST_FIT) for jacobian in tried
+        ]
         return next(a for a, b in zip(tried, strengths) if b >= _NEARLY_ALL * max(strengths))
 
-    def is_post_norm(self, entry: Entry, link: Link, before: Entry) -> bool | None:
+    def is_post_norm(self, entry: Entry, jacobian: Jacobian, before: Entry) -> bool | None:
         """The form of the entry's block, by a probe of a layer before it. None if neither fits."""
-        name, block, placement = entry.layer.name, entry.block, link.placement
+        name, block, alignment = entry.layer.name, entry.block, jacobian.alignment
         assert block is not None
-        taps = [Tap(before.layer, placement), self._tap(entry, placement)]
-        clean, probed = self._clean[name, placement], self._probed(taps, link.reader, link.size)
+        captures = [Capture(before.layer, alignment), self._capture(entry, alignment)]
+        if (probed := self._probed(captures, jacobian.downstream, jacobian.size)) is None:
+            return None
+        clean = self._clean[name, alignment]
         entering = Response.of(clean, probed, name, 1.0)
-        leaving = Response.of(self._clean_of(link.reader), probed, link.reader, 1.0)
-        records = clean.blocks[name].at(torch.isin(clean.items, probed.items).to(link.gains.device))
+        leaving = Response.of(self._clean_of(jacobian.downstream), probed, jacobian.downstream, 1.0)
+        records = clean.blocks[name].at(
+            torch.isin(clean.items, probed.items).to(jacobian.gains.device)
+        )
         key, fits = self._probe.space.key(noise.ROTATION), []
         for post_norm in False, True:
             crossing = Crossing(replace(block, post_norm=post_norm), entry.layer, self._layers)
-            fits.append(links.block_fit(crossing, records, link.gains, entering, leaving, key))
+            fits.append(
+                jacobians.block_fit(crossing, records, jacobian.gains, entering, leaving, key)
+            )
         return fits[1] > fits[0] if max(fits) >= _LEAST_BLOCK_FIT else None
 
-    def _measured(self, entry: Entry, reader: str, placement: str, size: float) -> Link:
-        tap, size = self._tap(entry, placement), size or _CHANGE
-        responses = [self._response(tap, reader, size)]
-        change = responses[0].relative_change(size)
+    def _measured(
+        self, entry: Entry, downstream: str, alignment: str, size: float
+    ) -> Jacobian | None:
+        capture, size = self._capture(entry, alignment), size or _CHANGE
+        first = self._response(capture, downstream, size)
+        change = 0.0 if first is None else first.relative_change(size)
         if self._step.auto_eps and change and not _CHANGE / _MISS < change < _CHANGE * _MISS:
             size *= min(_CHANGE / change, _LONGEST_RETRY)
-            responses = [self._response(tap, reader, size)]
-        wanted = min(math.ceil(_FEWEST_ITEMS / max(len(responses[0].signs), 1)), _MOST_PROBES)
-        responses += [self._response(tap, reader, size) for _ in range(wanted - 1)]
-        return links.best_link(Response(*map(torch.cat, zip(*responses))), reader, placement, size)
+            first = self._response(capture, downstream, size)
+        if first is None:
+            return None
+        wanted = min(math.ceil(_FEWEST_ITEMS / max(len(first.signs), 1)), _MOST_PROBES)
+        more = filter(None, (self._response(capture, downstream, size) for _ in range(wanted - 1)))
+        response = Response(*map(torch.cat, zip(first, *more)))
+        return jacobians.best_jacobian(response, downstream, alignment, size)
 
-    def _response(self, tap: Tap, reader: str, size: float) -> Response:
-        probed = self._probed([tap], reader, size)
-        if tap.layer.name == self.main or tap.crossing:
-            self._clean[tap.layer.name, tap.placement] = probed
-        return Response.of(self._clean_of(reader), probed, reader, self._step.sizes(size)[0])
+    def _response(self, capture: Capture, downstream: str, size: float) -> Response | None:
+        if (probed := self._probed([capture], downstream, size)) is None:
+            return None
+        if capture.layer.name == self.main or capture.crossing:
+            self._clean[capture.layer.name, capture.alignment] = probed
+        return Response.of(
+            self._clean_of(downstream), probed, downstream, self._step.sizes(size)[0]
+        )
 
-    def _probed(self, taps: list[Tap], reader: str, size: float) -> Trace:
-        """A pass that probes the first tap's layer."""
-        if reader != HEAD:
-            taps = [*taps, links.tap(self._layers, reader, self.links[reader])]
+    def _probed(self, captures: list[Capture], downstream: str, size: float) -> Trace | None:
+        """Take a pass that probes the first capture's layer."""
+        if downstream != HEAD:
+            captures = [
+                *captures,
+                jacobians.capture(self._layers, downstream, self.jacobians[downstream]),
+            ]
         self._samples += 1
-        shift = Shift(taps[0].layer.name, self._step.sizes(size)[0], self._samples)
-        return trace(self._probe, self._head_shape, taps, self._limit, shift)
+        return self._traced(
+            captures, Shift(captures[0].layer.name, self._step.sizes(size)[0], self._samples)
+        )
 
-    def _clean_of(self, reader: str) -> Trace:
-        return self._clean[reader, self.links[reader].placement if reader != HEAD else ""]
+    def _traced(self, captures: list[Capture], shift: Shift | None) -> Trace | None:
+        found = self.obstacle or trace(self._probe, self._head_shape, captures, self._limit, shift)
+        if isinstance(found, Obstacle):
+            self.obstacle = found
+            return None
+        return found
 
-    def _tap(self, entry: Entry, placement: str) -> Tap:
+    def _clean_of(self, downstream: str) -> Trace:
+        return self._clean[
+            downstream, self.jacobians[downstream].alignment if downstream != HEAD else ""
+        ]
+
+    def _capture(self, entry: Entry, alignment: str) -> Capture:
         crossing = Crossing(entry.block, entry.layer, self._layers) if entry.block else None
-        return Tap(entry.layer, placement, crossing)
+        return Capture(entry.layer, alignment, crossing)

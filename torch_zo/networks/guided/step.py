@@ -7,26 +7,26 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...core.curvature.lowrank import LowRank
+from ...core import rise
 from ...core.step import Step
 from .. import clipping, factors
 from ..kinds import Layer
 from ..network import Network
-from ..products import ProductSpace
 from ..rows import RowProber
-from . import drift, links, update
-from .head import Misfit
+from ..update import LayerUpdate, Update
+from . import gradient, jacobians
+from .captures import Capture
+from .passes import Obstacle
 from .state import Guide
-from .taps import Tap
 from .tracing import HEAD, Shift, Trace, trace
 
-# Chosen: every so many updates, a probe measures one link again.
+# Chosen: every so many updates, a probe measures one jacobian again.
 _CHECK_GAP = 16
 # Chosen: fewer items than this say too little.
 _FEWEST_CHECKED = 4
 # Chosen: the weight of that measurement against the earlier ones.
 _CHECK_WEIGHT = 0.3
-# Chosen: a link is broken if it explains under this share of what it did.
+# Chosen: a jacobian is broken if it explains under this share of what it did.
 _BROKEN = 0.25
 # Chosen: updates that the mean weight and the mean residual average.
 _MEMORY = 30
@@ -34,79 +34,96 @@ _MEMORY = 30
 
 def advance(
     step: Step, probe: RowProber, layers: Mapping[str, Layer], guide: Guide, natural: bool
-) -> Guide:
-    """Plan the update, and return the guide after it. A Misfit asks for a new survey.
+) -> tuple[Guide, Update] | Obstacle:
+    """Return the guide after this step, and the update. An obstacle means that the guide is stale.
 
-    Unless it is `natural`, it follows the plain gradient.
+    The update follows the `natural` gradient, or else the plain one.
     """
     if any(name not in layers or not layers[name].params for name in guide.tuned):
-        raise Misfit("a tuned layer has been frozen")
-    taps, limit = taps_of(layers, guide, probe.network)
+        return Obstacle("a tuned layer has been frozen")
+    captures, limit = captures_of(layers, guide, probe.network)
     clean = trace(
-        probe, guide.head_shape, [*taps.values()], limit, output_errors=guide.head is not None
+        probe, guide.head_shape, [*captures.values()], limit, output_errors=guide.head is not None
     )
-    step.sizes(max((link.size for link in guide.links.values()), default=0.0))  # For `last_eps`.
+    if isinstance(clean, Obstacle):
+        return clean
+    step.sizes(
+        max((jacobian.size for jacobian in guide.jacobians.values()), default=0.0)
+    )  # For `last_eps`.
     if not clean.residuals.any():
-        return guide
+        return guide, []
     if guide.updates and guide.updates % _CHECK_GAP == 0:
-        guide = _checked(step, probe, taps, limit, clean, guide)
-    return _planned(step, layers, taps, clean, guide, natural)
+        if isinstance(checked := _checked(step, probe, captures, limit, clean, guide), Obstacle):
+            return checked
+        guide = checked
+    return _proposed(step, layers, captures, clean, guide, natural)
 
 
-def taps_of(
+def captures_of(
     layers: Mapping[str, Layer], guide: Guide, network: Network
-) -> tuple[dict[str, Tap], int]:
+) -> tuple[dict[str, Capture], int]:
     """What a pass records, and of how many positions."""
-    taps = {name: links.tap(layers, name, link) for name, link in guide.links.items()}
-    return taps, network.positions(sum(tap.features for tap in taps.values()))
+    captures = {
+        name: jacobians.capture(layers, name, jacobian)
+        for name, jacobian in guide.jacobians.items()
+    }
+    return captures, network.positions(sum(capture.features for capture in captures.values()))
 
 
 def _checked(
-    step: Step, probe: RowProber, taps: Mapping[str, Tap], limit: int, clean: Trace, guide: Guide
-) -> Guide:
-    """With the next link in turn measured again."""
-    names = [name for name, link in guide.links.items() if link.size]
+    step: Step,
+    probe: RowProber,
+    captures: Mapping[str, Capture],
+    limit: int,
+    clean: Trace,
+    guide: Guide,
+) -> Guide | Obstacle:
+    """With the next jacobian in turn measured again."""
+    names = [name for name, jacobian in guide.jacobians.items() if jacobian.size]
     if not names:
         return guide
     name = names[(guide.updates // _CHECK_GAP - 1) % len(names)]
-    old = guide.links[name]
+    old = guide.jacobians[name]
     size = step.sizes(old.size)[0]
-    needed = [tap for each, tap in taps.items() if each in (name, old.reader)]
+    needed = [capture for each, capture in captures.items() if each in (name, old.downstream)]
     probed = trace(probe, guide.head_shape, needed, limit, Shift(name, size))
-    response = links.Response.of(clean, probed, old.reader, size)
+    if isinstance(probed, Obstacle):
+        return probed
+    response = jacobians.Response.of(clean, probed, old.downstream, size)
     if len(response.signs) < _FEWEST_CHECKED:
         return guide
-    gains, fit = links.regression(response, old.activation)
+    gains, fit = jacobians.regression(response, old.activation)
     if fit < _BROKEN * old.fit:
-        raise Misfit(f"a probe shows that the link of {name!r} no longer holds")
+        return Obstacle(f"a probe shows that the jacobian of {name!r} no longer holds")
     fit = old.fit + _CHECK_WEIGHT * (fit - old.fit)
-    link = replace(old, gains=old.gains.lerp(gains, _CHECK_WEIGHT), fit=fit)
-    return replace(guide, links={**guide.links, name: link})
+    jacobian = replace(old, gains=old.gains.lerp(gains, _CHECK_WEIGHT), fit=fit)
+    return replace(guide, jacobians={**guide.jacobians, name: jacobian})
 
 
-def _planned(
+def _proposed(
     step: Step,
     layers: Mapping[str, Layer],
-    taps: Mapping[str, Tap],
+    captures: Mapping[str, Capture],
     clean: Trace,
     guide: Guide,
     natural: bool,
-) -> Guide:
-    space, count = step.space, len(clean.items)
-    assert isinstance(space, ProductSpace)
+) -> tuple[Guide, Update]:
+    count = len(clean.items)
     guide, weights = _with_batch(guide, clean)
     sizes = step.probe.sign * weights * clean.residuals / count
-    errors, fits = _unit_errors(guide, taps, clean)
+    errors, fits = _unit_errors(guide, captures, clean)
     clean.blocks.clear()
-    pace = update.pace(guide.items)
-    with_blocks = any(link.block and link.block.inner for link in guide.links.values())
-    batches = update.batches(
+    step_size = gradient.step_size(guide.items)
+    with_blocks = any(
+        jacobian.block and jacobian.block.inner for jacobian in guide.jacobians.values()
+    )
+    batches = gradient.batches(
         guide.updates, (guide.items + count) / (guide.updates + 1), with_blocks
     )
-    damping = pace * count * guide.residual * batches
-    # Layers share the pace in proportion to their fits.
-    gain = pace * count / clipping.scale(guide.weight, guide.ceiling) / sum(fits.values())
-    products, fastest = [], 0.0
+    damping = step_size * count * guide.residual * batches
+    # Layers share the step_size in proportion to their fits.
+    gain = step_size * count / clipping.scale(guide.weight, guide.ceiling) / sum(fits.values())
+    proposed: Update = []
     for name in guide.tuned:
         layer, own = layers[name], errors.pop(name)
         inputs = clean.inputs.pop(HEAD if name == guide.head else name).to(own)
@@ -117,27 +134,22 @@ def _planned(
             g, a = factors.spectrum(guide.outputs[name]), factors.spectrum(guide.inputs[name])
             if not (traces := g.trace * a.trace):
                 continue
-            g = update.with_unexplained(g, fits[name])
-            direction = update.direction(own, features, sizes * clips, g, a, damping)
+            g = gradient.with_unexplained(g, fits[name])
+            direction = gradient.natural(own, features, sizes * clips, g, a, damping)
         else:
-            direction, traces = update.gradient(own, features, sizes * clips)
+            direction, traces = gradient.plain(own, features, sizes * clips)
             if not traces:
                 continue
         rate = gain * fits[name] / traces
         longest = math.inf
         if name != guide.head:
-            size, linear = clean.output_sizes[name], guide.links[name].activation == "identity"
-            longest = update.longest_rate(direction, features, size, linear)
-        rates, fastest = step.rates(min(rate, longest)), max(fastest, min(rate, longest))
-        # A given lr has the same limit. A calibrated one has it before a scheduler scales it.
-        rates = [
-            each if group["auto_lr"] else min(max(each, -longest), longest)
-            for each, group in zip(rates, step.groups)
-        ]
-        products += layer.products(*direction, {p: rates[space.owner(p)] for p in layer.params})
-    step.rates(fastest)  # For `last_lr`.
-    space.plan(products)
-    return replace(drift.noted(guide, step), updates=guide.updates + 1, items=guide.items + count)
+            size, linear = clean.output_sizes[name], guide.jacobians[name].activation == "identity"
+            longest = gradient.longest_rate(direction, features, size, linear)
+        proposed.append(LayerUpdate(layer, *direction, rate, longest))
+    trend = guide.trend.after(step.probe.loss)
+    if step.comparable:
+        rise.warn_of_relapse(trend, step.run)
+    return replace(guide, trend=trend, items=guide.items + count), proposed
 
 
 def _with_batch(guide: Guide, clean: Trace) -> tuple[Guide, Tensor]:
@@ -157,7 +169,7 @@ def _with_batch(guide: Guide, clean: Trace) -> tuple[Guide, Tensor]:
 
 
 def _unit_errors(
-    guide: Guide, taps: Mapping[str, Tap], clean: Trace
+    guide: Guide, captures: Mapping[str, Capture], clean: Trace
 ) -> tuple[dict[str, Tensor], dict[str, float]]:
     """Each tuned layer's errors, and its fit.
 
@@ -165,17 +177,8 @@ def _unit_errors(
     how sure the model is.
     """
     lengths = clean.residuals.unsqueeze(1).clamp(min=torch.finfo(clean.residuals.dtype).tiny ** 0.5)
-    errors = links.carried(guide.links, taps, clean, clean.input_errors / lengths)
-    fits = links.fits(guide.links)
+    errors = jacobians.carried(guide.jacobians, captures, clean, clean.input_errors / lengths)
+    fits = jacobians.fits(guide.jacobians)
     if guide.head is not None:
         errors[guide.head], fits[guide.head] = clean.output_errors / lengths, 1.0
     return errors, {name: fits[name] for name in guide.tuned}
-
-
-def kronecker_factors(guide: Guide) -> dict[str, tuple[LowRank, LowRank]]:
-    """For each tuned layer (G, A), with G from the guessed errors' empirical Fisher matrix."""
-    size = guide.residual * guide.weight
-    return {
-        name: (factors.matrix(guide.outputs[name], size), factors.matrix(inputs, 1.0))
-        for name, inputs in guide.inputs.items()
-    }

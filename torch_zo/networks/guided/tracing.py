@@ -15,15 +15,14 @@ from torch import Tensor
 from ...directions import noise
 from ..calls import typical_size
 from ..cross_entropy import IGNORED, Scored
+from ..hooks import Padding
 from ..rows import RowProber
-from ..watching import Padding
-from . import placement
+from . import alignment
 from .blocks import Records
+from .captures import Capture, Recorder, Reservoir
 from .errors import head_errors
 from .head import Misfit, Multiplication, match
-from .passes import Pass
-from .reservoir import Reservoir
-from .taps import Recorder, Tap
+from .passes import Obstacle, Pass
 
 # Keys beside the names of layers: of the head's input, of the items' own numbers, and of nothing.
 HEAD, _ITEMS, _NO_LAYER = "(head)", "(items)", "(none)"
@@ -52,30 +51,32 @@ class Trace(NamedTuple):
     blocks: dict[str, Records]
     output_sizes: dict[str, float]
 
-    def read_by(self, reader: str) -> Tensor:
+    def input_of(self, downstream: str) -> Tensor:
         """The input of the head, of a layer, or of the block that ends with that layer."""
-        return self.blocks[reader].inputs if reader in self.blocks else self.inputs[reader]
+        return (
+            self.blocks[downstream].inputs if downstream in self.blocks else self.inputs[downstream]
+        )
 
 
 def trace(
     probe: RowProber,
     head_shape: tuple[int, ...],
-    taps: Sequence[Tap],
+    captures: Sequence[Capture],
     limit: int,
     shift: Shift | None = None,
     output_errors: bool = False,
-) -> Trace:
+) -> Trace | Obstacle:
     """One query, which keeps at most `limit` positions of each layer. A probe gives no errors."""
-    tracing = _Tracing(probe, head_shape, taps, limit, shift, output_errors)
+    tracing = _Tracing(probe, head_shape, captures, limit, shift, output_errors)
     with ExitStack() as stack:
         tracing.padding.watch(stack)
         for recorder in tracing.recorders.values():
-            layer, _, crossing = recorder.tap
+            layer, _, crossing = recorder.capture
             tracing.watch(stack, layer, partial(tracing.note, recorder))
             if crossing:
                 crossing.watch(stack, probe.network, partial(tracing.keep, recorder))
-        tracing.run(stack)
-    return tracing.result()
+        obstacle = tracing.run(stack)
+    return obstacle or tracing.result()
 
 
 class _Tracing(Pass):
@@ -83,7 +84,7 @@ class _Tracing(Pass):
         self,
         probe: RowProber,
         head_shape: tuple[int, ...],
-        taps: Sequence[Tap],
+        captures: Sequence[Capture],
         limit: int,
         shift: Shift | None,
         output_errors: bool,
@@ -93,9 +94,11 @@ class _Tracing(Pass):
         self.padding = Padding(probe.network.around, probe.network.embeddings)
         phase = noise.uniform(probe.space.key(noise.SELECTION))
         self.recorders: dict[str, Recorder] = {}
-        for tap in taps:
-            whole = shift is None or shift.name == tap.layer.name
-            self.recorders[tap.layer.name] = Recorder(tap, whole, self.padding, limit, phase)
+        for capture in captures:
+            whole = shift is None or shift.name == capture.layer.name
+            self.recorders[capture.layer.name] = Recorder(
+                capture, whole, self.padding, limit, phase
+            )
         self._signs = Reservoir(limit, phase)
         self._sizes = dict.fromkeys(self.recorders, 0.0)
         # For each loss: what it knows of its items, and their numbers in each layer's reservoir.
@@ -103,7 +106,7 @@ class _Tracing(Pass):
         self._numbers: dict[str, list[Tensor]] = defaultdict(list)
 
     def note(self, recorder: Recorder, x: Tensor, y: Tensor) -> Tensor | None:
-        layer, pooled = recorder.tap.layer, recorder.tap.placement in placement.POOLED
+        layer, pooled = recorder.capture.layer, recorder.capture.alignment in alignment.POOLED
         if x.shape != (*y.shape[:-1], layer.fan_in) or (pooled and y.ndim != 3):
             self.misfit = f"layer {layer.name!r} has tensors of other shapes than before"
             return None

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..patching import replace_method
+from ..hooks import replace_method
 from ..products import Product
 from .base import Hook, Layer, stand_in
 from .linear import Linear

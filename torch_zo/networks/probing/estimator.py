@@ -7,23 +7,19 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...core.curvature.lowrank import LowRank
-from ...core.engine import Engine, Setup
 from ...core.perturb.space import UpdateOverflow
-from ...core.probing.closures import Batched, Closure
-from ...core.probing.ranks import Ranks
-from ...core.state.groups import check_loaded
 from ...core.step import Step
 from ...directions import noise
-from ..calls import Reading
-from ..kinds import Found, Layer, find_layers
+from ..calls import Pooling
+from ..factors import matrix
 from ..network import Network
-from ..options import LayerOptions
 from ..products import ProductSpace
+from ..update import LayerUpdate, Update
 from . import allocation, gains, inputs, outputs, sizes, update
 from .layout import detect_layout, has_tokens
 from .prober import LayerProber
 from .shifts import Shifts
-from .state import Errors, LayersState, Layout, Sizes
+from .state import Errors, Layout, ProbingState, Sizes
 
 # Chosen: the curvature within the gradient subspace is measured only after this many updates.
 _STEPS_TO_FIND = 10
@@ -45,70 +41,51 @@ class Measurement(NamedTuple):
     patches: list[float]
 
 
-class Layers(Engine[LayerOptions, LayersState]):
-    """A step is `observe`, then `advance_observed`. Probes never write to the weights."""
+class NodePerturbation:
+    """The estimator for any loss. A step calls `observe`, and then `update`."""
 
-    name, algorithm = "layers", "node_perturbation"
-    space: ProductSpace
+    name = "node_perturbation"
 
-    def __init__(self, setup: Setup[LayerOptions]) -> None:
-        assert setup.model is not None
-        if setup.sharded:
-            raise ValueError(
-                "LayerHARP cannot update sharded layers. With FSDP2 use HARP or ZOSGD."
-            )
-        self.found = find_layers(setup.model.module)
-        self.layers = _layers_of(self.found, set(setup.params))
-        self.network = Network(setup.model.module, self.layers)
-        super().__init__(setup)
+    def __init__(self, network: Network, space: ProductSpace) -> None:
+        self.layers, self.space = network.layers, space
         edges = [0, *itertools.accumulate(layer.width for layer in self.layers)]
         self._columns = [slice(*pair) for pair in itertools.pairwise(edges)]
 
-    def prober(self, closure: Closure, maximize: bool, ranks: Ranks | None) -> LayerProber:
-        if isinstance(closure, Batched):
-            raise ValueError("LayerHARP probes all rows at once already. Pass a plain closure.")
-        check_loaded(self.space.params)
-        probe = LayerProber(closure, self.space, self.options, maximize, ranks)
-        probe.attach(self.network)
-        return probe
-
-    def can_go_stale(self, state: LayersState) -> bool:
-        return False
-
-    def fresh(self) -> LayersState:
+    def fresh(self) -> ProbingState:
         count, space = len(self.layers), self.space
-        return LayersState(
-            layout=Layout((Reading(),) * count, (1.0,) * count),
+        return ProbingState(
+            layout=Layout((Pooling(),) * count, (1.0,) * count),
             sizes=Sizes(),
             outputs=outputs.fresh(space, self._columns[-1].stop),
             inputs=inputs.fresh(space, self.layers),
         )
 
-    def observe(self, probe: LayerProber, state: LayersState) -> None:
+    def observe(self, probe: LayerProber, state: ProbingState) -> None:
         """The step's first pass."""
         probe.ceiling, probe.idle = state.sizes.ceiling, state.layout.idle
-        probe.observe(state.layout.readings if state.layout.done else None, state.layout.by_token)
+        probe.observe(state.layout.poolings if state.layout.done else None, state.layout.by_token)
         if state.layout.done and state.layout.short and has_tokens(probe):
             state.layout = replace(state.layout, done=False)
             probe.observe(None)
 
-    def advance_observed(self, step: Step, probe: LayerProber, state: LayersState) -> None:
-        """The rest of the step."""
+    def update(self, step: Step, probe: LayerProber, state: ProbingState) -> Update:
+        """Probe the layers, and return their update. It is empty if no probe found a slope."""
         if not state.layout.done:
             if probe.generates:
                 raise ValueError(_GENERATES)
             given = [float(group["eps"]) for group in step.groups if not group["auto_eps"]]
             detect_layout(probe, state, max(given, default=None))
             if state.sizes.eps:
-                probe.observe(state.layout.readings, state.layout.by_token)
+                probe.observe(state.layout.poolings, state.layout.by_token)
         measured = self.measure(step, probe, state) if state.sizes.eps else None
-        if measured is not None:
-            self._learn(state, measured)
-            self._plan(step, state, measured)
+        if measured is None:
+            return []
+        self._learn(state, measured)
+        return self._proposed(step, state, measured)
 
-    def measure(self, step: Step, probe: LayerProber, state: LayersState) -> Measurement | None:
+    def measure(self, step: Step, probe: LayerProber, state: ProbingState) -> Measurement | None:
         """This step's probes. None if they found no slope."""
-        probe.arrange(state.layout.readings, state.layout.by_token)
+        probe.arrange(state.layout.poolings, state.layout.by_token)
         features, output_sizes = probe.inputs(), sizes.output_sizes(probe)
         size, widths = step.sizes(state.sizes.eps)
         owners = (self.space.owner(layer.params[0]) for layer in self.layers)
@@ -122,8 +99,8 @@ class Layers(Engine[LayerOptions, LayersState]):
             state.outputs = outputs.started(
                 state.outputs, self.space.key(noise.SELECTION), self.layers[-1].width
             )
-        if self.options.samples:
-            plan = allocation.steady(state.outputs, self.options.samples, steps)
+        if step.options.samples:
+            plan = allocation.steady(state.outputs, step.options.samples, steps)
         else:
             plan = allocation.searching(state.outputs, len(probe.base), steps)
         errors = outputs.measure(shifts, state.outputs, size, plan)
@@ -135,34 +112,29 @@ class Layers(Engine[LayerOptions, LayersState]):
             return None
         return Measurement(errors, plan.weight, features, scales, output_sizes, probe.patches())
 
-    def factors(self, state: LayersState) -> dict[str, tuple[LowRank, LowRank]]:
+    def factors(self, state: ProbingState) -> dict[str, tuple[LowRank, LowRank]]:
         """For each layer, the estimates of its output factor and of its input factor."""
         factor, trace, found = state.outputs, state.sizes.trace, {}
         basis, shares = outputs.directions(factor, factor.rank), factor.shares[: factor.rank]
         others = factor.sketch.shape[1] - factor.rank
         even = max(1 - float(shares.sum()), 0.0) / others if others else 0.0
-        spectra = inputs.spectra(state.inputs, self.layers)
-        for layer, columns, scale, a in zip(
-            self.layers, self._columns, state.layout.scales, spectra
-        ):
+        own = inputs.split(state.inputs, self.layers)
+        for layer, columns, scale, a in zip(self.layers, self._columns, state.layout.scales, own):
             unit, zeros = trace / scale**2, self.space.zeros
             output = LowRank(
                 zeros(layer.width) + unit * even, basis[:, columns], unit * (shares - even)
             )
-            found[layer.name] = (
-                output,
-                LowRank(zeros(layer.features) + a.floor, a.vectors, a.values),
-            )
+            found[layer.name] = output, matrix(a)
         return found
 
-    def _learn(self, state: LayersState, measured: Measurement) -> None:
+    def _learn(self, state: ProbingState, measured: Measurement) -> None:
         if measured.weight:
             state.outputs = outputs.learned(state.outputs, measured.errors, measured.weight)
         elif not state.outputs.rank:
             state.outputs = outputs.oriented(state.outputs, measured.errors)
-        state.inputs = inputs.learned(state.inputs, self.layers, measured.features, state.updates)
+        state.inputs = inputs.learned(state.inputs, self.layers, measured.features)
 
-    def _plan(self, step: Step, state: LayersState, measured: Measurement) -> None:
+    def _proposed(self, step: Step, state: ProbingState, measured: Measurement) -> Update:
         errors, share = measured.errors, update.steepest_share(state.outputs)
         steepest = state.sizes.trace * share
         state.sizes = sizes.with_peak(state.sizes, steepest)
@@ -172,32 +144,28 @@ class Layers(Engine[LayerOptions, LayersState]):
             weights = weights._replace(trust=None)
         plain = {i: each for i, each in enumerate(self._columns) if measured.patches[i] <= 1}
         boosts = gains.boosts(errors, plain, state.sizes.subspace_curvature)
-        products, fastest = [], 0.0
-        for i, spectrum in enumerate(inputs.spectra(state.inputs, self.layers)):
+        proposed: Update = []
+        for i, factor in enumerate(inputs.split(state.inputs, self.layers)):
             features, scale, patches = measured.features[i], measured.scales[i], measured.patches[i]
-            if not (features.any() and spectrum.bulk):
+            layer, damping = self.layers[i], inputs.damping(factor, self.layers[i])
+            if not (features.any() and damping.bulk):
                 continue
-            layer = self.layers[i]
-            owners = {p: self.space.owner(p) for p in layer.params}
-            direction = update.direction(errors, self._columns[i], features, spectrum, weights)
-            gain = gains.calibrated(spectrum.bulk, peak, patches)
-            rate = gain * (scale**2 * settling)
-            rates, fastest = step.rates(rate), max(fastest, rate)
-            given = [abs(rates[i]) for i in owners.values() if not step.groups[i]["auto_lr"]]
+            direction = update.direction(errors, self._columns[i], features, damping, weights)
+            gain = gains.calibrated(damping.bulk, peak, patches)
+            rate, owners = gain * (scale**2 * settling), map(self.space.owner, layer.params)
+            given = [abs(step.rates(rate)[at]) for at in owners if not step.groups[at]["auto_lr"]]
             # A given lr is not boosted, but its steps are limited like any others.
             gain, boost = (max(given) / scale**2, 1.0) if given else (gain, boosts.get(i, 1.0))
             if gain:
                 room = measured.output_sizes[i] / scale / gain
                 direction = gains.limited(layer, direction, features, boost, room, patches)
-            own = {p: rates[owner] / scale for p, owner in owners.items()}
-            products += layer.products(direction.left, direction.right, own)
-        step.rates(fastest)  # For `last_lr`.
-        self.space.plan(products)
+            proposed.append(LayerUpdate(layer, direction.left, direction.right, rate, unit=scale))
         state.updates += 1
+        return proposed
 
 
 def _measure_curvature(
-    step: Step, shifts: Shifts, state: LayersState, size: float, most: float
+    step: Step, shifts: Shifts, state: ProbingState, size: float, most: float
 ) -> None:
     """Measure the curvature again, and check the shortcut."""
     probe, steps, factor = shifts.probe, step.run.steps, state.outputs
@@ -208,15 +176,3 @@ def _measure_curvature(
         basis, share = outputs.directions(factor, factor.rank), factor.shares[: factor.rank].sum()
         remeasured = sizes.remeasured_in_subspace(shifts, remeasured, basis, float(share), most)
     state.sizes = replace(remeasured, due=sizes.next_measurement(steps), skipping=probe.skipping)
-
-
-def _layers_of(found: Found, params: set[Tensor]) -> list[Layer]:
-    """The layers that hold the groups' trainable parameters, and only those parameters."""
-    layers = [own for layer in found.tunable.values() if (own := layer.within(params)).params]
-    if params - {p for layer in layers for p in layer.params}:
-        raise ValueError(
-            "LayerHARP can tune only the untied parameters of its model's layers, of the kinds in "
-            "docs/layers.md. Give other parameters to HARP. If the model's parameters were "
-            "replaced, construct LayerHARP again."
-        )
-    return layers

@@ -1,4 +1,8 @@
-"""Each layer's input factor A = E[aaᵀ]: its leading eigenvectors, and an even remainder."""
+"""Each layer's input factor A = E[aaᵀ], and the damping that it gives.
+
+One `Factor` holds them all side by side, with a trace for each layer. Channels are not equalized,
+since the gain is calibrated in the layers' own units.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,63 +11,54 @@ import torch
 from torch import Tensor
 
 from ...core.perturb.space import Space
-from .. import sketch
+from .. import factors
+from ..factors import Factor
 from ..kinds import Layer
-from .state import InputFactors
 
-# Chosen: eigenvectors to keep. On MiniLM 16 did as well as 64.
-_RANK = 32
-# Chosen: steps that the factor averages, so that it can follow the layers before it.
-_MEMORY = 50
-# Chosen: items of a step to decompose with the old factor; the cost grows with their cube.
-_MOST_ITEMS = 96
 # Chosen: the eigenvalues, at most a quarter of those seen, that hold a mean or a few huge channels
 # rather than what tells rows apart.
 _OUTLIERS, _OUTLIER_DIVISOR = 8, 4
 
 
-class Spectrum(NamedTuple):
+class Damping(NamedTuple):
     """A = vectorsᵀ diag(values) vectors + floor · I."""
 
     vectors: Tensor
     values: Tensor
     floor: float
-    bulk: float  # the trace without its outliers
+    bulk: float  # the trace without its outliers, which is zero until the layer has had an input
 
     def damped(self, rows: Tensor, strengths: Tensor) -> Tensor:
-        """Each row times (I + strength · A/bulk)⁻¹."""
+        """Return each row times (I + strength · A/bulk)⁻¹."""
         strengths = strengths.unsqueeze(1) / self.bulk
         even, own = (1 / (1 + strengths * (self.floor + extra)) for extra in (0, self.values))
         return torch.addmm(rows * even, rows @ self.vectors.T * (own - even), self.vectors)
 
 
-def fresh(space: Space, layers: Sequence[Layer]) -> InputFactors:
-    """Nothing is known."""
+def fresh(space: Space, layers: Sequence[Layer]) -> Factor:
+    """Return the factors of layers that have had no input."""
     features = sum(layer.features for layer in layers)
-    return InputFactors(space.zeros(_RANK, features), space.zeros(len(layers)))
+    return Factor(space.zeros(len(layers)), space.zeros(factors.RANK, features), 0)
 
 
-def learned(
-    old: InputFactors, layers: Sequence[Layer], features: Sequence[Tensor], updates: int
-) -> InputFactors:
-    """After one step's features, the run's `updates` + 1st."""
-    new, weight = InputFactors(old.roots.clone(), old.traces.clone()), 1 / min(updates + 1, _MEMORY)
-    blocks = new.roots.split([layer.features for layer in layers], 1)
-    for index, (root, rows) in enumerate(zip(blocks, features)):
-        rows = sketch.thinned(rows, _MOST_ITEMS)
-        new.traces[index] += weight * (rows.square().sum() / len(rows) - new.traces[index])
-        if layers[index].groups == 1:  # Whitening would mix the inputs of separate groups.
-            root.copy_(sketch.updated(root, rows, weight))
-    return new
+def split(joint: Factor, layers: Sequence[Layer]) -> list[Factor]:
+    """Return each layer's own factor."""
+    roots = joint.roots.split([layer.features for layer in layers], 1)
+    return [Factor(*each, joint.count) for each in zip(joint.squares.split(1), roots)]
 
 
-def spectra(factors: InputFactors, layers: Sequence[Layer]) -> list[Spectrum]:
-    """One for each layer. Its `bulk` is zero until it has had an input."""
-    blocks, found = factors.roots.split([layer.features for layer in layers], 1), []
-    for layer, root, trace in zip(layers, blocks, factors.traces.tolist()):
-        vectors, values = sketch.eigenpairs(root, trace)
-        floor = max(trace - float(values.sum()), 0.0) / max(layer.features - len(values), 1)
-        outliers = values.topk(min(_OUTLIERS, len(values) // _OUTLIER_DIVISOR)).values
-        bulk = max(trace - float(outliers.sum()), sketch.NEGLIGIBLE * trace) / layer.groups
-        found.append(Spectrum(vectors, (values - floor).clamp(min=0), floor, bulk))
-    return found
+def learned(joint: Factor, layers: Sequence[Layer], features: Sequence[Tensor]) -> Factor:
+    """Return the factors after one step's features."""
+    new = [*map(factors.learned, split(joint, layers), features)]
+    # Whitening would mix the inputs of separate groups, so those keep only their trace.
+    roots = [each.roots * (layer.groups == 1) for each, layer in zip(new, layers)]
+    return Factor(torch.cat([each.squares for each in new]), torch.cat(roots, 1), joint.count + 1)
+
+
+def damping(factor: Factor, layer: Layer) -> Damping:
+    """Return the damping by one layer's own factor."""
+    _, vectors, shares, trace = factors.spectrum(factor)
+    values, floor = trace * shares[:-1], trace * float(shares[-1])
+    outliers = values.topk(min(_OUTLIERS, len(values) // _OUTLIER_DIVISOR)).values
+    bulk = max(trace - float(outliers.sum()), factors.NEGLIGIBLE * trace) / layer.groups
+    return Damping(vectors, (values - floor).clamp(min=0), floor, bulk)

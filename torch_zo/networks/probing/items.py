@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...directions import noise
-from ..calls import Call, Reading
+from ..calls import Call, Pooling
 from ..kinds import Layer
 
 
@@ -22,11 +22,11 @@ class Place(NamedTuple):
     lap: int
 
 
-def places(calls: Sequence[Call], reading: Reading, total: int) -> list[Place] | None:
+def places(calls: Sequence[Call], pooling: Pooling, total: int) -> list[Place] | None:
     """One layer's calls, as micro-batches that follow each other. None if they cannot be."""
     found, seen = [], 0
     for call in calls:
-        rows = call.rows(reading) or (total if call.count % total == 0 else call.count)
+        rows = call.rows(pooling) or (total if call.count % total == 0 else call.count)
         lap, start = divmod(seen, total)
         found.append(Place(start, rows, lap))
         seen += rows
@@ -72,12 +72,12 @@ class Items:
     def __init__(
         self,
         calls: list[list[Call]],
-        readings: Sequence[Reading],
+        poolings: Sequence[Pooling],
         losses: Tensor,
         by_token: bool,
     ) -> None:
-        self.calls, self.readings, self.rows = calls, readings, len(losses)
-        self.places = [self._placed(each, reading) for each, reading in zip(calls, readings)]
+        self.calls, self.poolings, self.rows = calls, poolings, len(losses)
+        self.places = [self._placed(each, pooling) for each, pooling in zip(calls, poolings)]
         fits = all(can_be_tokens(each, at, losses) for each, at in zip(calls, self.places))
         self.tokens = losses != 0 if by_token and fits else None
         self.count = self.rows if self.tokens is None else int(self.tokens.sum())
@@ -99,27 +99,27 @@ class Items:
 
     def inputs(self, index: int, layer: Layer, like: Tensor) -> Tensor:
         """Each item's features in one layer; zero if it was not called."""
-        features, reading = like.new_zeros(self.count, layer.features), self.readings[index]
+        features, pooling = like.new_zeros(self.count, layer.features), self.poolings[index]
         for number, (call, (start, rows, _)) in enumerate(
             zip(self.calls[index], self.places[index])
         ):
             if self.tokens is not None:
                 assert call.inputs is not None
                 items, active = self._active(call, start, rows)
-                read = call.grid(call.inputs, rows, reading)[active.to(call.inputs.device)]
+                read = call.grid(call.inputs, rows, pooling)[active.to(call.inputs.device)]
                 read = layer.inputs(read).to(like)
                 features[items] = layer.columns(read, read.new_ones(len(read), 1))
                 continue
             if call.pooled is None:
                 assert call.inputs is not None
-                call.pooled = layer.columns(*call.pool(call.inputs, rows, reading))
+                call.pooled = layer.columns(*call.pool(call.inputs, rows, pooling))
             features[start : start + rows] += call.pooled.to(like) * self._lap_signs(
                 index, number, like
             )
         return features
 
-    def _placed(self, calls: list[Call], reading: Reading) -> list[Place]:
-        found = places(calls, reading, self.rows)
+    def _placed(self, calls: list[Call], pooling: Pooling) -> list[Place]:
+        found = places(calls, pooling, self.rows)
         if found is None:
             shapes = ", ".join(str((*call.shape, call.layer.width)) for call in calls[:4])
             if all(call.shape[:1] == (1,) for call in calls):

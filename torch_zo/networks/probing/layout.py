@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ... import checks
 from ...directions import noise
-from ..calls import Reading
+from ..calls import Pooling
 from . import items, sizes
 from .prober import LayerProber
 from .shifts import Shifts, root_mean_square
-from .state import LayersState, Layout
+from .state import Layout, ProbingState
 
 # Chosen: rows are independent if moving half of them changes the others by under this share.
 _INDEPENDENT = 0.02
@@ -41,28 +41,28 @@ _STANDARD_ERRORS, _UNEVEN_TRIALS = 2, 4
 _ATTEMPTS = 8
 
 
-def detect_layout(probe: LayerProber, state: LayersState, given: float | None) -> None:
+def detect_layout(probe: LayerProber, state: ProbingState, given: float | None) -> None:
     """After a clean pass, fill in `state.layout`, and the first probe size unless it is `given`."""
     measured = sizes.output_sizes(probe)
     _report_unseen(probe, probe.outside)
     typical = root_mean_square(torch.tensor([size for size in measured if size])) or 1.0
     shifts = Shifts(probe, [size / typical or 1.0 for size in measured])
-    choices = _possible_readings(probe)
-    readings = [each[0] for each in choices]
-    probe.arrange(readings, False)
+    choices = _possible_poolings(probe)
+    poolings = [each[0] for each in choices]
+    probe.arrange(poolings, False)
     probe.skipping = probe.shortcut_is_exact()
     size = given or sizes.first_size(shifts, *sizes.limits(shifts, measured))
     state.sizes = replace(state.sizes, eps=size, skipping=probe.skipping)
-    state.layout = Layout(tuple(readings), tuple(shifts.scales))
+    state.layout = Layout(tuple(poolings), tuple(shifts.scales))
     if not size:
         return
-    settled = _settle_rows(shifts, size, choices, readings)
-    by_token = _has_own_tokens(shifts, size, readings)
+    settled = _settle_rows(shifts, size, choices, poolings)
+    by_token = _has_own_tokens(shifts, size, poolings)
     if not by_token:
-        readings = _focused(shifts, size, readings)
+        poolings = _focused(shifts, size, poolings)
     done = settled or (state.updates >= _ATTEMPTS and all(len(each) == 1 for each in choices))
     idle, short = tuple(probe.idle), not has_tokens(probe)
-    state.layout = Layout(tuple(readings), tuple(shifts.scales), by_token, done, idle, short)
+    state.layout = Layout(tuple(poolings), tuple(shifts.scales), by_token, done, idle, short)
 
 
 def has_tokens(probe: LayerProber) -> bool:
@@ -89,9 +89,9 @@ def _report_unseen(probe: LayerProber, outside: set[str]) -> None:
         )
 
 
-def _possible_readings(probe: LayerProber) -> list[list[Reading]]:
+def _possible_poolings(probe: LayerProber) -> list[list[Pooling]]:
     """For each layer, those that its shapes allow on every rank; the usual one if none do."""
-    both, rows = (Reading(False), Reading(True)), len(probe.clean)
+    both, rows = (Pooling(False), Pooling(True)), len(probe.clean)
     misfits = [items.places(calls, each, rows) is None for calls in probe.calls for each in both]
     # With one position a row there is nothing to choose.
     plain = [
@@ -120,26 +120,26 @@ def _leak(shifts: Shifts, size: float, only: Sequence[int] | None = None) -> flo
 
 
 def _settle_rows(
-    shifts: Shifts, size: float, choices: list[list[Reading]], readings: list[Reading]
+    shifts: Shifts, size: float, choices: list[list[Pooling]], poolings: list[Pooling]
 ) -> bool:
-    """Change `readings` to those that keep rows apart. False if this batch cannot tell."""
+    """Change `poolings` to those that keep rows apart. False if this batch cannot tell."""
     probe, leak = shifts.probe, _leak(shifts, size)
     if leak < _INDEPENDENT:
         return True
     for index in [i for i, each in enumerate(choices) if len(each) > 1]:
         leaks = []
-        for reading in choices[index]:
-            readings[index] = reading
-            probe.arrange(readings, False)
+        for pooling in choices[index]:
+            poolings[index] = pooling
+            probe.arrange(poolings, False)
             leaks.append(_leak(shifts, size, [index]))
         usual, other = (math.inf if math.isnan(each) else each for each in leaks)
-        readings[index] = choices[index][other < usual]
-    probe.arrange(readings, False)
+        poolings[index] = choices[index][other < usual]
+    probe.arrange(poolings, False)
     leak = _leak(shifts, size)
     secondary = [i for i, layer in enumerate(probe.network.layers) if not layer.primary]
-    if leak >= _INDEPENDENT and 0 < len(secondary) < len(readings):
+    if leak >= _INDEPENDENT and 0 < len(secondary) < len(poolings):
         probe.idle = [i for i in secondary if _leak(shifts, size, [i]) >= _OWN_TOKEN]
-        probe.arrange(readings, False)
+        probe.arrange(poolings, False)
         leak = _leak(shifts, size)
     if leak >= _INDEPENDENT:
         _report_coupling(shifts, leak)
@@ -168,19 +168,19 @@ def _report_coupling(shifts: Shifts, leak: float) -> None:
         )
 
 
-def _has_own_tokens(shifts: Shifts, size: float, readings: list[Reading]) -> bool:
+def _has_own_tokens(shifts: Shifts, size: float, poolings: list[Pooling]) -> bool:
     """Whether each token's loss answers mainly to its own position, in the last layer."""
     probe = shifts.probe
-    probe.arrange(readings, True)
+    probe.arrange(poolings, True)
     layers, found = probe.network.layers, False
     last = max(range(len(layers)), key=lambda index: (layers[index].primary, index))
     if not any(probe.total([float(probe.items.tokens is None)])):
         found = _leak(shifts, size, [last]) < _OWN_TOKEN
-    probe.arrange(readings, False)
+    probe.arrange(poolings, False)
     return found
 
 
-def _focused(shifts: Shifts, size: float, readings: list[Reading]) -> list[Reading]:
+def _focused(shifts: Shifts, size: float, poolings: list[Pooling]) -> list[Pooling]:
     """With the shares of a row's error on its first and its last token, by regression."""
     probe, direction = shifts.probe, shifts.signs(noise.CALIBRATION)
     long = [
@@ -188,31 +188,31 @@ def _focused(shifts: Shifts, size: float, readings: list[Reading]) -> list[Readi
         for each in zip(probe.calls, probe.items.places)
     ]
     indices = [index for index, count in enumerate(probe.total([*map(float, long)])) if count]
-    found = list(readings)
+    found = list(poolings)
     for part in [[i] for i in indices] if len(indices) <= _LOCATED_ALONE else [indices]:
         whole, *ends = (shifts.changes(direction, size, part, end) for end in (None, 0, 1))
         shares = [float((end @ whole / (whole @ whole)).nan_to_num(0.0)) for end in ends]
         first, last = (share if share >= _LEAST_FOCUS else 0.0 for share in shares)
         total = max(first + last, 1.0)
         for index in part:
-            found[index] = readings[index]._replace(first=first / total, last=last / total)
+            found[index] = poolings[index]._replace(first=first / total, last=last / total)
     # How the loss pools a row's tokens shows best in the layer nearest to it.
     last = max(indices, key=lambda index: (probe.network.layers[index].primary, index), default=0)
     if indices and _is_uneven(shifts, size, found, last):
-        found = [r._replace(uneven=True) if i in indices else r for i, r in enumerate(readings)]
-    probe.arrange(readings, False)
+        found = [r._replace(uneven=True) if i in indices else r for i, r in enumerate(poolings)]
+    probe.arrange(poolings, False)
     return found
 
 
-def _is_uneven(shifts: Shifts, size: float, readings: list[Reading], index: int) -> bool:
+def _is_uneven(shifts: Shifts, size: float, poolings: list[Pooling], index: int) -> bool:
     """Whether a row's tokens have errors of their own, and not just shares of a common one.
 
     They must also outweigh the first token's share. Attention often rests there, and an input read
     from that token is then far less noisy than one pooled with signs.
     """
-    shares, least = torch.zeros(0), max(_LEAST_OWN, readings[index].first)
+    shares, least = torch.zeros(0), max(_LEAST_OWN, poolings[index].first)
     for trial in range(_UNEVEN_TRIALS):
-        shares = torch.cat([shares, _own_shares(shifts, size, readings, index, trial).cpu()])
+        shares = torch.cat([shares, _own_shares(shifts, size, poolings, index, trial).cpu()])
         error = shares.std() / len(shares) ** 0.5 if len(shares) >= _FEWEST_MOVED else math.inf
         if abs(shares.mean() - least) > _STANDARD_ERRORS * error:
             break
@@ -220,7 +220,7 @@ def _is_uneven(shifts: Shifts, size: float, readings: list[Reading], index: int)
 
 
 def _own_shares(
-    shifts: Shifts, size: float, readings: list[Reading], index: int, trial: int
+    shifts: Shifts, size: float, poolings: list[Pooling], index: int, trial: int
 ) -> Tensor:
     """For each row that responds, how much of its response a common error leaves unexplained.
 
@@ -230,7 +230,7 @@ def _own_shares(
     probe, direction = shifts.probe, shifts.signs(noise.CALIBRATION + 1 + trial)
 
     def changes(signed: bool) -> Tensor:
-        trying = [r._replace(uneven=signed and i == index) for i, r in enumerate(readings)]
+        trying = [r._replace(uneven=signed and i == index) for i, r in enumerate(poolings)]
         probe.arrange(trying, False)
         plus, minus = (shifts.changes(direction, sign * size, [index]) for sign in (1, -1))
         return plus - minus  # Curvature cancels, which would pass for errors of their own.
@@ -238,7 +238,7 @@ def _own_shares(
     def common() -> Tensor:
         sums = whole.new_zeros(probe.items.rows)
         for call, (start, rows, _) in zip(probe.calls[index], probe.items.places[index]):
-            shares = call.shares(rows, readings[index], whole.device)
+            shares = call.shares(rows, poolings[index], whole.device)
             sums[start : start + rows] = (shares * call.signs(rows, shares)).sum(1)
         return sums
 

@@ -12,10 +12,11 @@ from ...ambient import without_autocast
 from ...core.probing.closures import NEEDS_ROWS
 from ...directions import noise
 from .. import clipping
-from ..calls import Call, Reading, typical_size
+from ..calls import Call, Pooling, typical_size
+from ..hooks import Padding
 from ..rows import RowProber
-from ..watching import OutsideUses, Padding, is_generating
 from .items import Items, by_rows, can_be_tokens, is_reduced, places
+from .misuse import OutsideUses, watch_generate
 from .shortcut import Shortcut
 
 
@@ -34,8 +35,8 @@ class LayerProber(RowProber):
     skipping = False
     generates = False  # whether the closure was seen to call a model's `generate`
 
-    def observe(self, readings: Sequence[Reading] | None, by_token: bool = False) -> None:
-        """The clean pass. With `readings` it keeps the layers' inputs.
+    def observe(self, poolings: Sequence[Pooling] | None, by_token: bool = False) -> None:
+        """The clean pass. With `poolings` it keeps the layers' inputs.
 
         Without, it notes the layers whose parameters were used `outside` their calls.
         """
@@ -43,18 +44,19 @@ class LayerProber(RowProber):
         self.calls = [[] for _ in network.layers]
         self._dropped, self._copied = set[int](), set[int]()
         self._padding = Padding(network.around, network.embeddings)
-        self._shortcut = Shortcut(network.beside, network.room, self.space.accelerators)
+        self._shortcut = Shortcut(network.beside, network.capacity, self.space.accelerators)
 
         def run() -> Tensor:
             with ExitStack() as stack:
                 self._padding.watch(stack)
-                if readings is None:
+                if poolings is None:
                     outside.watch(stack)
+                    watch_generate(stack, network.model, partial(setattr, self, "generates", True))
                 if self.options.common_random:
                     self._shortcut.record(stack)
-                self._hook(stack, range(len(self.calls)), partial(self._note, readings, by_token))
+                self._hook(stack, range(len(self.calls)), partial(self._note, poolings, by_token))
                 self.clean = by_rows(self.row_losses(stack), self.calls)
-            if readings is None and is_reduced(self.clean, self.calls):
+            if poolings is None and is_reduced(self.clean, self.calls):
                 raise ValueError(NEEDS_ROWS)
             return self.clean
 
@@ -66,12 +68,12 @@ class LayerProber(RowProber):
         self.calls = [[] for _ in self.network.layers]
         self._shortcut = Shortcut((), 0, [])
 
-    def arrange(self, readings: Sequence[Reading], by_token: bool) -> None:
+    def arrange(self, poolings: Sequence[Pooling], by_token: bool) -> None:
         """Settle what the items are."""
-        self._drop_misfits(readings, by_token)
+        self._drop_misfits(poolings, by_token)
 
         def own_losses() -> Tensor:
-            self.items = Items(self.calls, readings, self.clean, by_token)
+            self.items = Items(self.calls, poolings, self.clean, by_token)
             return self.items.losses(self.clean)
 
         self.base = self._unclipped = self.gather(own_losses)
@@ -91,7 +93,7 @@ class LayerProber(RowProber):
 
     def patches(self) -> list[float]:
         """For each layer, how many positions a row's features sum with random signs, or 1."""
-        signed = [each.uneven and self.items.tokens is None for each in self.items.readings]
+        signed = [each.uneven and self.items.tokens is None for each in self.items.poolings]
         own = [
             calls[0].count // at[0].rows
             if calls and (calls[0].layer.channels_first or signs)
@@ -121,7 +123,7 @@ class LayerProber(RowProber):
             if end is not None:
                 grid = grid * calls[number].ends(len(grid), grid.device)[end].unsqueeze(-1)
             wide = torch.promote_types(output.dtype, torch.float32)
-            return calls[number].shifted(output, grid.to(wide), items.readings[index])
+            return calls[number].shifted(output, grid.to(wide), items.poolings[index])
 
         def run() -> Tensor:
             with ExitStack() as stack:
@@ -157,7 +159,7 @@ class LayerProber(RowProber):
         finally:
             self.skipping = False
 
-    def _drop_misfits(self, readings: Sequence[Reading], by_token: bool) -> None:
+    def _drop_misfits(self, poolings: Sequence[Pooling], by_token: bool) -> None:
         """Leave out idle layers, and secondary ones whose calls lack the batch's rows or tokens.
 
         An embedding of positions, for one, is often called once for all rows. If that call is
@@ -166,12 +168,12 @@ class LayerProber(RowProber):
         layers, rows, misfits = self.network.layers, len(self.clean), [*self.idle]
         by_token &= any(layer.primary for layer in layers) and self.clean.shape[1] > 1
         for index in [index for index, layer in enumerate(layers) if not layer.primary]:
-            calls, reading = self.calls[index], readings[index]
+            calls, pooling = self.calls[index], poolings[index]
             copies = [call for call in calls if call.shape[:1] != (1,)]
-            if copies and places(calls, reading, rows) is None:
+            if copies and places(calls, pooling, rows) is None:
                 calls = self.calls[index] = copies
                 self._copied.add(index)
-            found = places(calls, reading, rows)
+            found = places(calls, pooling, rows)
             if found is None or (by_token and not can_be_tokens(calls, found, self.clean)):
                 misfits.append(index)
         if len(set(misfits)) < len(layers):
@@ -184,14 +186,13 @@ class LayerProber(RowProber):
 
     def _note(
         self,
-        readings: Sequence[Reading] | None,
+        poolings: Sequence[Pooling] | None,
         by_token: bool,
         index: int,
         x: Tensor,
         y: Tensor,
     ) -> None:
         self._shortcut.close()
-        self.generates = self.generates or (readings is None and is_generating())
         layer, calls = self.network.layers[index], self.calls[index]
         if y.shape[1 if layer.channels_first else -1] != layer.width and not layer.primary:
             self._dropped.add(index)  # Its channels lie on another axis than its kind's.
@@ -203,13 +204,13 @@ class LayerProber(RowProber):
             size, resolution = typical_size(x, y), torch.finfo(y.dtype).eps
             call = Call(layer, shape, self._padding.mask, key, size, resolution)
             calls.append(call)
-            if readings is None:
+            if poolings is None:
                 return
-            rows = call.rows(readings[index])
+            rows = call.rows(poolings[index])
             if rows is None or by_token:  # Only the losses will tell how to pool it.
                 call.inputs = layer.read(x).clone()
             else:
-                call.pooled = layer.columns(*call.pool(layer.read(x), rows, readings[index]))
+                call.pooled = layer.columns(*call.pool(layer.read(x), rows, poolings[index]))
 
 
 _UNSTEADY = (

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ...core.probing.randomness import Bookmark
-from ..patching import replace_method
+from ..hooks import replace_method
 
 
 class _Kept(NamedTuple):
@@ -19,15 +19,15 @@ class _Kept(NamedTuple):
 
 
 class Shortcut:
-    """Keeps their outputs in the clean pass, up to `room` bytes, and hands them back in probes.
+    """Keeps their outputs in the clean pass, up to `capacity` bytes, and hands them back in probes.
 
     A skipped module has no side effects, so the caller must check that the losses stay the same.
     """
 
     def __init__(
-        self, modules: Sequence[nn.Module], room: int, devices: list[torch.device]
+        self, modules: Sequence[nn.Module], capacity: int, devices: list[torch.device]
     ) -> None:
-        self._modules, self._room, self._devices = modules, room, devices
+        self._modules, self._capacity, self._devices = modules, capacity, devices
         self._kept: dict[nn.Module, list[_Kept | None]] = defaultdict(list)
         self._open = True
 
@@ -55,8 +55,8 @@ class Shortcut:
         kept = None
         if all(part is None or type(part) is Tensor for part in parts):
             size = sum(part.nbytes for part in _tensors(output))
-            if size <= self._room:
-                self._room -= size
+            if size <= self._capacity:
+                self._capacity -= size
                 output = _guarded(output)
                 kept = _Kept(output, _versions(output), Bookmark(self._devices))
         self._kept[module].append(kept)

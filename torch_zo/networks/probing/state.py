@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...core.state.records import omitted, saved_as
-from ..calls import Reading
+from ...core.state.records import omitted
+from ..calls import Pooling
+from ..factors import Factor
 
 
 @dataclass(frozen=True)
 class Layout:
     """What the first step found out about the network; see layout.py."""
 
-    readings: tuple[Reading, ...]
+    poolings: tuple[Pooling, ...]
     scales: tuple[float, ...]  # each layer's output size; their root mean square is 1
     by_token: bool = False
     done: bool = False
@@ -27,9 +28,9 @@ class Sizes:
 
     eps: float = 0.0
     energy: float = 0.0  # recent mean ‖δ‖²
-    trace: float = saved_as("bend", 0.0)  # mean tr H over the outputs
+    trace: float = 0.0  # mean tr H over the outputs
     peak: float = 0.0  # the largest eigenvalue of H, at its highest of late
-    measurements: int = saved_as("looks", 0)
+    measurements: int = 0
     due: int = 0  # the step of the next measurement of curvature
     skipping: bool = True  # whether skipping the modules before the layers has always been exact
     subspace_curvature: float = omitted(1.0)  # the subspace's tr H, over its share of ‖δ‖²
@@ -47,22 +48,14 @@ class OutputFactor:
     rank: int = 0  # the dimension of the gradient subspace, which every step probes
 
 
-@dataclass(frozen=True, eq=False)
-class InputFactors:
-    """Each layer's second moment of its features, in low rank; see inputs.py."""
-
-    roots: Tensor  # orthogonal rows R with RᵀR near the moment, the layers side by side
-    traces: Tensor
-
-
 @dataclass(eq=False, kw_only=True)
-class LayersState:
+class ProbingState:
     """All of the above, and the steps that have changed the weights."""
 
-    layout: Layout = saved_as("survey")
+    layout: Layout
     sizes: Sizes
     outputs: OutputFactor
-    inputs: InputFactors
+    inputs: Factor  # of all layers; see inputs.py
     updates: int = 0
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import allocation
-from .inputs import Spectrum
+from .inputs import Damping
 from .state import Errors, OutputFactor
 
 # Chosen: the gain a, times the largest curvature and the inputs' bulk trace. The best values for
@@ -58,7 +58,7 @@ def weighting(
 
 
 def direction(
-    errors: Errors, columns: slice, features: Tensor, spectrum: Spectrum, weights: Weighting
+    errors: Errors, columns: slice, features: Tensor, damping: Damping, weights: Weighting
 ) -> Direction:
     """Of the layer whose outputs are these `columns`."""
     items, count = errors.projected.shape
@@ -67,5 +67,5 @@ def direction(
         left = torch.cat([left, weights.trust * errors.rest[:, columns]])
         right = torch.cat([right, features])
     rest = weights.strengths[count:].expand(len(left) - count)
-    right = spectrum.damped(right, torch.cat([weights.strengths[:count], rest]))
+    right = damping.damped(right, torch.cat([weights.strengths[:count], rest]))
     return Direction(left / items, right, count)

@@ -38,7 +38,7 @@ class AdaMMState(Calibration):
 class AdaMMRecursion(Engine[AdaMMOptions, AdaMMState]):
     """AMSGrad on the two-point gradient, streamed if the model is large."""
 
-    name, algorithm = "recursion", "zoadamm"
+    algorithm = "zoadamm"
 
     def make_space(self, setup: Setup[AdaMMOptions]) -> Space:
         if setup.size > SMALL and not (setup.needs_flat or setup.sharded):

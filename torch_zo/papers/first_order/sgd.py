@@ -6,6 +6,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import itemgetter
+from typing import Any
 
 from ...core.calibration.tracking import Calibration
 from ...core.engine import Engine, Setup
@@ -26,11 +27,10 @@ class SGDState(Calibration):
 class SGDRecursion(Engine[SGDOptions, SGDState]):
     """θ ← θ − a·ĝ, streamed if the model is large."""
 
-    name, algorithm = "recursion", "zosgd"
+    algorithm = "zosgd"
 
     def make_space(self, setup: Setup[SGDOptions]) -> Space:
-        large = setup.size > SMALL or setup.sharded
-        return setup.streamed() if large and not setup.needs_flat else setup.dense()
+        return sgd_space(setup)
 
     def fresh(self) -> SGDState:
         return SGDState()
@@ -38,6 +38,12 @@ class SGDRecursion(Engine[SGDOptions, SGDState]):
     def advance(self, step: Step, state: SGDState) -> None:
         momenta, decays = zip(*map(_REGULARIZERS, step.groups))
         sgd_step(step, state, self.options.stencil(), self.options.samples or 1, momenta, decays)
+
+
+def sgd_space(setup: Setup[Any]) -> Space:
+    """Return a streamed view of large or sharded parameters, and otherwise a flat vector."""
+    large = setup.size > SMALL or setup.sharded
+    return setup.streamed() if large and not setup.needs_flat else setup.dense()
 
 
 def sgd_step(

@@ -47,7 +47,7 @@ class CubicState(HessianState):
 class CubicRecursion(Engine[CubicOptions, CubicState]):
     """Algorithm 1 of Pachal et al., with α given or adapted."""
 
-    name, algorithm = "recursion", "cubic_newton"
+    algorithm = "cubic_newton"
 
     def __init__(self, setup: Setup[CubicOptions]) -> None:
         super().__init__(setup)

@@ -66,8 +66,6 @@ State = TypeVar("State", bound=Observations)
 class KieferWolfowitzRecursion(Engine[Settings, State]):
     """Measures and observes a gradient. A method supplies the move and the estimate."""
 
-    name = "recursion"
-
     def __init__(self, setup: Setup[Settings]) -> None:
         super().__init__(setup)
         declared, space = self.options.projections or (), self.space

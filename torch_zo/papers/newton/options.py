@@ -140,7 +140,7 @@ class NewtonOptions(Options):
 
     def structure(self, size: int) -> str:
         """`hessian`, with "auto" resolved."""
-        if self.hessian == "auto" and self.engine in ("pools", "per_tensor"):
+        if self.hessian == "auto" and self.engine == "per_tensor":
             return "diagonal"
         if self.hessian == "auto" and self.engine in ("trust_region", "cmaes"):
             return "full"

@@ -1,7 +1,6 @@
-"""Stochastic Newton steps, for SPSA2, SteinNewton and GeneralizedNewton.
+"""The stochastic Newton step that the second-order papers share. They differ in how they sample Ĥ.
 
-Zhu, "Hessian Estimation via Stein's Identity in Black-Box Problems", recursion 10. The three differ
-only in how they sample Ĥ.
+It is recursion 10 of Zhu, "Hessian Estimation via Stein's Identity in Black-Box Problems":
 
     H̄ ← H̄ − w(H̄ − Ĥ),   θ ← θ − a · f(H̄)⁻¹ĝ,   where f makes H̄ positive definite.
 """
@@ -20,13 +19,12 @@ from ...core.curvature import Curvature, Metric
 from ...core.curvature.base import PositiveMap
 from ...core.curvature.full import Full
 from ...core.engine import Engine, Setup
-from ...core.perturb.space import Space
 from ...core.probing import stencils
 from ...core.state.records import later
 from ...core.step import Step
 from ...directions import noise
 from . import hessian_noise, running_hessian, warm_start
-from .options import FormOptions, NewtonOptions, OrderOptions, SPSA2Options, WarmGains
+from .options import NewtonOptions, WarmGains
 from .positive import positive_map
 from .running_hessian import HessianState, isotropic
 from .sampling import Sample, measure_curvature
@@ -57,7 +55,6 @@ class NewtonState(HessianState):
 class NewtonRecursion(Engine[Settings, NewtonState]):
     """Zhu's recursion 10, from isotropic probes with the stencils that the options name."""
 
-    name = "recursion"
     # Chosen: the default damping, as a share of the mean curvature. A gradient from isotropic
     # directions has noise in every eigendirection, which a weaker damping would amplify.
     relative_damping = 1.0
@@ -155,28 +152,6 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
         if damping is None:
             damping = (self.relative_damping * _level(estimate)) ** (2 if name == "sqrt" else 1)
         return positive_map(name, damping / (updates + 1) ** self.options.damping_decay)
-
-
-class SPSA2Recursion(NewtonRecursion[SPSA2Options]):
-    """Spall's 2SPSA: the same recursion, on two directions."""
-
-    algorithm = "spsa2"
-
-
-class SteinRecursion(NewtonRecursion[FormOptions]):
-    """On sharded parameters it gathers a short diagonal."""
-
-    algorithm = "stein_newton"
-
-    def make_space(self, setup: Setup[FormOptions]) -> Space:
-        return setup.dense(gather=setup.options.short_diagonal(setup.size))
-
-
-class GeneralizedRecursion(NewtonRecursion[OrderOptions]):
-    """Pachal et al. update the Hessian before they step."""
-
-    algorithm = "generalized_newton"
-    newest_hessian = True
 
 
 def _level(estimate: Curvature[Any]) -> float:

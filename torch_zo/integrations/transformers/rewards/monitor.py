@@ -1,15 +1,16 @@
 """Warns of a run that has nothing to learn from, or whose reward has fallen."""
 
 from collections import deque
-from statistics import fmean, variance
+from statistics import fmean
 
 from .... import checks
+from ....core.trend import Window, has_risen
 
 # Steps in a row with no advantage that earn a warning.
 _IDLE_STEPS = 8
 # The mean rewards of the first and of the latest so many steps are compared ...
 _SPAN = 10
-# ... and a fall counts if it exceeds this many standard errors.
+# ... and a fall counts from this many standard errors, since every step tests it again.
 _STANDARD_ERRORS = 5
 
 
@@ -29,8 +30,10 @@ class Monitor:
             self._warn_of_idleness()
         if len(self._latest) == _SPAN:
             first, latest = fmean(self._first), fmean(self._latest)
-            error = ((variance(self._first) + variance(self._latest)) / _SPAN) ** 0.5
-            if first - latest > _STANDARD_ERRORS * error + 1e-6 * abs(first):
+            before, now = (
+                Window.of(-reward for reward in each) for each in (self._first, self._latest)
+            )
+            if has_risen(before, now, margin=1e-6 * abs(first), errors=_STANDARD_ERRORS):
                 self._warn(
                     "fall",
                     f"The mean reward has fallen from {first:.3g} to {latest:.3g}, so the steps "

@@ -17,9 +17,10 @@ from torch.utils.data import DataLoader
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from .... import files, fingerprints, signals
+from ....core.handle import Handle
 from ....directions import noise
 from ....networks.cross_entropy import IGNORED
-from ....networks.kl_search import PolicyGradient
+from ....networks.engine import NetworkEngine
 from ....optimizers.layer_harp import LayerHARP
 from ..base import ForwardOnlyTrainer
 from ..causal import LanguageModel
@@ -37,16 +38,6 @@ from .scoring import RewardError, Rewards
 
 class _Stopped(KeyboardInterrupt):
     """Raised between two steps, once a signal has arrived."""
-
-
-class _PolicyOptimizer(LayerHARP):
-    _method = "ZerothOrderRewardTrainer"
-    _engines = (PolicyGradient,)
-
-    @property
-    def room(self) -> int | None:
-        """How many positions a step can learn from, once a survey has shown that."""
-        return self._runner.state.room
 
 
 class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
@@ -100,7 +91,7 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
             eval_dataset=eval_dataset,
             processing_class=processing_class,
             callbacks=callbacks,
-            optimizer_cls_and_kwargs=(_PolicyOptimizer, {"seed": args.seed}),
+            optimizer_cls_and_kwargs=(LayerHARP, {"seed": args.seed}),
         )
         self._sampler = Sampler(LanguageModel(self.model.eval()), processing_class, args)
         self._reference = Reference(self.model, Path(args.output_dir))
@@ -260,8 +251,10 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
     def _update(self, rollouts: list[Rollout]) -> tuple[float, float]:
         """Returns the sums of the updates' losses and of their KL divergences."""
         args, opt, loss, divergence = self.args, self._zeroth_order(), 0.0, 0.0
-        assert isinstance(opt, _PolicyOptimizer)
-        for at, (parts, share) in enumerate(updates.split(rollouts, opt.room)):
+        handle = Handle(opt)
+        assert isinstance(handle.engine, NetworkEngine)
+        capacity = handle.engine.capacity(handle.state)
+        for at, (parts, share) in enumerate(updates.split(rollouts, capacity)):
             parts = [part.anew() for part in parts] if at else parts
             objective = Objective(parts, self._reference, args, share, self.state.max_steps)
             self.optimizer.step(objective)

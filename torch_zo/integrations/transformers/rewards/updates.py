@@ -10,7 +10,7 @@ from accelerate.utils import gather_object
 from .rollout import Rollout
 
 # The logits of one pass may take this share of the model's bytes, or at least so many bytes.
-_LOGITS_SHARE, _LEAST_ROOM = 0.04, 1 << 22
+_LOGITS_SHARE, _LEAST_BYTES = 0.04, 1 << 22
 
 
 class Update(NamedTuple):
@@ -23,12 +23,12 @@ class Update(NamedTuple):
 def rows_of_a_pass(rollout: Rollout) -> int:
     """How many it may take."""
     model = rollout.model
-    room = max(_LOGITS_SHARE * sum(p.nbytes for p in model.module.parameters()), _LEAST_ROOM)
-    return max(int(room / (4 * model.vocabulary * rollout.labels.shape[1])), 1)
+    capacity = max(_LOGITS_SHARE * sum(p.nbytes for p in model.module.parameters()), _LEAST_BYTES)
+    return max(int(capacity / (4 * model.vocabulary * rollout.labels.shape[1])), 1)
 
 
-def split(rollouts: Sequence[Rollout], room: int | None) -> list[Update]:
-    """Of the rows with an advantage. An update has about `room` positions, or fewer, on a rank.
+def split(rollouts: Sequence[Rollout], capacity: int | None) -> list[Update]:
+    """Of the rows with an advantage. An update has about `capacity` positions, or fewer, on a rank.
 
     All ranks get as many. One with nothing to add joins in with a row of no weight.
     """
@@ -37,7 +37,7 @@ def split(rollouts: Sequence[Rollout], room: int | None) -> list[Update]:
         if len(rows := rollout.advantages.nonzero()[:, 0]):
             parts += map(rollout.at, rows.tensor_split(-(-len(rows) // rows_of_a_pass(rollout))))
     positions = sum(part.labels.numel() for part in parts)
-    count = max(gather_object([min(-(-positions // room), len(parts)) if room else 1]))
+    count = max(gather_object([min(-(-positions // capacity), len(parts)) if capacity else 1]))
     own = [parts[at::count] for at in range(count)]
     weights = [sum(float(part.advantages.square().sum()) for part in each) for each in own]
     totals = torch.tensor(gather_object([weights])).sum(0).tolist()

@@ -1,0 +1,37 @@
+"""Which of a layer's positions lead to each row of the head's input."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..calls import Pooling
+
+# The head sees each row's last positions, which may be all of them, or its first positions.
+POSITIONAL = "tail", "lead"
+# The head sees one vector for each row: its first token, its last, or a mean.
+POOLED = {"first": Pooling(first=1.0), "last": Pooling(last=1.0), "mean": Pooling()}
+
+
+def possible(shape: tuple[int, ...], head: tuple[int, ...]) -> tuple[str, ...]:
+    """The alignments that a layer's positions allow, given those of the head's input."""
+    if math.prod(shape) == math.prod(head):
+        return POSITIONAL[:1]
+    if len(shape) != 2 or head[:1] != shape[:1]:
+        return ()
+    if math.prod(head) == shape[0]:
+        return tuple(POOLED)
+    return POSITIONAL if len(head) == 2 and head[1] < shape[1] else ()
+
+
+def sources(alignment: str, shape: tuple[int, ...], head: tuple[int, ...]) -> Tensor | None:
+    """For each of the head's rows, the number of a position or of a pooled row; None if unfit."""
+    count = math.prod(head)
+    if alignment in POOLED:
+        return torch.arange(count) if len(shape) == 2 and shape[0] == count else None
+    if math.prod(shape) == count:
+        return torch.arange(count)
+    if possible(shape, head) != POSITIONAL:
+        return None
+    grid = torch.arange(math.prod(shape)).view(shape)
+    return (grid[:, -head[1] :] if alignment == "tail" else grid[:, : head[1]]).flatten()

@@ -1,0 +1,168 @@
+"""Finds the layers that guided steps can tune, by probing from the head backwards.
+
+The head is the first *downstream*. Every earlier layer whose width fits is probed. If several reach the
+downstream channel by channel, they write to a residual stream. Each norm or feed-forward block on that
+stream becomes the downstream in turn, so that a jacobian spans little more than one attention layer.
+
+With no stream, the layer just before becomes the downstream, as BERT's pooler does, or each layer of a
+plain MLP in turn.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+from ...core.perturb.space import Space
+from ...core.step import Step
+from ..kinds import Layer, Linear
+from ..picking import family
+from ..rows import RowProber
+from .jacobians import LEAST_FIT, fits
+from .outline import Entry, Outline, outline
+from .passes import Obstacle
+from .probes import Probes
+from .state import Guide, Jacobian
+from .tracing import HEAD
+
+# Chosen: the search for one downstream's layers ends after so many jacobians, or so many failures.
+_MOST_JACOBIANS, _MOST_FAILURES = 12, 10
+# Chosen: the most feed-forward blocks to cross. Each takes time, and room for its slopes.
+_MOST_BLOCKS = 10
+
+
+def discover(step: Step, probe: RowProber, layers: Mapping[str, Layer]) -> Guide | Obstacle | None:
+    """Search these linear layers and norms. None if this batch has no label to measure with."""
+    found = outline(probe, [*layers.values()])
+    if isinstance(found, Obstacle):
+        return found
+    probes = Probes(step, probe, layers, found)
+    return _Search(step.space, found, probes).guide() if probes.has_items else probes.obstacle
+
+
+class _Search:
+    """One walk from the head toward the input. Layers that have parameters may be tuned."""
+
+    def __init__(self, space: Space, outline: Outline, probes: Probes) -> None:
+        self._space, self._outline, self._probes, self._jacobians = (
+            space,
+            outline,
+            probes,
+            probes.jacobians,
+        )
+        self._entries = {entry.layer.name: entry for entry in outline.earlier}
+        self._post_norm: dict[tuple[str, int], bool | None] = {}  # by family; None if no block
+
+    def guide(self) -> Guide | Obstacle:
+        has_stream = self._search()
+        if self._probes.obstacle:
+            return self._probes.obstacle
+        for name in list(self._jacobians):
+            self._jacobian_feeders(name)
+        tuned = [name for name in self._jacobians if self._entries[name].layer.params]
+        head = self._outline.head
+        own = [head.name] if head is not None and head.params else []
+        if not tuned + own:
+            return Obstacle("no trainable linear layer reaches the head channel by channel")
+        needed, shape = leading_to(self._jacobians, tuned), self._outline.head_shape
+        return Guide(shape, next(iter(own), None), needed, (*own, *tuned), has_stream, {}, {})
+
+    def _search(self) -> bool:
+        """Jacobian what can be linked. True if there is a residual stream."""
+        downstream, width, earlier = HEAD, self._outline.head_shape[1], self._outline.earlier
+        while any(entry.layer.params for entry in earlier):
+            fitting = [entry for entry in earlier if entry.layer.width == width]
+            linear = [entry for entry in fitting if isinstance(entry.layer, Linear)]
+            if not linear:
+                break
+            # The second half of an adapter runs beside the layer that carries most of the error.
+            main = next((each for each in linear if each.feeder is None), linear[0])
+            self._probes.main = main.layer.name
+            self._walk(fitting, downstream)
+            if any(each.layer.name in self._jacobians for each in linear[linear.index(main) + 1 :]):
+                return True
+            jacobian = self._jacobians.get(main.layer.name)
+            if jacobian is None or jacobian.block or not _is_dense(main.layer):
+                break
+            downstream, width = main.layer.name, main.layer.fan_in
+            earlier = earlier[earlier.index(main) + 1 :]
+        return False
+
+    def _walk(self, entries: list[Entry], downstream: str) -> None:
+        """Along one stream. After a layer fails, those in its place in other blocks are skipped."""
+        neighbour, failures, found, crossed = None, 0, 0, 0
+        while entries and found < _MOST_JACOBIANS and failures < _MOST_FAILURES:
+            entry, *entries = entries
+            name, is_linear = entry.layer.name, isinstance(entry.layer, Linear)
+            if entry.block and is_linear and crossed == _MOST_BLOCKS:
+                break
+            # Unless the blocks are post-norm, only the last norm lies on the stream.
+            on_stream = is_linear or neighbour is None or any(self._post_norm.values())
+            leads_on = entry.block and any(each.layer.params for each in entries)
+            if not (on_stream and (entry.layer.params or leads_on or name == self._probes.main)):
+                continue
+            if (jacobian := self._jacobian(entry, downstream, neighbour, entries)) is None:
+                entries = [each for each in entries if family(each.layer) != family(entry.layer)]
+                failures += 1
+                continue
+            self._probes.accept(name, jacobian)
+            neighbour, found = jacobian, found + 1
+            if name == self._probes.main and jacobian.activation != "identity":
+                break  # No stream passes through an activation.
+            if jacobian.block:
+                downstream, found, crossed = name, 0, crossed + is_linear
+                entries = _before_block(entry, entries)
+
+    def _jacobian(
+        self, entry: Entry, downstream: str, neighbour: Jacobian | None, earlier: list[Entry]
+    ) -> Jacobian | None:
+        """With the block that ends there, if a probe confirms it. None if the fit is too poor."""
+        kind, before = family(entry.layer), _before_block(entry, earlier)
+        if isinstance(entry.layer, Linear) and (not before or self._post_norm.get(kind, 0) is None):
+            entry = entry._replace(block=None)
+        jacobian = self._probes.best_jacobian(entry, downstream, neighbour)
+        if jacobian is None or jacobian.fit * fits(self._jacobians)[downstream] < LEAST_FIT:
+            return None
+        if entry.block is None or not entry.block.inner:
+            return replace(jacobian, block=entry.block)
+        if kind not in self._post_norm:
+            # The block before is sure to reach this one. Attention may run beside it, as in GPT-J.
+            probed = next((each for each in before if family(each.layer) == kind), before[0])
+            plain = jacobian.activation == "identity" and jacobian.alignment in probed.alignments
+            form = self._probes.is_post_norm(entry, jacobian, probed) if plain else None
+            self._post_norm[kind] = form
+        if (post_norm := self._post_norm[kind]) is None:
+            return self._jacobian(entry, downstream, neighbour, earlier)
+        return replace(jacobian, block=replace(entry.block, post_norm=post_norm))
+
+    def _jacobian_feeders(self, name: str) -> None:
+        """A layer whose output is another's input has an exact jacobian."""
+        entry, jacobian = self._entries[name], self._jacobians[name]
+        feeder = self._entries.get(entry.feeder or "")
+        if feeder and feeder.layer.name not in self._jacobians and _is_dense(entry.layer):
+            gains = self._space.zeros(feeder.layer.width) + 1
+            self._jacobians[feeder.layer.name] = Jacobian(
+                name, jacobian.alignment, "identity", gains, 1.0, 0.0
+            )
+
+
+def _before_block(entry: Entry, earlier: list[Entry]) -> list[Entry]:
+    """Those that are not part of the block that ends with the entry."""
+    inside = {entry.block.norm, *entry.block.inner} if entry.block else set()
+    return [each for each in earlier if each.layer.name not in inside]
+
+
+def _is_dense(layer: Layer) -> bool:
+    return isinstance(layer, Linear) and layer.matrix() is not None
+
+
+def leading_to(known: Mapping[str, Jacobian], tuned: Collection[str]) -> dict[str, Jacobian]:
+    """The jacobians of those layers, and of the downstream between them and the head."""
+    needed = set(tuned)
+    for name in reversed(list(known)):
+        if name in needed:
+            needed.add(known[name].downstream)
+    downstream = {known[name].downstream for name in needed - {HEAD}}
+    return {
+        name: jacobian if name in downstream else replace(jacobian, block=None)
+        for name, jacobian in known.items()
+        if name in needed
+    }
