@@ -33,7 +33,7 @@ def test_when_it_runs_and_that_each_choice_descends(options, engine, seed):
 
 
 def test_it_says_that_it_has_no_hessian():
-    with pytest.raises(RuntimeError, match="pass hessian="):
+    with pytest.raises(RuntimeError, match="pass engine='quasi_newton'"):
         zo.HARP([vector([1.0])], penalty=ridge, floor=0).hessian()
 
 

@@ -167,7 +167,7 @@ def case(request, device):
     with mock.patch.object(selection, "log_hand_over") as log:
         yield replace(given, device=device, dtype=supported(given.dtype, device))
     ran = {call.args[2] for call in log.call_args_list}
-    assert given.algorithm_on(device) in ran or request.node.get_closest_marker("stepless")
+    assert given.algorithm_on(device) in ran
 
 
 def supported(dtype, device):

@@ -42,6 +42,7 @@ def test_batches_give_the_same_run(case):
     elif case.large or opt.engine == "per_tensor":
         with pytest.raises(ValueError, match="plain closure"):
             opt.step(zo.Batched(lambda *stacks: None))
+        opt.step(lambda: bowl(params))
         return
     others, batched, _ = case.start()
     sizes = []

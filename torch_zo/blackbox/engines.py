@@ -55,13 +55,13 @@ def _hinge(setup: Setup[FormOptions]) -> Portfolio:
 
 def _with_matrix(kind: type[Algorithm[Any]], setup: Setup[FormOptions]) -> Portfolio:
     """One algorithm that keeps a d × d matrix, running alone."""
+    engine = Portfolio((kind,), setup)
+    check_fits(f"engine={kind.name!r}", setup.size, engine.space, "Use engine='auto'.")
     if kind in (TrustRegion, BFGS) and not _has_float64(setup):
         raise ValueError(
             f"engine={kind.name!r} needs float64, which this device lacks. Move the parameters to "
             "the CPU, or drop engine."
         )
-    engine = Portfolio((kind,), setup)
-    check_fits(f"engine={kind.name!r}", setup.size, engine.space, "Use engine='auto'.")
     return engine
 
 

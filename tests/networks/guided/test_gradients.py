@@ -113,9 +113,9 @@ def test_the_damping_is_that_of_the_dense_kronecker_product():
         return inside + floor * torch.eye(vectors.shape[1])
 
     left, right = gradient.natural(errors, features, sizes[:, 0], g, a, 300.0)
-    gradient = (errors * sizes * g.scales).T @ (features * a.scales)
+    plain = (errors * sizes * g.scales).T @ (features * a.scales)
     solved = torch.linalg.solve(
-        torch.eye(2000) + 300 * torch.kron(dense(g), dense(a)), gradient.flatten()
+        torch.eye(2000) + 300 * torch.kron(dense(g), dense(a)), plain.flatten()
     )
     torch.testing.assert_close(left.T @ right, solved.view(40, 50) * g.scales.outer(a.scales))
 
