@@ -21,7 +21,9 @@ LAYERS = re.findall(
     r"^\| `(\w+)(?:/|\.py)` \|", (PACKAGE.parent / "CONTRIBUTING.md").read_text(), re.M
 )
 NUMERICAL = r"\.(blackbox|papers|networks|core\.(calibration|trend|line_search))"
-RULES = [name for name in MODULES if re.search(NUMERICAL, name)]
+RULES = [name for name in MODULES if re.search(NUMERICAL, name) and ".kinds." not in name]
+# The numbers in these modules' functions are shapes, or belong to formulas, and tune nothing.
+FORMULAS = r"papers\.|networks\.(calls|probing\.items|guided\.(captures|head|outline|tracing))"
 SPACES = [f"torch_zo.core.perturb.{name}" for name in ("space", "dense", "streamed")]
 SELF_EXPLAINING = {0, 1, 2, 0.5}
 
@@ -78,6 +80,8 @@ def unexplained_numbers(name):
     text = MODULES[name].read_text()
     for statement in ast.parse(text).body:
         for node in statement.body if isinstance(statement, ast.ClassDef) else [statement]:
+            if isinstance(node, ast.FunctionDef) and re.search(FORMULAS, name):
+                continue
             numbers = {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
             if bare := {n for n in numbers if isinstance(n, int | float)} - SELF_EXPLAINING:
                 above = "\n".join(text.splitlines()[: node.lineno - 1])

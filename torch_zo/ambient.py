@@ -8,7 +8,7 @@ import torch
 
 
 def autocasting(devices: Iterable[torch.device]) -> list[str]:
-    """Those kinds of device, and the CPU, for which autocast is on."""
+    """Return the kinds of device, among these and the CPU, for which autocast is on."""
     found = ["cpu"] if torch.is_autocast_enabled("cpu") else []
     for kind in (device.type for device in devices):
         if kind not in found and torch.amp.is_autocast_available(kind):
@@ -17,14 +17,14 @@ def autocasting(devices: Iterable[torch.device]) -> list[str]:
 
 
 def set_autocast(kinds: list[str], enabled: bool) -> None:
-    """Switch it, and leave its dtype and its cache as the caller has them."""
+    """Switch autocast on or off, and leave its dtype and its cache as the caller has them."""
     for kind in kinds:
         torch.set_autocast_enabled(kind, enabled)
 
 
 @contextmanager
 def without_autocast(device: torch.device) -> Iterator[None]:
-    """For arithmetic of our own that a caller may ask for inside an autocast block."""
+    """Turn autocast off for our own arithmetic, in case the caller has turned it on."""
     kinds = autocasting([device])
     try:
         set_autocast(kinds, False)
@@ -35,7 +35,7 @@ def without_autocast(device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def start_method_kept() -> Iterator[None]:
-    """numba and tqdm make a lock, which would fix multiprocessing's start method for good."""
+    """Keep multiprocessing's start method open. A lock of numba or tqdm would fix it for good."""
     chosen = multiprocessing.get_start_method(allow_none=True)
     try:
         yield

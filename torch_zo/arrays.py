@@ -7,7 +7,10 @@ from torch import Tensor
 
 
 def tensor_of(values: Any) -> Tensor:
-    """A tensor is returned as it is. An array keeps its dtype, and the rest becomes float64."""
+    """Convert values to a tensor.
+
+    Tensors and arrays keep their dtype, and the rest becomes float64.
+    """
     if isinstance(values, Tensor):
         return values
     if hasattr(values, "__cuda_array_interface__"):
@@ -21,7 +24,7 @@ def tensor_of(values: Any) -> Tensor:
 
 
 def listed(values: Any) -> Any:
-    """As nested lists of Python's own values."""
+    """Convert values to nested lists of Python's own numbers."""
     if hasattr(values, "tolist"):
         return values.tolist()
     if hasattr(values, "__array__"):

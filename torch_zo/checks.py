@@ -66,12 +66,12 @@ def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
 
 
 def one_of(*allowed: Any) -> Callable[[str, Any], Any]:
-    """`choice` among these, as a check of a name and a value."""
+    """Return a check of a name and a value, which accepts only these values."""
     return partial(choice, allowed=allowed)
 
 
 def warn(message: str) -> None:
-    """A RuntimeWarning that points at the first caller outside this package and torch."""
+    """Issue a RuntimeWarning that points at the first caller outside this package and torch."""
     frame, level, ours = inspect.currentframe(), 1, (__name__.partition(".")[0], "torch")
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1

@@ -58,7 +58,7 @@ def explained(path: Path) -> Iterator[None]:
 
 
 def save(contents: Any, path: Path) -> None:
-    """`torch.save`, through `replacing`."""
+    """Save with `torch.save`, so that the file is replaced whole or not at all."""
     # Given a name in place of an open file, torch would not pass on the system's reason.
     with replacing(path) as spare, spare.open("wb") as file:
         torch.save(contents, file)
@@ -99,7 +99,7 @@ def _settle_previous(target: Path) -> None:
 
 
 def _sync(path: Path) -> None:
-    """Without this, a power cut could leave the new name on a file that has no contents yet."""
+    """Flush to disk, or a power cut could leave the new name on a file that has no contents yet."""
     for each in filter(Path.is_file, [path, *path.rglob("*")]):
         with suppress(PermissionError), each.open("rb+") as file:
             os.fsync(file.fileno())
@@ -114,7 +114,7 @@ def _remove(path: Path) -> None:
 
 
 def _system_message(error: BaseException | None) -> str:
-    """Such as "No space left on device", which torch and safetensors wrap in other errors."""
+    """Find the system's own message, such as "No space left on device", in a library's error."""
     is_torchs = "unexpected pos" in str(error)  # All that torch.save says of a file that it opened.
     while error is not None and not isinstance(error, WriteError):
         if isinstance(error, OSError) and error.strerror:

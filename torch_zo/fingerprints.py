@@ -13,7 +13,7 @@ _CHUNK = 1 << 22
 
 
 def of_values(values: Iterable[Any]) -> str:
-    """The SHA-256 of their list in JSON, which is never held whole."""
+    """Return the SHA-256 of their list in JSON, which is never held whole."""
     digest = hashlib.sha256(b"[")
     for at, value in enumerate(values):
         digest.update(
@@ -24,7 +24,10 @@ def of_values(values: Iterable[Any]) -> str:
 
 
 def of_weights(weights: Iterable[Tensor]) -> str:
-    """They are rounded to bfloat16 first, so that the dtype they were loaded in does not matter."""
+    """Return a digest of the weights.
+
+    They are rounded to bfloat16 first, so that the dtype they were loaded in does not matter.
+    """
     digest = hashlib.sha256()
     for weight in weights:
         if weight.is_meta:

@@ -39,7 +39,10 @@ def deferred() -> Iterator[Callable[[], bool]]:
 
 @contextmanager
 def _handled(handler: Callable[[int, Any], Any]) -> Iterator[None]:
-    """A signal that is ignored, as under nohup, or that has a handler of the user's, keeps that."""
+    """Install the handler.
+
+    A signal that is ignored, as under nohup, or that has the user's own, keeps that.
+    """
     is_main = threading.current_thread() is threading.main_thread()
     usual = {number: signal.getsignal(number) for number in _STOPPING if is_main}
     free = {n: h for n, h in usual.items() if h in (signal.SIG_DFL, signal.default_int_handler)}

@@ -1,7 +1,7 @@
 """The tables of configurations that the contract tests run over.
 
-A test that takes `case` runs on every algorithm, and fails unless that algorithm took a step. A mark
-from this file widens or narrows that.
+A test that takes `case` runs on every algorithm, and fails unless that algorithm took a step. A
+mark from this file widens or narrows that.
 """
 
 import itertools

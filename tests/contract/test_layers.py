@@ -94,7 +94,7 @@ def test_a_failed_step_leaves_no_trace(start, error):
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 def test_one_non_finite_row_skips_the_step(start, bad, algorithm):
     _, params, opt, closure = start()
-    # Guided steps probe in the survey, and then again after 16 updates.
+    # Guided steps probe during discovery, and then again after 16 updates.
     for count, good_calls in enumerate((3, 0, 1) if algorithm == "guided" else (0, 1, 3), 1):
         before, state = snapshot(params), list(tensors_in(opt.state_dict()["state"]))
         calls = iter(

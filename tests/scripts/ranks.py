@@ -1,4 +1,4 @@
-"""Starts two ranks for tests/measure/test_ranks.py. Prints a line for each check that passes."""
+"""Starts two ranks for test_ranks.py, and prints a line for each check that passes."""
 
 import math
 import socket

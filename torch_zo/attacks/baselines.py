@@ -8,7 +8,7 @@ from typing import Any
 from . import search
 from .problem import Problem
 
-# The paper's decay, which did better here than 1/k.
+# The paper's decay of the gain.
 _DECAY = {"lr_decay": 0.602, "lr_offset": 100}
 SETTINGS: dict[str, dict[str, Any]] = {
     "ZOSGD": {"lr": 0.06, "eps": 0.003, **_DECAY},

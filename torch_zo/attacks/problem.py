@@ -31,11 +31,11 @@ class Problem:
     linf: float = math.inf
 
     def part(self, rows: slice) -> "Problem":
-        """The same problem on some of the images."""
+        """Return the same problem on some of the images."""
         return replace(self, images=self.images[rows], labels=self.labels[rows])
 
     def perturbed(self, deltas: Tensor, index: int | slice | Tensor = slice(None)) -> Tensor:
-        """Each indexed image with its δ; either side may be a single one."""
+        """Return each indexed image with its δ; either side may be a single one."""
         return (self.images[index] + deltas).clamp(-0.5, 0.5)
 
     def penalty(self, delta: Tensor) -> Tensor:
@@ -43,27 +43,27 @@ class Problem:
         return self.kappa * delta.square().sum()
 
     def losses(self, deltas: Tensor, index: int | slice | Tensor = slice(None)) -> Tensor:
-        """The attack loss of each perturbed image."""
+        """Return the attack loss of each perturbed image."""
         return attack_losses(self.model(self.perturbed(deltas, index)), self.labels[index])
 
     def objective(self, delta: Tensor) -> Tensor:
-        """The penalty plus the mean attack loss."""
+        """Return the penalty plus the mean attack loss."""
         return self.penalty(delta) + self.losses(delta).mean()
 
     def fooled(self, delta: Tensor) -> int:
-        """How many of the perturbed images the model misreads."""
+        """Count the perturbed images that the model misreads."""
         return int((predict(self.model, self.perturbed(delta)) != self.labels).sum())
 
 
 def attack_losses(scores: Tensor, labels: Tensor) -> Tensor:
-    """For each row, how far its label's score lies above all others, or else 0."""
+    """Return, for each row, how far its label's score lies above all others, or else 0."""
     labels = labels.expand(len(scores)).unsqueeze(1)
     others = scores.scatter(1, labels, -torch.inf).amax(1)
     return (scores.gather(1, labels)[:, 0] - others).clamp(min=0)
 
 
 def scaled_kappa(losses: Tensor, images: Tensor) -> float:
-    """The κ that weighs distortion against these starting losses as the paper's does on MNIST."""
+    """Return the κ that weighs distortion against these losses as the paper's does on MNIST."""
     if not losses.any():
         raise ValueError(
             "The classifier's top scores tie on every image that it reads correctly, so they show "
@@ -74,5 +74,5 @@ def scaled_kappa(losses: Tensor, images: Tensor) -> float:
 
 @torch.no_grad()
 def predict(model: Model, images: Tensor) -> Tensor:
-    """The class with the highest score, for each image."""
+    """Return the class with the highest score, for each image."""
     return torch.cat([model(batch).argmax(1) for batch in images.split(LARGEST_BATCH)])

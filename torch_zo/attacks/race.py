@@ -35,17 +35,17 @@ class Start:
         self.losses.append(statistics.fmean(self.opt.step(closure(index)) for index in order))
 
     def recent_loss(self) -> float:
-        """The objective over the last quarter of the passes, at no cost in queries."""
+        """Return the objective over the last quarter of the passes, at no cost in queries."""
         recent = [loss for loss in self.losses[len(self.losses) * 3 // 4 :] if math.isfinite(loss)]
         return statistics.fmean(recent) if recent else math.inf
 
 
 def entrants(budget: int, images: int, pixels: int) -> int:
-    """How many starts can each have a heat that is long enough."""
+    """Return how many starts can each get a trial run that is long enough to compare them."""
     shortest = max(_LEAST_QUERIES, _QUERIES_PER_IMAGE * images, pixels)
     return min(max(budget // (_PARTS * shortest), 1), _MOST_STARTS)
 
 
 def heats(budget: int, starts: int, seed: int) -> list[tuple[int, int]]:
-    """Each start's seed, and the count of queries at which its heat ends."""
+    """Return each start's seed, and the count of queries at which its trial run ends."""
     return [(seed + at * _SEED_GAP, (at + 1) * budget // (_PARTS * starts)) for at in range(starts)]

@@ -33,14 +33,17 @@ class Scorer:
         return self.logits(self.outputs(images + 0.5))
 
     def outputs(self, pixels: Tensor) -> Tensor:
-        """The classifier's own scores, a row for each image."""
+        """Return the classifier's own scores, a row for each image."""
         self.queries += len(pixels)
         batches = pixels.split(LARGEST_BATCH)
         rows = [as_rows(self.classifier(batch), len(batch)) for batch in batches]
         return torch.cat(rows).to(pixels.device)
 
     def logits(self, outputs: Tensor) -> Tensor:
-        """With a column for each class. A single output is that of the second of two classes."""
+        """Return logits with a column for each class.
+
+        A single output scores the second of two classes.
+        """
         probabilities = self.kind == "probabilities"
         if outputs.shape[1] == 1:
             outputs = torch.cat([1 - outputs if probabilities else 0 * outputs, outputs], 1)
@@ -65,7 +68,7 @@ class Scorer:
         return self.logits(outputs)
 
     def _normalised(self, pixels: Tensor, outputs: Tensor) -> bool:
-        """Whether outputs that lie in [0, 1] are probabilities."""
+        """True if outputs that lie in [0, 1] are probabilities."""
         if outputs.shape[1] > 1:
             return bool(((outputs.sum(1) - 1).abs() <= _SUM_TOLERANCE).all())
         with _SigmoidWatch() as watch:
@@ -91,7 +94,7 @@ class _SigmoidWatch(TorchDispatchMode):
 
 
 def as_rows(output: Any, count: int) -> Tensor:
-    """The scores in a classifier's output for `count` images, as a matrix in float32."""
+    """Return the scores in a classifier's output for `count` images, as a matrix in float32."""
     if isinstance(output, Mapping) and output:
         output = output.get("logits", next(iter(output.values())))
     elif isinstance(output, tuple | list) and output and _is_batch(output[0], len(output), count):
@@ -112,13 +115,13 @@ def as_rows(output: Any, count: int) -> Tensor:
 
 
 def _copied(scores: Any) -> Tensor:
-    """A tensor of its own, since a runtime may reuse or write-protect the array that it returns."""
+    """Copy the scores, since a runtime may reuse or write-protect the array that it returns."""
     if isinstance(scores, tuple | list) and scores and hasattr(scores[0], "shape"):
         return torch.stack([_copied(row) for row in scores])
     return torch.asarray(scores, copy=True, requires_grad=False)
 
 
 def _is_batch(first: Any, length: int, count: int) -> bool:
-    """Whether a sequence holds a model's outputs, with the scores first, and not rows of scores."""
+    """True if a sequence holds a model's outputs, with the scores first, and not rows of scores."""
     shape = getattr(first, "shape", ())
     return len(shape) > 1 or (shape == (count,) and (length != count or count == 1))

@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
     """What a run found."""
 
     delta: Tensor
-    queries: int  # with all that were set aside for rescaling δ
+    queries: int  # the queries made, with all that were set aside for rescaling δ
     history: list[tuple[int, float]]  # queries, and the mean objective, after each pass
 
 
@@ -80,7 +80,7 @@ def run(
 
 
 def best_multiple(problem: Problem, delta: Tensor) -> Tensor:
-    """The multiple of δ that fools most images, and among those has the lowest objective."""
+    """Return the multiple of δ that fools most images, and among those has the lowest objective."""
 
     def ranked(factor: float) -> tuple[tuple[int, float], Tensor]:
         multiple = (factor * delta).clamp(-problem.linf, problem.linf)
@@ -115,7 +115,7 @@ class _Oracle:
         return Batched(losses)
 
     def advance(self, start: race.Start, until: float) -> None:
-        """Pass over the images until so many queries, or all, are spent."""
+        """Pass over the images until `until` queries have been made, or the budget is spent."""
         with suppress(_BudgetSpent):
             while self.queries < until:
                 start.go_round(len(self.problem.images), self.closure)
@@ -133,7 +133,7 @@ def _start(problem: Problem, name: str, seed: int, options: dict[str, Any]) -> r
 
 
 def _prior_knowledge(problem: Problem, name: str, options: dict[str, Any]) -> dict[str, Any]:
-    """What the attacker knows without a query, as keywords of that optimizer."""
+    """Return what the attacker knows without a query, as keywords of that optimizer."""
     known: dict[str, Any] = {"penalty": problem.penalty, "floor": 0.0}
     if problem.linf < math.inf:
         known["bounds"] = -problem.linf, problem.linf

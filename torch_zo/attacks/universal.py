@@ -106,7 +106,10 @@ def universal_attack(
 
 
 def _fed_like(images: Any, dtype: torch.dtype, classifier: Any) -> Callable[[Tensor], Any]:
-    """`classifier` as a function of tensors. It gets a copy, of the type and dtype of `images`."""
+    """Wrap `classifier` as a function of tensors.
+
+    It gets a copy, of the type and dtype of `images`.
+    """
     if not callable(classifier):
         raise TypeError(
             f"classifier must be a function from images to scores; got {type(classifier).__name__}."
@@ -162,7 +165,7 @@ def _checked_labels(labels: Any, logits: Tensor) -> Tensor:
 
 
 def _checked_linf(linf: Any) -> float:
-    """The limit, rounded down to float32 so that δ never passes it."""
+    """Return the limit, rounded down to float32 so that δ never passes it."""
     if linf is None or linf == math.inf:
         return math.inf
     if (exact := checks.positive("linf", linf)) > 1:

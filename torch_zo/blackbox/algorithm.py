@@ -21,12 +21,14 @@ class Algorithm(ABC, Generic[State]):
     It knows nothing of the other algorithms, and keeps all that it remembers in its `State`.
     """
 
-    name: ClassVar[str]  # as `opt.algorithm` reports it
-    lands_safely: ClassVar[bool] = True  # as in `Engine`
+    name: ClassVar[str]  # the name that `opt.algorithm` reports
+    # True if every update goes to a point that the step has measured.
+    lands_safely: ClassVar[bool] = True
     # True if it rests on a calibration, which a jump in the loss would make stale.
     calibrated: ClassVar[bool] = False
     keeps_hessian: ClassVar[bool] = False
-    prober: ClassVar[type[Prober] | None] = None  # if its closure returns more than a loss
+    # A special prober, if the closure returns more than a loss.
+    prober: ClassVar[type[Prober] | None] = None
 
     def __init__(self, options: FormOptions, space: Space) -> None:
         self.options, self.space = options, space

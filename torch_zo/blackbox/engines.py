@@ -30,7 +30,7 @@ _LARGEST_BFGS = 256
 
 
 def _sweeps(setup: Setup[FormOptions]) -> Portfolio:
-    """The default: a local search on one fixed function, and quasi-Newton on anything else."""
+    """Build the default: a local search on one fixed function, and otherwise quasi-Newton."""
     members = QuasiNewton, SPSA, CMAESTurn, TrustRegion, BFGS
     local, obstacle = "trust_region" if setup.size <= LARGEST_REGION else "bfgs", ""
     if setup.size > _LARGEST_BFGS:
@@ -54,7 +54,7 @@ def _hinge(setup: Setup[FormOptions]) -> Portfolio:
 
 
 def _with_matrix(kind: type[Algorithm[Any]], setup: Setup[FormOptions]) -> Portfolio:
-    """One algorithm that keeps a d × d matrix, running alone."""
+    """Build the engine of one algorithm that keeps a d × d matrix and runs alone."""
     engine = Portfolio((kind,), setup)
     check_fits(f"engine={kind.name!r}", setup.size, engine.space, "Use engine='auto'.")
     if kind in (TrustRegion, BFGS) and not _has_float64(setup):
@@ -81,7 +81,7 @@ def _against_quasi_newton(setup: Setup[FormOptions]) -> list[str]:
 
 
 def _against_sampling(setup: Setup[FormOptions]) -> list[str]:
-    """These algorithms choose their own points, so they take no keyword about probes."""
+    """List the obstacles to an algorithm that picks its own points and takes no probe options."""
     options = setup.options
     given = {
         "eps": not all(group["auto_eps"] for group in setup.groups),
@@ -117,7 +117,7 @@ def _has_long_diagonal(setup: Setup[FormOptions]) -> bool:
 
 
 def _never(setup: Setup[FormOptions]) -> bool:
-    """The `suits` of an engine that runs only when it is named."""
+    """Stand in for `suits` in an engine that runs only when it is named."""
     return False
 
 

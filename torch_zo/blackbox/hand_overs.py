@@ -33,7 +33,7 @@ _LARGEST_BEFORE_BFGS = 20
 _NOISY_PATIENCE = 3
 # Chosen: a closure that stayed the same for this many steps has probably changed just once.
 _LASTING = 8
-# Chosen: an algorithm that runs alone gives up when so many steps in a row had to restart it.
+# Chosen: an algorithm that runs alone gives up after this many restarts in a row.
 _RESTARTS_IN_A_ROW = 5
 # Chosen: the steps after which SPSA and the hinge method are first tested for a stall. A step of
 # SPSA has many updates, and one of the hinge method sees a single batch.
@@ -196,7 +196,7 @@ def _is_fixed_and_small(now: Situation) -> str:
 
 
 def _is_fixed_and_smooth(now: Situation) -> str:
-    """It waits for quasi-Newton's first step, since a design would be wasted on a minibatch."""
+    """Test for BFGS after quasi-Newton's first step, which shows whether this is a minibatch."""
     cycle, step = now.state.states["quasi_newton"].cycle, now.step
     if now.obstacle or now.state.declined or step.space.size <= LARGEST_REGION:
         return ""
@@ -207,7 +207,7 @@ def _is_fixed_and_smooth(now: Situation) -> str:
 
 
 def _floor_is_out_of_reach(now: Situation) -> str:
-    """It applies if no move in the run's second half came near the floor, nor did the mean."""
+    """Hand over if no move, and no mean, came nearer to the floor in the run's second half."""
     hinge = now.state.states["hinge"]
     distant = hinge.count >= 2 * max(hinge.floored_at or 0, hinge.neared_at)
     if not (distant and has_stalled(hinge.trend, _FIRST_HINGE_TEST, falls_to_zero=True)):
@@ -218,7 +218,10 @@ def _floor_is_out_of_reach(now: Situation) -> str:
 
 
 def _must_start_again(now: Situation) -> str:
-    """An algorithm for one fixed function has no other to turn to when it runs alone."""
+    """Restart an algorithm that runs alone if its function has changed.
+
+    Raise if that keeps happening.
+    """
     now.state.restarts = now.state.restarts + 1 if now.change else 0
     if now.state.restarts >= _RESTARTS_IN_A_ROW:
         raise ValueError(

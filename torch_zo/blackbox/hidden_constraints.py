@@ -15,7 +15,7 @@ _BISECTIONS = 8
 def locate(
     sampler: Sampler, search: LocalSearch, target: Tensor, ceiling: float = math.inf
 ) -> bool:
-    """`target` has no loss below `ceiling`. Bisect along each element whose move has none either.
+    """Bisect along each element whose own move toward `target` has no loss below `ceiling`.
 
     What it finds serves as a bound until the next restart. False if no single element is to blame.
     """

@@ -20,19 +20,19 @@ _SHORTEST_STEP = 16
 
 @dataclass(eq=False, kw_only=True)
 class LocalSearch(Diagnosis):
-    """Vectors hold only the free elements."""
+    """The state of a search around one centre. Vectors hold only the free elements."""
 
     centre: Tensor
-    loss: float  # at the centre
+    loss: float  # the loss at the centre
     position: Tensor  # where the parameters were left: the centre, unless a scheduler slows them
     sizes: Tensor  # each element's step in a first initial design, which stands for its scale
-    bounds: Tensor  # as given, in two rows
-    low: Tensor  # the same, tightened by any hidden constraints found
+    bounds: Tensor  # the user's bounds, in two rows
+    low: Tensor  # the bounds, tightened by any hidden constraints found
     high: Tensor
     age: int = 0  # steps since the first
-    queries: int = 0  # of those steps, since CMA-ES last had a turn
-    undefined: bool = False  # whether the latest trial had no finite loss
-    converged: bool = False  # whether it can find no lower point nearby
+    queries: int = 0  # the queries made since CMA-ES last had a turn
+    undefined: bool = False  # True if the latest trial had no finite loss
+    converged: bool = False  # True if the search can find no lower point nearby
     readable: Tensor | None = later()  # the latest usable Hessian, over all elements
 
     def estimate(self) -> Full | None:
@@ -43,7 +43,7 @@ class LocalSearch(Diagnosis):
         """Keep these samples, if the method has a use for them."""
 
     def extents(self) -> Tensor:
-        """How far the search reaches along each element."""
+        """Return how far the search reaches along each element."""
         raise NotImplementedError
 
     def move_to_best(self, points: Tensor, losses: list[float], margin: float = 0.0) -> bool:
@@ -55,12 +55,12 @@ class LocalSearch(Diagnosis):
 
 
 def first_sizes(sampler: Sampler) -> Tensor:
-    """A step for each element, from its start and its bounds."""
+    """Return a step for each element, from its start and its bounds."""
     return SHARE_OF_SIZE * likely_scales(sampler.origin, sampler.low, sampler.high)
 
 
 def at_origin(sampler: Sampler, loss: float) -> dict[str, Any]:
-    """The fields of a search that starts where the parameters are."""
+    """Return the fields of a search that starts where the parameters are."""
     return {
         "centre": sampler.origin,
         "loss": loss,
@@ -74,7 +74,7 @@ def at_origin(sampler: Sampler, loss: float) -> dict[str, Any]:
 
 
 def queries_per_step(sampler: Sampler) -> int:
-    """A step ends with the first iteration that reaches this count."""
+    """Return the usual length of a step, which ends with the first iteration that reaches it."""
     return max(2 * sampler.size + 2, _SHORTEST_STEP)
 
 
@@ -86,7 +86,7 @@ def measure(sampler: Sampler, search: LocalSearch, points: Tensor) -> tuple[Tens
 
 
 def what_changed(sampler: Sampler, search: LocalSearch) -> str:
-    """What has made the samples useless since the last step, if anything. Measures the origin."""
+    """Measure the origin, and return what has spoiled the samples since the last step, or ""."""
     sampler.step.probe.centre()
     if not torch.equal(sampler.origin, search.position):
         return "the parameters were moved between steps"

@@ -76,7 +76,7 @@ class PerTensorState(Calibration):
 
 
 class PerTensor(Algorithm[PerTensorState]):
-    """Streams its directions, so it needs no copy of the weights."""
+    """The per-tensor method as an `Algorithm`. It streams its directions, and copies no weights."""
 
     name, lands_safely, calibrated, keeps_hessian = "per_tensor", False, True, True
 
@@ -88,7 +88,7 @@ class PerTensor(Algorithm[PerTensorState]):
         return PerTensorState(blocks=(TensorCurvature(),) * len(self.space.params))
 
     def hessian(self, state: PerTensorState) -> Diagonal:
-        """Each tensor's mean curvature; that of the others if it was not visited yet."""
+        """Return each tensor's mean curvature, or the others' mean if it is not measured yet."""
         space, usual = self.space, _mean_curvature(state.blocks, self.space.sizes)
         means = [
             p.trace / size if p.visits else usual for p, size in zip(state.blocks, space.sizes)
@@ -117,14 +117,14 @@ class PerTensor(Algorithm[PerTensorState]):
 
 
 def _stencil(step: Step, state: PerTensorState, size: float) -> Stencil:
-    """One-sided, if calibration has shown that to be safe."""
+    """Choose one-sided differences if calibration shows that they are safe, or else central."""
     scales, calibrated = state.scales, step.auto_lr or step.auto_eps
     straight = not scales.noise and size * scales.trace < _ONE_SIDED_UP_TO * scales.slope
     return stencils.SLOPES["forward" if calibrated and straight else "central"]
 
 
 def _rates(step: Step, state: PerTensorState, count: int, square: float) -> list[float]:
-    """Each group's gain, for `count` directions with this mean squared slope."""
+    """Return each group's gain, for `count` directions with this mean squared slope."""
     if not step.auto_lr:
         return step.rates(0.0)
     rates = step.rates(1 / state.scales.curvature(state.progress.share * count, square**0.5))

@@ -58,7 +58,7 @@ class Portfolio(Engine[FormOptions, PortfolioState]):
         step.run.algorithm = state.active
 
     def hessian(self, state: PortfolioState) -> curvature.Curvature[Any]:
-        """Later members run only after earlier ones, so their estimates are newer."""
+        """Return the last member's estimate, since later members run only after earlier ones."""
         for name, member in reversed(self.members.items()):
             if (estimate := member.hessian(state.states[name])) is not None:
                 return estimate

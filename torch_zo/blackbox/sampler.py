@@ -18,7 +18,7 @@ def usable(losses: list[float]) -> list[float]:
 
 
 class Sampler:
-    """Serves one step. Its vectors hold only the elements that are free to move.
+    """The closure as a function of the elements that are free to move, during one step.
 
     An element is held by equal bounds, or by a multiplier of zero beside others that are not.
     """
@@ -36,13 +36,13 @@ class Sampler:
         self._shares = shares[self.free]
 
     def whole(self, points: Tensor) -> Tensor:
-        """Rows of free elements as points of the space."""
+        """Fill in the fixed elements, to turn rows of free ones into points of the space."""
         if self.size == self.space.size:
             return points
         return self.base.repeat(len(points), 1).index_copy_(1, self.free, points)
 
     def whole_matrix(self, matrix: Tensor) -> Tensor | None:
-        """A matrix over the free elements as one over all, or None if it is not finite."""
+        """Pad a matrix over the free elements to one over all. Returns None if it is not finite."""
         whole = matrix
         if self.size < self.space.size:
             whole = self.space.zeros(self.space.size, self.space.size)
@@ -50,11 +50,14 @@ class Sampler:
         return whole if whole.isfinite().all() else None
 
     def rounded(self, point: Tensor) -> Tensor:
-        """The point as the parameters would hold it."""
+        """Return the point as the parameters would hold it."""
         return self.space.rounded(self.whole(point[None]))[0, self.free]
 
     def evaluate(self, points: Tensor) -> tuple[Tensor, list[float]]:
-        """The rows as the dtypes round them, and their losses; infinity where there is none."""
+        """Measure the rows.
+
+        Returns them as the dtypes round them, and their losses, or infinity.
+        """
         whole = self.space.rounded(self.whole(points))
         found = self.step.probe.attempt([(point, None) for point in whole.unbind()])
         losses = usable(found)
@@ -62,11 +65,11 @@ class Sampler:
         return whole[:, self.free], losses
 
     def spare(self, count: int) -> int:
-        """The points that would fit beside so many in their last round."""
+        """Return how many more points would fit in the last round of `count` points."""
         return -count % self.width
 
     def normal(self, count: int) -> Tensor:
-        """Gaussian rows from the optimizer's stream, new at each call."""
+        """Draw Gaussian rows from the optimizer's stream. They are new at each call."""
         self.step.draws += 1
         return self.space.normal(self.step.draws, count, self.size)
 

@@ -42,15 +42,15 @@ class SPSAState:
     """The iterate and the gains' running values. Vectors hold only the free elements."""
 
     size: float = 0.0  # c, which is zero until it has been calibrated
-    point: Tensor | None = later()  # x
+    point: Tensor | None = later()  # the iterate x
     position: Tensor | None = later()  # where the parameters were left
     updates: int = 0
-    mean_difference: float = 0.0  # s̄
-    trend: Trend = Trend()  # of the loss at the origin of each step
+    mean_difference: float = 0.0  # s̄, the running mean of the differences
+    trend: Trend = Trend()  # the trend of the loss at the origin of each step
 
 
 class SPSA(Algorithm[SPSAState]):
-    """A step is about d updates, and then a move of the parameters to their mean."""
+    """SPSA as an `Algorithm`. A step is about d updates, and then a move to their mean."""
 
     name = "spsa"
 

@@ -17,7 +17,10 @@ _COMMANDS = {
 
 
 def parser() -> argparse.ArgumentParser:
-    """Each subcommand sets `run`, which takes its own parser and the parsed flags."""
+    """Build the parser.
+
+    Each subcommand sets `run`, which takes its own parser and the parsed flags.
+    """
     top = argparse.ArgumentParser(prog="torch-zo", description="Zeroth-order tools for PyTorch.")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, (summary, flags, program) in _COMMANDS.items():

@@ -61,7 +61,7 @@ def add_to(parser: ArgumentParser) -> None:
 @usage.extra("transformers")
 @usage.plain_output()
 def run(parser: ArgumentParser, args: Namespace) -> None:
-    """The whole command."""
+    """Run the command."""
     if args.out.suffix.lower() not in writing.SUFFIXES or args.out.is_dir():
         parser.error(f"--out must name a file that ends in {', '.join(writing.SUFFIXES)}")
     if args.out.resolve() == args.file.resolve():
@@ -166,7 +166,10 @@ def _completed(
 
 
 def _example(config: Any, table: Table, record: Record, answers: str | None) -> tuple[Any, Any]:
-    """The prompt, and the right answer or None. A chat's last answer is to be written anew."""
+    """Return the prompt, and the right answer or None.
+
+    A chat's last answer is to be written anew.
+    """
     (column,), has_answer = table.columns, not cells.is_blank(record, answers)
     given = layouts.text_or_messages(table, record, answers) if answers and has_answer else None
     prompt: str | Chat
@@ -188,7 +191,7 @@ def _example(config: Any, table: Table, record: Record, answers: str | None) -> 
 
 
 def _answer_column(args: Namespace, config: Any, table: Table, usual: list[str]) -> str | None:
-    """The column of right answers, if the file has one."""
+    """Return the column of right answers, if the file has one."""
     if args.label_column != "label":
         if (column := table.column(args.label_column)) is None:
             checks.warn(f"{table.path} has no column {args.label_column!r}, so nothing is scored.")
@@ -200,5 +203,5 @@ def _answer_column(args: Namespace, config: Any, table: Table, usual: list[str])
 
 
 def _unused(name: str, taken: set[str]) -> str:
-    """The file's own columns are kept."""
+    """Return `name`, changed if need be so that it replaces none of the file's own columns."""
     return _unused(f"new_{name}", taken) if name in taken else name

@@ -24,7 +24,7 @@ class Answer(NamedTuple):
 
 
 def summary(scores: Scores, examples: Examples) -> str:
-    """One line of figures."""
+    """Format the scores as one line."""
     if scores.predictions is None:
         return f"loss {scores.loss:.4f}, {exact_match(scores.right)}"
     labels = [label for _, label in examples]
@@ -32,12 +32,12 @@ def summary(scores: Scores, examples: Examples) -> str:
 
 
 def exact_match(right: Sequence[bool]) -> str:
-    """The share of answers that are right as a whole."""
+    """Return the share of answers that are right as a whole."""
     return f"exact match {fmean(right):.1%} ({sum(right):,} of {len(right):,})"
 
 
 def accuracy(labels: Sequence[Any], predictions: Sequence[str]) -> str:
-    """With the macro-F1, over the classes that are true or predicted for some row."""
+    """Format the accuracy, and the macro-F1 over the classes that are true or predicted."""
     true, said = Counter(labels), Counter(predictions)
     found = Counter(a for a, b in zip(labels, predictions) if a == b)
     f1 = fmean(2 * found[name] / (true[name] + said[name]) for name in true | said)
@@ -45,7 +45,7 @@ def accuracy(labels: Sequence[Any], predictions: Sequence[str]) -> str:
 
 
 def recalls(labels: Sequence[Any], predictions: Sequence[str]) -> list[str]:
-    """Each class's recall, the lowest first, and the accuracy that needs no model."""
+    """Return each class's recall, the lowest first, and the accuracy that needs no model."""
     true, found = Counter(labels), Counter(a for a, b in zip(labels, predictions) if a == b)
     names = sorted(true, key=lambda name: (found[name] / true[name], name))
     lines = [
@@ -59,14 +59,17 @@ def recalls(labels: Sequence[Any], predictions: Sequence[str]) -> list[str]:
 
 
 def to_show(right: Sequence[bool]) -> list[int]:
-    """The numbers of a few answers: a right one if there is any, and then wrong ones."""
+    """Return the numbers of a few answers: a right one if there is any, and then wrong ones."""
     order = sorted(range(len(right)), key=right.__getitem__)
     first = [at for at in order if right[at]][:1]
     return (first + [at for at in order if at not in first])[:_ANSWERS]
 
 
 def answers(some: Sequence[Answer]) -> list[str]:
-    """Each beside the right one. Quoting shows spaces, and keeps control characters inert."""
+    """Format each answer beside the right one.
+
+    Quoting shows spaces, and keeps control characters inert.
+    """
     lines = []
     for prompt, wanted, written in some:
         last = prompt if isinstance(prompt, str) else [*prompt][-1]["content"]

@@ -20,7 +20,7 @@ DEVICE = "such as cpu, cuda:1 or mps; by default cuda if there is one"
 
 
 def integer(low: int, high: float = math.inf) -> Callable[[str], int]:
-    """The `type` of a flag that takes an integer from `low` to `high`."""
+    """Return the `type` of a flag that takes an integer from `low` to `high`."""
 
     def integer(text: str) -> int:  # argparse puts this name in its own message.
         if not low <= (value := int(text)) <= high:
@@ -36,14 +36,14 @@ seed = integer(-(2**63), 2**64 - 2**32)
 
 
 def non_negative(text: str) -> float:
-    """The `type` of a flag that takes a finite number of at least 0."""
+    """Return the `type` of a flag that takes a finite number of at least 0."""
     if not 0 <= (value := float(text)) < math.inf:
         raise ArgumentTypeError(f"must be a finite number of at least 0; got {text}")
     return value
 
 
 def output_folder(text: str) -> Path:
-    """The `type` of a flag that names a folder to write in, which need not exist yet."""
+    """Return the `type` of a flag that names a folder to write in, which need not exist yet."""
     folder = Path(text)
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir():
@@ -54,7 +54,7 @@ def output_folder(text: str) -> Path:
 
 
 def device(text: str) -> torch.device:
-    """The `type` of a flag that names a device of this machine."""
+    """Return the `type` of a flag that names a device of this machine."""
     try:
         return torch.empty(0, device=text).device
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -63,7 +63,7 @@ def device(text: str) -> torch.device:
 
 @contextmanager
 def plain_output() -> Iterator[None]:
-    """A warning takes one line, with no source code. Printing a character never fails."""
+    """Within this block a warning takes one line, and printing a character never fails."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="replace")  # Not every encoding has ∞, or a file's name.
     usual = warnings.formatwarning

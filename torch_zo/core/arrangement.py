@@ -20,7 +20,7 @@ class Arrangement:
         self._aliased = ties.aliased(self._trainable)
 
     def can_step(self, groups: list[Group]) -> bool:
-        """Whether all is the same, down to which parameters share memory."""
+        """True if the parameters are as they were, down to which of them share memory."""
         if _signature(groups) != self._signature:
             return False
         if (addresses := ties.addresses(self._trainable)) != self._addresses:
@@ -30,12 +30,15 @@ class Arrangement:
         return True
 
     def can_read(self, groups: list[Group]) -> bool:
-        """Merely freezing the model afterwards must not discard results."""
+        """True if results can still be read.
+
+        Freezing the model afterwards must not discard them.
+        """
         return [each[1:] for each in _signature(groups)] == [each[1:] for each in self._signature]
 
 
 def shapes(groups: list[Group], space: Space | None = None) -> Shapes:
-    """Of the parameters in that space, or else of all that are trainable."""
+    """Return the shape of each parameter that is tuned, and None for the rest."""
     params = listed(groups)
     counted = set(space.params if space else (p for p in params if p.requires_grad))
     return tuple(tuple(p.shape) if p in counted else None for p in params)

@@ -26,7 +26,10 @@ _READ_IN_PART = (
 
 
 def write(runner: Runner) -> Plain:
-    """The shared part. Its tensors are the runner's own."""
+    """Return the part of a checkpoint that all parameters share.
+
+    Its tensors are the runner's own.
+    """
     return {
         "format": migrations.FORMAT,
         "method": runner.method,
@@ -38,7 +41,7 @@ def write(runner: Runner) -> Plain:
 
 
 def packed(shared: Plain, buffers: int) -> Plain:
-    """The shared part as `state_dict` holds it, with the number of momentum buffers beside it.
+    """Return the shared part as `state_dict` holds it, with the number of momentum buffers.
 
     torch.distributed.checkpoint loads only the keys that a new optimizer has, and a run gains more.
     But it takes a tuple as one value. Both keys here are ones that earlier formats have too, so
@@ -62,17 +65,17 @@ def read(shared: Plain, runner: Runner) -> None:
 
 
 def options_of(shared: Plain, kind: type[Options]) -> Options:
-    """The options that a run was saved with."""
+    """Return the options that a run was saved with."""
     return from_plain(shared["options"], kind(), "options")
 
 
 def describes(shared: Plain, shapes: Shapes) -> bool:
-    """Whether the run was of parameters with these shapes."""
+    """True if the run was of parameters with these shapes."""
     return _listed(shared["shapes"]) == _listed(shapes)
 
 
 def unpack(saved: Any, current: Runner, untied: Shapes) -> tuple[Plain, Options]:
-    """A checkpoint's shared part and options, once they are known to fit the `current` runner.
+    """Return a checkpoint's shared part and options, if they fit the `current` runner.
 
     It may also count tied parameters one by one, with the shapes `untied`.
     """
@@ -113,7 +116,7 @@ def require(key: str, theirs: Any, ours: Any) -> None:
 
 
 def shared_part(saved: Any, method: str) -> Plain:
-    """As `write` gave it, in whatever format."""
+    """Extract from a `state_dict` what `write` gave, in whichever format it was saved."""
     own = entries_of(saved).values()
     found = [entry["shared"] for entry in own if "shared" in entry]
     if not found or "param_groups" not in saved:
@@ -135,7 +138,7 @@ def shared_part(saved: Any, method: str) -> Plain:
 
 
 def entries_of(saved: Any) -> dict[str, Plain]:
-    """Each parameter's entry, by its key as text.
+    """Return each parameter's entry, by its key as text.
 
     torch.distributed.checkpoint loads tensors in place under the key 0, and adds the rest under
     "0".

@@ -25,10 +25,10 @@ State = TypeVar("State")
 
 
 class Model(NamedTuple):
-    """For a method that sees the layers."""
+    """The network, for a method that sees its layers."""
 
     module: nn.Module
-    open: bool  # whether the choice of layers was left to the optimizer
+    open: bool  # True if the choice of layers was left to the optimizer
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Setup(Generic[Settings]):
         penalty: Penalty | None,
         keep_aliased: bool = False,
     ) -> "Setup[Options]":
-        """The set-up of these groups as they are now.
+        """Return the set-up of these groups as they are now.
 
         An aliased parameter, which lies in another's memory, moves with that one and is left out.
         """
@@ -90,7 +90,7 @@ class Setup(Generic[Settings]):
 
     @property
     def sharded(self) -> bool:
-        """Whether any parameter is spread over ranks."""
+        """True if any parameter is spread over ranks."""
         return any(map(shards.is_sharded, self.params))
 
     @property
@@ -107,7 +107,10 @@ class Setup(Generic[Settings]):
         return [name for name, needs in given.items() if needs]
 
     def dense(self, gather: bool = False) -> DenseSpace:
-        """The parameters as one flat vector. Sharded ones are refused, unless to `gather`."""
+        """Return the parameters as one flat vector.
+
+        Sharded ones are refused, unless to `gather`.
+        """
         if self.sharded and not gather:
             raise ValueError(
                 f"{self.method} with these options keeps state that cannot be sharded. With "
@@ -117,7 +120,7 @@ class Setup(Generic[Settings]):
         return DenseSpace(self.params, self.owners, self.project)
 
     def streamed(self) -> StreamedSpace:
-        """The parameters as they lie, with no copy."""
+        """Return the parameters as they lie, with no copy."""
         return StreamedSpace(self.params, self.owners, self.options.restore == "exact")
 
 
@@ -128,8 +131,8 @@ class Engine(ABC, Generic[Settings, State]):
     changes. All that it remembers is in its `State`, a dataclass.
     """
 
-    name: str  # as `opt.engine` reports it; core/selection.py sets it
-    algorithm: str  # as `opt.algorithm` reports it, unless a step sets another
+    name: str  # the name that `opt.engine` reports; core/selection.py sets it
+    algorithm: str  # the name that `opt.algorithm` reports, unless a step sets another
     reason = ""  # why it was picked, for the log
     lands_safely = False  # True if every update goes to a point whose loss the step has measured
 
@@ -139,7 +142,7 @@ class Engine(ABC, Generic[Settings, State]):
         self.space = self.make_space(setup)
 
     def make_space(self, setup: Setup[Settings]) -> Space:
-        """The engine's view of the parameters."""
+        """Return the engine's view of the parameters."""
         return setup.dense()
 
     @property
@@ -148,7 +151,7 @@ class Engine(ABC, Generic[Settings, State]):
         return self.space
 
     def prober(self, closure: Closure, maximize: bool, ranks: Ranks | None) -> Prober:
-        """What calls the closure during one step."""
+        """Return the object that calls the closure during one step."""
         space = self.batch_space if isinstance(closure, Batched) else self.space
         if self.penalty is None and self.options.floor is None:
             return Prober(closure, space, self.options, maximize, ranks)
@@ -158,7 +161,7 @@ class Engine(ABC, Generic[Settings, State]):
 
     @abstractmethod
     def fresh(self) -> State:
-        """The state of a new run. Its tensors keep their shapes throughout."""
+        """Return the state of a new run. Its tensors keep their shapes throughout."""
 
     @abstractmethod
     def advance(self, step: Step, state: State) -> None:
@@ -176,17 +179,17 @@ class Engine(ABC, Generic[Settings, State]):
         return state
 
     def concern(self, before: State, after: State) -> str:
-        """What to warn of once the step between these states is applied, if anything."""
+        """Return a warning to give once the step between these states is applied, or ""."""
         return ""
 
     def can_go_stale(self, state: State) -> bool:
-        """Whether the state rests on scales that it would be slow to measure anew."""
+        """True if the state rests on scales that it would be slow to measure anew."""
         return True
 
     def is_searching(self, state: State) -> bool:
-        """Whether a search is under way in which an unchanged loss is no sign of convergence."""
+        """True if a search is under way in which an unchanged loss is no sign of convergence."""
         return False
 
     def hessian(self, state: State) -> Curvature:
-        """The estimate of the Hessian, for an engine that keeps one."""
+        """Return the estimate of the Hessian, for an engine that keeps one."""
         raise NotImplementedError

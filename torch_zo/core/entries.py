@@ -17,7 +17,7 @@ _MOMENTUM = "momentum_buffer"
 
 
 def rehoused(old: Entries, params: list[Tensor]) -> Entries:
-    """An entry for every parameter. One that replaced another inherits its entry."""
+    """Return an entry for every parameter. One that replaced another inherits its entry."""
     places, entries = list(old.items()), Entries(dict)
     for i, p in enumerate(params):
         entry = old.get(p)
@@ -31,7 +31,7 @@ def rehoused(old: Entries, params: list[Tensor]) -> Entries:
 
 
 def momentum_buffers(entries: Entries, space: Space, groups: list[Group]) -> list[Tensor | None]:
-    """Each trainable parameter's buffer, made when its group first has momentum."""
+    """Return each trainable parameter's buffer, made when its group first has momentum."""
     for p, owner in zip(space.params, space.owners):
         if groups[owner].get("momentum") and _MOMENTUM not in entries[p]:
             entries[p][_MOMENTUM] = _buffer_like(p)
@@ -39,7 +39,7 @@ def momentum_buffers(entries: Entries, space: Space, groups: list[Group]) -> lis
 
 
 def count_buffers(entries: Iterable[dict[str, Any]]) -> int:
-    """How many of these entries have momentum."""
+    """Count the entries that have a momentum buffer."""
     return sum(_MOMENTUM in entry for entry in entries)
 
 

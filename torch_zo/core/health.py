@@ -24,12 +24,12 @@ _LEAST_BACKOFF = 1e-12
 
 
 def gave_up(run: Run) -> bool:
-    """Whether too many steps in a row were skipped."""
+    """True if too many steps in a row were skipped."""
     return run.skips_in_a_row >= _SKIPS_ALLOWED
 
 
 def skipped(run: Run, blameless: bool) -> Run:
-    """The run after a skipped step: as before it, but for the counters.
+    """Return the run after a skipped step: as before it, but for the counters.
 
     Gains are `blameless` if the closure had no loss even where the run had stood before.
     """
@@ -54,7 +54,7 @@ def succeeded(run: Run, probe: Prober, comparable: bool) -> None:
 
 
 def _has_converged(run: Run, probe: Prober, first_loss: float) -> bool:
-    """Whether the loss fell, then levelled off or reached zero, and has not moved much since.
+    """True if the loss fell, then levelled off or reached zero, and has not moved much since.
 
     On a plateau, or with a closure that has stopped responding, its changes end abruptly instead.
     """

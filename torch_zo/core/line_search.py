@@ -42,7 +42,7 @@ def backtrack(step: Step, accept: Callable[[Tensor, float], bool]) -> tuple[floa
 def interpolate(
     loss_at: Callable[[float], float], start: float, slope: float, first: float, tolerance: float
 ) -> tuple[float, float]:
-    """The lowest t ≥ 0 that was tried, and its loss, given the loss and the slope at t = 0.
+    """Return the lowest t ≥ 0 that was tried, and its loss, given the loss and the slope at t = 0.
 
     It fits parabolas, and stops when the next would move t by less than `tolerance` times itself.
     """

@@ -20,13 +20,13 @@ TAKEN_AS_A_RATE = (
 
 
 def stand_ins(defaults: dict[str, Any]) -> dict[str, float]:
-    """The numbers that schedulers insist on, where the method has none."""
+    """Return the numbers that schedulers insist on, where the method has none."""
     found = {"lr": 1.0} if defaults["lr"] is None else {}
     return found if defaults.keys() & {"momentum", "betas"} else {**found, "momentum": 0.0}
 
 
 def without(defaults: dict[str, Any], stood_in: dict[str, float]) -> dict[str, Any]:
-    """The method's own defaults, from those that others see."""
+    """Return the method's own defaults, from those that others see."""
     own = {k: v for k, v in defaults.items() if k != "momentum" or k not in stood_in}
     return {**own, "lr": None} if own["lr"] is stood_in.get("lr") else own
 
@@ -41,7 +41,7 @@ def interpret_late(group: dict[str, Any], first: Group) -> bool:
 
 
 def check_multipliers(groups: list[Group]) -> None:
-    """Before the first step: object if a rate seems to have been written over the multipliers."""
+    """Before the first step, object if a rate seems to have been written over the multipliers."""
     schedules: list[Any] = [group for group in groups if group["auto_lr"]]
     peaks = [float(g.get("max_lr", g.get("initial_lr", g["lr"]))) for g in schedules]
     if not 0 < max(peaks, default=0) <= _LIKE_A_RATE:
@@ -55,7 +55,10 @@ def check_multipliers(groups: list[Group]) -> None:
 
 
 def _derived_by_lightning() -> bool:
-    """Whether its fine-tuning callbacks are calling, with an lr taken from the first group's."""
+    """True if Lightning's fine-tuning callbacks are calling, with the first group's lr.
+
+    They pass a bare number, and no hook runs around that call, so only their frames tell.
+    """
     frame, derived = inspect.currentframe(), False
     while frame is not None:
         if frame.f_globals.get("__name__", "").endswith(".callbacks.finetuning"):

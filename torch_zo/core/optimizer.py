@@ -149,7 +149,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         return f"{name}\nengine: {self.engine}\n{groups}"
 
     def average(self) -> list[Tensor]:
-        """The mean iterate after the burn-in, one tensor for each parameter, in order."""
+        """Return the mean iterate after the burn-in, one tensor for each parameter, in order."""
         return self._as_parameters(self._mean())
 
     @contextmanager
@@ -186,7 +186,10 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
 
     @property
     def state(self) -> entries.Entries:
-        """As in a checkpoint, for tools that read it; changes to "shared" have no effect."""
+        """The state as in a checkpoint, for tools that read it.
+
+        Changes to "shared" have no effect.
+        """
         if self._entries and (home := self._entries.get(self._runner.engine.space.params[0])):
             buffers = entries.count_buffers(self._entries.values())
             home["shared"] = checkpoint.packed(checkpoint.write(self._runner), buffers)
@@ -197,7 +200,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         self._entries = value
 
     def state_dict(self) -> dict[str, Any]:
-        """A snapshot in tensors and plain values, loadable with `weights_only=True`."""
+        """Return a snapshot in tensors and plain values, loadable with `weights_only=True`."""
         self._runner_to_read()
         saved = super().state_dict()
         saved["state"] = {
@@ -259,7 +262,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Takes a pickle, or from torch's `load_state_dict` only the entries and groups."""
+        """Restore a pickle, or only entries and groups if torch's `load_state_dict` calls."""
         rest = dict(state)
         self._entries, shared = rest.pop("state"), rest.pop("_run", None)
         unsaved = rest.pop("_unsaved_queries", 0)
@@ -324,7 +327,7 @@ class ZerothOrderOptimizer(torch.optim.Optimizer):
             self._unagreed = waits
 
     def _adopt(self) -> None:
-        """Called by our integrations: join their processes, and trust their accumulation."""
+        """Join a framework's other processes, and trust how it accumulates batches."""
         dist = torch.distributed
         joined = dist.is_available() and dist.is_initialized()
         if joined and dist.get_world_size() > 1 and self._parallel == "directions":

@@ -10,7 +10,7 @@ from .perturb.space import Space
 
 
 def as_parameters(params: list[Tensor], space: Space, flat: Tensor | None) -> list[Tensor]:
-    """Copies of all `params`, the trainable ones taken from `flat` if there is one."""
+    """Return copies of all `params`. The trainable ones come from `flat`, if that is given."""
     values = dict(zip(space.params, _values(space, flat)))
     aliased = any(p.requires_grad and p not in values for p in params)
     with swapped_in(space, flat) if aliased else nullcontext():
@@ -19,7 +19,7 @@ def as_parameters(params: list[Tensor], space: Space, flat: Tensor | None) -> li
 
 @contextmanager
 def swapped_in(space: Space, flat: Tensor | None) -> Iterator[None]:
-    """The parameters stand at that point during the block."""
+    """Set the parameters to the point `flat` during the block, and put them back after it."""
     values, saved = _values(space, flat), _values(space, None)
     try:
         DenseSpace.assign(space.params, values)

@@ -67,7 +67,7 @@ def warn_of_relapse(trend: Trend, run: Run) -> None:
 
 
 def forgotten(run: Run) -> Run:
-    """That run with a new start."""
+    """Return the run without its record of the first losses, so that a new start is measured."""
     return replace(run, first_loss=None, opening=(), first_point=None, excesses=(), risen=False)
 
 
@@ -105,7 +105,7 @@ def _is_lasting(excesses: tuple[float, ...], first: float) -> bool:
 
 
 def _loss_at(step: Step, point: Tensor) -> float:
-    """One query, which changes neither the step's plan nor its loss."""
+    """Measure one point, without changing the step's plan or its loss."""
     probe, space = step.probe, step.dense
     space.keep_plan()
     losses, centre = [*probe.losses], probe.centre_loss

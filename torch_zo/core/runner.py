@@ -37,7 +37,7 @@ class Attempt(NamedTuple):
     state: Any
     loss: float
     cause: str  # what was not finite, if the step is skipped
-    stale: bool  # whether the objective jumped, so that the state starts again
+    stale: bool  # True if the objective jumped, so that the state starts again
     reason: str  # why this algorithm took the step
 
 
@@ -124,7 +124,7 @@ class Runner:
         return Attempt(run, state, loss, cause, stale, step.reason)
 
     def restarted(self, run: Run) -> tuple[Run, Any]:
-        """That run with only its counters and units, and the engine's state for a new one."""
+        """Return the run with only its counters and units, and a new state for the engine."""
         average = run.average and Average.empty(self.engine.space)
         forgotten = replace(
             run, levels=(), spreads=(), curvatures=(), last_finite=None, backoff=1.0, flat_queries=0

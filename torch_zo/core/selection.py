@@ -13,7 +13,7 @@ _logger = logging.getLogger("torch_zo")
 class Offer(NamedTuple):
     """An engine that an optimizer class offers, and when it may run."""
 
-    name: str  # as `engine=` takes it and `opt.engine` reports it
+    name: str  # the name that `engine=` takes and `opt.engine` reports
     build: Callable[[Setup[Any]], Engine[Any, Any]]
     # Lists the keywords that were given and that this engine cannot honour.
     obstacles: Callable[[Setup[Any]], list[str]] = lambda setup: []

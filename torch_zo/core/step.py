@@ -56,7 +56,7 @@ class Step:
         return self.space
 
     def rates(self, calibrated: float, elapsed: float | None = None) -> list[float]:
-        """Each group's gain a/(k+1+A)^α. A calibrated gain starts at its full size."""
+        """Return each group's gain a/(k+1+A)^α. A calibrated gain starts at its full size."""
         run, decay, given = self.run, self.options.lr_decay, 1.0
         calibrated *= run.backoff
         if decay:
@@ -72,7 +72,7 @@ class Step:
         return rates
 
     def sizes(self, calibrated: float, least: float = 0.0) -> Sizes:
-        """The differencing size c/(k+1)^γ, and each group's size as a share of it.
+        """Return the differencing size c/(k+1)^γ, and each group's size as a share of it.
 
         Decay stops at `least`, below which the dtype cannot take differences.
         """

@@ -68,7 +68,7 @@ class Trend:
 def has_risen(
     earlier: Window, later: Window, margin: float = 0.0, errors: float = _STANDARD_ERRORS
 ) -> bool:
-    """True if the mean has risen by more than `margin`, and by so many standard `errors`."""
+    """True if the mean has risen by more than `margin`, and by this many standard `errors`."""
     return later.mean - earlier.mean > max(errors * _standard_error(earlier, later), margin)
 
 
@@ -86,6 +86,6 @@ def has_stalled(trend: Trend, first: int, falls_to_zero: bool = False) -> bool:
 
 
 def _standard_error(first: Window, second: Window) -> float:
-    """The standard error of the difference between the two means."""
+    """Return the standard error of the difference between the two means."""
     variance = (first.jitter + second.jitter) / (2 * max(first.count + second.count - 2, 1))
     return math.sqrt(variance * (1 / first.count + 1 / second.count))

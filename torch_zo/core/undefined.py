@@ -23,7 +23,7 @@ def check_landing(step: Step) -> None:
 
 
 def recover(step: Step, last_finite: Tensor | None) -> bool:
-    """After a failed step: if the origin has no loss, plan a return to the previous iterate.
+    """After a failed step, plan a return to the previous iterate if the origin has no loss.
 
     False if that has none either, so that the closure or its batch is at fault and not the gains.
     """

@@ -44,7 +44,7 @@ def check_wrapper(distributed: bool, parallel: str) -> None:
 
 @contextmanager
 def refusing_replicas(groups: list[Group], model: nn.Module | None) -> Iterator[None]:
-    """Around a step with no process group: raise if DDP has these parameters on several ranks."""
+    """Wrap a step with no process group, to raise if DDP has its parameters on several ranks."""
     if not _has_several_processes():
         yield
         return

@@ -22,15 +22,15 @@ class Directions:
     variance = 1.0
 
     def arguments(self) -> tuple[Any, ...]:
-        """The constructor's arguments as plain values, for checkpoints."""
+        """Return the constructor's arguments as plain values, for checkpoints."""
         return ()
 
     def table(self) -> Tensor | None:
-        """The quantiles of one entry, or None for ±1."""
+        """Return the quantiles of one entry, or None for ±1."""
         return None
 
     def draw(self, source: Source) -> Tensor:
-        """Directions of shape (steps, samples, size)."""
+        """Draw directions of shape (steps, samples, size)."""
         return source.entries(self.table())
 
     def check(self, size: int, samples: int) -> None:
@@ -40,11 +40,11 @@ class Directions:
         """Raise if these directions make no sense for parameters of these shapes."""
 
     def correlated(self, flat: Tensor, shapes: Sequence[torch.Size]) -> Tensor:
-        """C times a vector over parameters of these shapes."""
+        """Multiply a vector over parameters of these shapes by the covariance C."""
         return flat
 
     def smoothed(self, flat: Tensor, shapes: Sequence[torch.Size]) -> Tensor:
-        """The mean of each entry and of those that move with it."""
+        """Return the mean of each entry and of those that move with it."""
         return flat
 
     def require_white(self, what: str) -> None:
@@ -56,7 +56,7 @@ class Directions:
             )
 
     def hessian_weights(self, size: int) -> tuple[float, float, float]:
-        """(a, b, c) such that M(v) = a·vvᵀ + b·diag(v²) + c·I has E[vᵀHv · M(v)] = H."""
+        """Return (a, b, c) such that M(v) = a·vvᵀ + b·diag(v²) + c·I has E[vᵀHv · M(v)] = H."""
         raise ValueError(
             f"One {self.name!r} direction cannot see the whole Hessian. Use "
             "directions='gaussian' or 'sphere', or SPSA2, which probes along two directions."

@@ -21,13 +21,13 @@ SECOND, CALIBRATION, ROTATION, SELECTION, ROUNDING = (k << 32 for k in range(1, 
 
 
 def signed(value: int) -> int:
-    """The int64 with the same low 64 bits."""
+    """Return the int64 with the same low 64 bits."""
     value &= _MASK
     return value - (1 << 64) if value >> 63 else value
 
 
 def fold(key: int, index: int) -> int:
-    """The key of child `index` of `key`."""
+    """Return the key of child `index` of `key`."""
     z = (key + (index + 1) * GOLDEN) & _MASK
     z = ((z ^ (z >> 30)) * MULTIPLIERS[0]) & _MASK
     z = ((z ^ (z >> 27)) * MULTIPLIERS[1]) & _MASK
@@ -35,14 +35,14 @@ def fold(key: int, index: int) -> int:
 
 
 def fold_range(keys: Tensor | int, start: int, stop: int, device: torch.device) -> Tensor:
-    """`fold(key, i)` for every key and each i in range(start, stop), on a new last axis."""
+    """Return `fold(key, i)` for every key and each i in range(start, stop), on a new last axis."""
     z = torch.arange(start + 1, stop + 1, device=device).mul_(signed(GOLDEN))
     z = z.add_(keys) if isinstance(keys, int) else keys.unsqueeze(-1) + z
     return mix(z)
 
 
 def mix(z: Tensor, spare: Tensor | None = None) -> Tensor:
-    """The finaliser, in place on int64."""
+    """Apply the hash's finaliser, in place on int64."""
     spare = torch.empty_like(z) if spare is None else spare
     for shift, multiplier in zip((30, 27, 31), (*MULTIPLIERS, None)):
         # torch shifts int64 arithmetically; the mask makes the shift logical.
@@ -54,7 +54,7 @@ def mix(z: Tensor, spare: Tensor | None = None) -> Tensor:
 
 
 def sample_key(seed: int, step: int, sample: int) -> int:
-    """The key of one direction; `fold(key, i)` is the key of its part in parameter i."""
+    """Return the key of one direction; `fold(key, i)` is the key of its part in parameter i."""
     return fold(fold(fold(seed, 0), step), sample)
 
 
@@ -66,14 +66,14 @@ def _sign_table(device: torch.device) -> Tensor:
 
 @cache
 def midpoints() -> Tensor:
-    """The probabilities at which a table holds its quantiles."""
+    """Return the probabilities at which a table holds its quantiles."""
     return (torch.arange(TABLE_SIZE, dtype=torch.float64, device="cpu") + 0.5) / TABLE_SIZE
 
 
 def values(
     keys: Tensor | int, start: int, count: int, table: Tensor | None, device: torch.device
 ) -> Tensor:
-    """Elements start..start+count of each key's stream: signs, or entries of `table`."""
+    """Return `count` elements of each key's stream from `start`: signs, or entries of `table`."""
     per_word = 64 if table is None else 4
     first, skip = divmod(start, per_word)
     words = fold_range(keys, first, -(-(start + count) // per_word), device)
@@ -86,7 +86,7 @@ def values(
 
 
 def uniform(key: int) -> float:
-    """One number in [0, 1) from a key."""
+    """Return one number in [0, 1) from a key."""
     return ((key & _MASK) >> 11) / (1 << 53)
 
 
@@ -108,12 +108,12 @@ class Source:
         self.keys = fold_range(step_keys, samples.start, samples.stop, like.device)
 
     def entries(self, table: Tensor | None) -> Tensor:
-        """Independent entries of shape (steps, samples, size)."""
+        """Draw independent entries of shape (steps, samples, size)."""
         device = self.like.device
         keys = fold_range(self.keys, 0, len(self.sizes), device)
         parts = [values(keys[..., i], 0, n, table, device) for i, n in enumerate(self.sizes) if n]
         return torch.cat(parts, dim=-1).to(self.like.dtype)
 
     def integers(self, count: int) -> Tensor:
-        """Non-negative 63-bit integers of shape (steps, samples, count)."""
+        """Draw non-negative 63-bit integers of shape (steps, samples, count)."""
         return fold_range(self.keys, 0, count, self.like.device) & (_MASK >> 1)

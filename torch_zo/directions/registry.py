@@ -15,7 +15,7 @@ _NAMED: dict[str, Any] = {
 
 
 def describe(directions: Directions | str | None) -> tuple[Any, ...] | None:
-    """(name, *arguments) of a distribution given by name or as an object."""
+    """Return (name, *arguments) of a distribution given by name or as an object."""
     if directions is None:
         return None
     if not isinstance(directions, Directions):
@@ -24,7 +24,7 @@ def describe(directions: Directions | str | None) -> tuple[Any, ...] | None:
 
 
 def build(description: tuple[Any, ...]) -> Directions:
-    """The distribution that `describe` described."""
+    """Return the distribution that `describe` described."""
     name, *arguments = description
     kind = Basis if name == Basis.name else _NAMED[name]
     if issubclass(kind, Coordinate) and arguments:

@@ -19,7 +19,7 @@ from .task import Scores
 
 # A new head's weights, as transformers draws them.
 _NEW_WEIGHTS = 0.02
-# It then starts from the class means of about so many examples, with logits of this spread.
+# It then starts from the class means of about this many examples, with logits of this spread.
 _FIRST_EXAMPLES, _FIRST_LOGITS = 256, 0.5
 # The factors to try on the logits. None is above 1, since a few rows that happen to be right would
 # ask for certainty.
@@ -27,12 +27,15 @@ _SCALES = [0.9**power for power in range(44)]
 
 
 def is_classifier(config: Any) -> bool:
-    """Whether the model was saved with a head for labels."""
+    """True if the model was saved with a head for labels."""
     return any(name.endswith("ForSequenceClassification") for name in config.architectures or ())
 
 
 class Classification(PretrainedTask):
-    """Without `labels` it keeps the model's own. With other labels than those, the head is new."""
+    """A classifier.
+
+    Without `labels` it keeps the model's own, and with other labels its head is new.
+    """
 
     peft_task, stratified = "SEQ_CLS", True
 
@@ -61,7 +64,10 @@ class Classification(PretrainedTask):
             self._point_head_at([(text, label) for label, text in descriptions.items()])
 
     def begin(self, examples: Examples) -> None:
-        """A random head would pass errors that mean nothing to the layers before it."""
+        """Start a new head from the class means.
+
+        A random one would pass meaningless errors to earlier layers.
+        """
         if self._is_random:
             groups = defaultdict[str, Examples](list)
             for example in examples:
@@ -95,7 +101,7 @@ class Classification(PretrainedTask):
 
     @torch.no_grad()
     def probabilities(self, texts: list[str]) -> list[dict[str, float]]:
-        """For each text, that of every class."""
+        """Return each text's probability for every class."""
         found, names = {}, self._config.id2label
         for some in self.in_passes(len(self.tokens(text)) for text in texts):
             logits = self._logits(self._inputs([texts[at] for at in some], self.limit))
@@ -104,13 +110,13 @@ class Classification(PretrainedTask):
         return [found[at] for at in range(len(texts))]
 
     def _all_logits(self, examples: Examples) -> tuple[Tensor, Tensor]:
-        """With their labels, in the order of the examples."""
+        """Return the examples' logits and their labels, in the order of the examples."""
         numbers, logits, labels = zip(*self.scored(examples))
         back = torch.tensor([at for some in numbers for at in some]).argsort()
         return torch.cat(logits).float().cpu()[back], torch.cat(labels).cpu()[back]
 
     def _best_scale(self, examples: Examples) -> tuple[float, float]:
-        """The lowest loss that a factor on the logits gives, and that factor."""
+        """Return the lowest loss that a factor on the logits gives, and that factor."""
         logits, labels = self._all_logits(examples)
         losses = (float(nn.functional.cross_entropy(s * logits, labels)) for s in _SCALES)
         return min(zip(losses, _SCALES), key=lambda each: each[0])
@@ -149,7 +155,7 @@ class Classification(PretrainedTask):
 
     @torch.no_grad()
     def _point_head_at(self, examples: Examples) -> None:
-        """Make it the nearest-centroid classifier of these examples' features."""
+        """Make the head the nearest-centroid classifier of these examples' features."""
         head, seen, numbers = self._head, list[Tensor](), list[int]()
         with head.register_forward_pre_hook(lambda _, args: seen.append(args[0].float())):
             for some in self.in_passes(map(self.length_of, examples)):
@@ -168,5 +174,5 @@ class Classification(PretrainedTask):
 
 
 def _up_to_last_word(tokens: list[int], pad: int) -> list[int]:
-    """transformers reads the last token that is not padding, even if the text ends with some."""
+    """Cut any padding off the end, since transformers reads the last token that is not padding."""
     return tokens[: max((at for at, token in enumerate(tokens) if token != pad), default=0) + 1]

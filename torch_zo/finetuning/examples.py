@@ -19,11 +19,12 @@ class Chat:
 
     messages: list[dict[str, Any]]
     count: int
-    options: dict[str, Any] = field(default_factory=dict)  # for the template, such as the tools
+    # The template's options, such as the tools.
+    options: dict[str, Any] = field(default_factory=dict)
     needs_template: bool = True  # An instruction can also be put to a model as plain text.
 
     def first(self, count: int) -> "Chat":
-        """The conversation up to there."""
+        """Return the conversation up to its first `count` messages."""
         return replace(self, count=count)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
@@ -42,7 +43,7 @@ Examples = list[Example]
 
 
 def fingerprint(examples: Examples) -> str:
-    """A digest of the examples in their order."""
+    """Return a digest of the examples in their order."""
     return fingerprints.of_values(
         [[*given], wanted, *filter(None, [given.options])]
         if isinstance(given, Chat)
@@ -54,7 +55,9 @@ def fingerprint(examples: Examples) -> str:
 def batch_at(
     examples: Examples, step: int, size: int, seed: int, stratified: bool = False
 ) -> Examples:
-    """Examples of similar length, which waste little padding; a function of the step, to resume.
+    """Return a step's batch, which depends only on the step and the seed.
+
+    Its rows have similar lengths.
 
     Length may go with the label. A `stratified` batch has its share of each label all the same.
     """
@@ -68,7 +71,7 @@ def batch_at(
 
 
 def spread_evenly(items: list[Item], labels: list[str], offset: Callable[[], float]) -> list[Item]:
-    """In an order in which any run of them has each label in about its proportion.
+    """Order the items so that any stretch of them has each label in about its proportion.
 
     Each label's items keep their order. `offset` places one within its share, from 0 to 1.
     """

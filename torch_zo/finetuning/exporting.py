@@ -16,7 +16,7 @@ class Source(NamedTuple):
     kind: Any
 
     def load(self, config: Any, dtype: Any, device: torch.device) -> tuple[Any, set[Tensor]]:
-        """The model, and those of its parameters that the files lack, which were drawn anew."""
+        """Return the model, and the parameters that were drawn anew because the files lack them."""
         quantized = bool(getattr(config, "quantization_config", None))
         network, report = self.kind.from_pretrained(
             self.name,
@@ -32,7 +32,7 @@ class Source(NamedTuple):
 
 
 def with_adapters(network: Any, task: str) -> Any:
-    """peft's wrapper, with LoRA on every linear layer but the head."""
+    """Return peft's wrapper, with LoRA on every linear layer but the head."""
     from peft import LoraConfig, get_peft_model
 
     # Guided steps reach the layers that write to the stream, which peft's default skips.
@@ -50,7 +50,7 @@ def check_can_be_saved(name: str, network: Any) -> None:
 
 
 def save_adapters(model: Any, drawn: set[Tensor], folder: Path) -> None:
-    """With the weights that the starting model lacks, such as a pooler's, which peft leaves out."""
+    """Save the adapters, and any weights that the starting model lacks, such as a pooler's."""
     model.save_pretrained(folder)
     if model.can_generate():
         model.generation_config.save_pretrained(folder)
@@ -62,7 +62,9 @@ def save_adapters(model: Any, drawn: set[Tensor], folder: Path) -> None:
 
 
 def merged(model: Any, network: Any, source: Source) -> Any:
-    """One plain model. `model` is `network` or peft's wrapper of it, and cannot be used afterwards.
+    """Return one plain model.
+
+    `model` is `network` or peft's wrapper of it, and cannot be used afterwards.
 
     Adapters that are merged into quantized weights are rounded away, so those are expanded first,
     in a copy on the CPU.

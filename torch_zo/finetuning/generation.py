@@ -20,7 +20,7 @@ _KEPT = "bos_token_id", "decoder_start_token_id", "do_sample", "temperature", "t
 
 
 class Generation(PretrainedTask):
-    """With a causal model, or with an encoder and a decoder."""
+    """The task of writing text, with a causal model or with an encoder and a decoder."""
 
     def __init__(self, name: str, device: torch.device | None) -> None:
         config = config_of(name)
@@ -54,7 +54,10 @@ class Generation(PretrainedTask):
         return lambda: model.logits(ids, mask, labels.shape[1]), labels
 
     def evaluate(self, examples: Examples) -> Scores:
-        """Greedy decoding writes an answer just if each of its tokens is the likeliest in turn."""
+        """Score the examples.
+
+        Greedy decoding writes an answer just if each of its tokens is the likeliest in turn.
+        """
         loss, count, right = 0.0, 0, dict[int, bool]()
         for some, logits, labels in self.scored(examples):
             loss += float(cross_entropy(logits, labels).sum())
@@ -68,7 +71,7 @@ class Generation(PretrainedTask):
 
     @torch.no_grad()
     def complete(self, prompts: list[Any], new: int) -> list[str]:
-        """Greedy completions of at most `new` tokens."""
+        """Return greedy completions of at most `new` tokens."""
         new, found = min(new, self.limit // 2), dict[int, str]()
         room = self.limit - new * self._causal
         for some in self.in_passes(len(self.prompting.prompt(each)) for each in prompts):
@@ -80,7 +83,10 @@ class Generation(PretrainedTask):
         return [found[at] for at in range(len(prompts))]
 
     def _pair(self, prompt: Any, completion: Any, length: int) -> tuple[list[int], list[int]]:
-        """A long completion loses its end, but leaves the prompt a quarter of the room."""
+        """Tokenize and cut a pair.
+
+        A long completion loses its end, but leaves the prompt a quarter of the length.
+        """
         tokens, answer = self.prompting.prompt(prompt), self.prompting.answer(prompt, completion)
         room = length - min(len(tokens), length // 4) * self._causal
         if len(answer) > room:

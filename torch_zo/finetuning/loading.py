@@ -27,7 +27,7 @@ Encoded = tuple[Callable[[], Tensor], Tensor]
 
 
 def config_of(name: str) -> Any:
-    """That of a hub id or a folder."""
+    """Load the config of a hub id or a folder."""
     try:
         return AutoConfig.from_pretrained(name)
     except (OSError, ValueError) as error:
@@ -38,12 +38,12 @@ def config_of(name: str) -> Any:
 
 
 def is_quantized(name: str) -> bool:
-    """Whether its weights were saved so."""
+    """True if its weights were saved so."""
     return bool(getattr(config_of(name), "quantization_config", None))
 
 
 def tokenizer_of(name: str) -> Any:
-    """With a token to pad with."""
+    """Load the tokenizer, and make sure that it has a token to pad with."""
     tokenizer = AutoTokenizer.from_pretrained(name)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     if tokenizer.pad_token is None:
@@ -73,7 +73,7 @@ class PretrainedTask(ABC):
     def prepare(
         self, lora: bool, max_length: int | None, columns: tuple[str, ...], instructions: bool
     ) -> None:
-        """For training on these columns of a file."""
+        """Get the model ready to train on these columns of a file."""
         exporting.check_can_be_saved(self._source.name, self.network)
         loaded = (p for p in self.network.parameters() if p not in self._drawn)
         words = [self.tokenizer.get_vocab(), self.tokenizer.chat_template]
@@ -86,11 +86,14 @@ class PretrainedTask(ABC):
 
     @abstractmethod
     def encode(self, examples: Examples, length: int) -> Encoded:
-        """Cut to this many tokens. Tokenizing happens here, and not in every probe."""
+        """Tokenize the examples, cut to `length` tokens.
+
+        That happens here, and not in every probe.
+        """
 
     @abstractmethod
     def evaluate(self, examples: Examples) -> Scores:
-        """On rows that are cut only at the model's limit."""
+        """Score the examples. They are cut only at the model's limit."""
 
     def begin(self, examples: Examples) -> None:
         return
@@ -115,7 +118,7 @@ class PretrainedTask(ABC):
 
     @torch.no_grad()
     def scored(self, examples: Examples) -> Iterator[tuple[list[int], Tensor, Tensor]]:
-        """For each pass over them: the numbers of its examples, their logits, and their labels."""
+        """Run the model on the examples. Yields each pass's indices, logits and labels."""
         for some in self.in_passes(map(self.length_of, examples)):
             compute, labels = self.encode([examples[at] for at in some], self.limit)
             yield some, compute(), labels
@@ -130,10 +133,10 @@ class PretrainedTask(ABC):
 
     @abstractmethod
     def length_of(self, example: Example) -> int:
-        """About how many tokens it has."""
+        """Return about how many tokens the example has."""
 
     def in_passes(self, lengths: Iterable[int]) -> Iterator[list[int]]:
-        """The numbers of rows that have these lengths, in batches of similar length."""
+        """Return the numbers of rows that have these lengths, in batches of similar length."""
         sizes, batch = [min(length, self.limit) for length in lengths], list[int]()
         order = sorted(range(len(sizes)), key=sizes.__getitem__)
         for at in tqdm(order, unit="row", leave=False, delay=2):
@@ -145,11 +148,11 @@ class PretrainedTask(ABC):
             yield batch
 
     def tokens(self, text: str, special: bool = False) -> list[int]:
-        """All of them, however many."""
+        """Return all the tokens of a text, however many there are."""
         return self.tokenizer(text, add_special_tokens=special, verbose=False)["input_ids"]
 
     def note_cut(self, length: int) -> None:
-        """A row had more tokens than this. The first time, warn."""
+        """Warn, the first time, that a row had more than `length` tokens."""
         if not self._warned:
             cause = "the model's limit" if length == self.limit else "--max-length"
             checks.warn(f"Some rows are longer than {cause}, and are cut to {length} tokens.")

@@ -9,10 +9,10 @@ from torch import Tensor
 
 # The step of the model as it was loaded. At step 0, a new head has been given its first weights.
 START = -1
-# Evaluations are this many times their own length apart, but at least so many steps, and at most
-# an epoch.
+# Evaluations are this many times their own length apart, but at least this many steps, and at
+# most an epoch.
 _GAP_IN_EVALUATIONS, _LEAST_GAP = 2, 10
-# By default a run stops after so many steps without a lower loss, and at least so many evaluations.
+# By default a run stops when this many steps, and this many evaluations, bring no lower loss.
 # The first steps are long, and the loss may rise for some dozens before it falls.
 _PATIENT_STEPS, _PATIENT_EVALUATIONS = 100, 4
 
@@ -28,7 +28,10 @@ class Best(NamedTuple):
 
 @dataclass(frozen=True)
 class Progress:
-    """An evaluation replaces it whole, so that an interrupt cannot leave half of one."""
+    """The losses so far.
+
+    An evaluation replaces it whole, so that an interrupt cannot leave half of one.
+    """
 
     best: Best
     held_out: tuple[tuple[int, int, float], ...]  # the step, the forwards and the loss
@@ -36,28 +39,31 @@ class Progress:
 
     @classmethod
     def starting_at(cls, loss: float) -> "Progress":
-        """With the held-out loss of the starting model."""
+        """Return the progress of a new run, whose starting model has this held-out loss."""
         return cls(Best(START, 0, loss, {}), ((START, 0, loss),))
 
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Progress":
-        """From what `saved` gave."""
+        """Rebuild the progress from what `saved` gave."""
         return cls(Best(*saved["best"]), saved["held_out"], saved["training"])
 
     def saved(self) -> dict[str, Any]:
-        """In tensors and plain values."""
+        """Return the progress as tensors and plain values."""
         return vars(self) | {"best": (*self.best,)}
 
     def after(
         self, step: int, forwards: int, loss: float, weights: Callable[[], dict[str, Tensor]]
     ) -> "Progress":
-        """With one more evaluation. `weights` is called if they are the best."""
+        """Return the progress after one more evaluation.
+
+        `weights` is called if they are the best.
+        """
         better = loss < self.best.loss or (math.isnan(self.best.loss) and math.isfinite(loss))
         best = Best(step, forwards, loss, weights()) if better else self.best
         return replace(self, best=best, held_out=(*self.held_out, (step, forwards, loss)))
 
     def has_stalled(self, gap: int, patience: int | None) -> bool:
-        """Whether the evaluations at every `gap` steps have long found nothing lower.
+        """True if the evaluations at every `gap` steps have long found nothing lower.
 
         One at the end of a budget does not count, so that where a run stops does not depend on
         how it was divided.
@@ -69,6 +75,6 @@ class Progress:
 
 
 def gap_between_evaluations(train: int, held_out: int, batch_size: int) -> int:
-    """In steps, for these numbers of examples."""
+    """Return the number of steps between evaluations, for these numbers of examples."""
     wanted = max(_GAP_IN_EVALUATIONS * math.ceil(held_out / batch_size), _LEAST_GAP)
     return min(wanted, math.ceil(train / batch_size))

@@ -17,12 +17,15 @@ from .examples import REASONING, Chat
 from .loading import config_of, tokenizer_of
 
 _THINK, _THOUGHT = "<think>", "</think>"
-# So many characters before an answer settle where its first token begins.
+# This many characters before an answer settle where its first token begins.
 _CONTEXT = 200
 
 
 class Prompting:
-    """For a causal model, or for an encoder and a decoder. `stops` end what the model writes."""
+    """Turns prompts and answers into tokens, for a causal or an encoder-decoder model.
+
+    `stops` end what the model writes.
+    """
 
     def __init__(self, tokenizer: Any, causal: bool, known_ends: list[int]) -> None:
         self._tokenizer, self._causal = tokenizer, causal
@@ -30,7 +33,7 @@ class Prompting:
 
     @classmethod
     def of(cls, name: str) -> "Prompting":
-        """That of a hub id or a folder. It does not load the weights."""
+        """Load the prompting of a hub id or a folder, without its weights."""
         config = config_of(name)
         check_writes_text(name, config)
         generating = GenerationConfig.from_model_config(config)
@@ -46,19 +49,19 @@ class Prompting:
         return list(dict.fromkeys(self._ends + self._turn_end[-1:]))
 
     def prompt(self, prompt: Any) -> list[int]:
-        """All of its tokens."""
+        """Return all the tokens of a prompt."""
         prompt, options = self._settled(prompt)
         return prompt_tokens(prompt, self._tokenizer, **options)
 
     def cut(self, tokens: list[int], room: int) -> list[int]:
-        """A long prompt loses its start, but not a first special token such as BOS."""
+        """Cut a long prompt at its start, but keep a first special token such as BOS."""
         if len(tokens) <= room:
             return tokens
         kept = int(room > 1 and tokens[0] in self._special)
         return tokens[:kept] + tokens[kept - room :]
 
     def answer(self, prompt: Any, completion: Any) -> list[int]:
-        """Its tokens, up to the one at which the model is to stop."""
+        """Return the answer's tokens, up to the one at which the model is to stop."""
         if not self._causal:
             return self._tokenizer(text_target=_message(completion)["content"], verbose=False)[
                 "input_ids"
@@ -73,7 +76,7 @@ class Prompting:
         return tokens + self._ends[:1] if end is None else tokens[: end + 1]
 
     def target(self, prompt: Any, completion: Any) -> str:
-        """The text that `decoded` should give for a right answer."""
+        """Return the text that `decoded` should give for a right answer."""
         text = (
             self._texts(prompt, completion)[1] if self._causal else _message(completion)["content"]
         )
@@ -81,14 +84,17 @@ class Prompting:
         return re.split("|".join(map(re.escape, filter(None, ends))) or r"\Z", text)[0]
 
     def decoded(self, tokens: list[int]) -> str:
-        """What the model wrote before it stopped. Markers such as <think> are part of that."""
+        """Decode what the model wrote before it stopped.
+
+        Markers such as <think> are part of that.
+        """
         ends = {*self.stops, *self._turn_end[:1]}
         end = next((at for at, token in enumerate(tokens) if token in ends), None)
         silent = self._tokenizer.pad_token_id, self._tokenizer.bos_token_id
         return self._decode([token for token in tokens[:end] if token not in silent])
 
     def fault(self, prompt: Any, completion: Any) -> str:
-        """Why the model could not learn this answer as the file has it; "" if it can."""
+        """Say why the model could not learn this answer as the file has it, or return ""."""
         try:
             tokens, target = self.answer(prompt, completion), self.target(prompt, completion)
             lost = self._lost_from_prompt(prompt, target) or _lost(
@@ -110,7 +116,7 @@ class Prompting:
         )
 
     def _settled(self, prompt: Any) -> tuple[Any, dict[str, Any]]:
-        """Text or a list of messages, and the options for their template."""
+        """Return the prompt as text or as messages, and the options for their template."""
         if not isinstance(prompt, Chat):
             return prompt, {}
         if prompt.needs_template or self._tokenizer.chat_template:
@@ -118,7 +124,7 @@ class Prompting:
         return "\n\n".join(each["content"] for each in prompt) + "\n\n" * self._causal, {}
 
     def _texts(self, prompt: Any, completion: Any) -> tuple[str, str]:
-        """What the model reads, and what it is to write from there."""
+        """Return what the model reads, and what it is to write from there."""
         prompt, options = self._settled(prompt)
         if isinstance(prompt, str):
             return prompt, completion
@@ -133,7 +139,7 @@ class Prompting:
     def _turns(
         self, prompt: list[Any], options: dict[str, Any], opening: str, message: dict[str, Any]
     ) -> Iterator[str]:
-        """Ways to write the answer after `opening`, the template's own first."""
+        """List ways to write the answer after `opening`, the template's own first."""
         for form in filter(None, [_with_reasoning_apart(message), message]):
             whole = chat_text([*prompt, form], self._tokenizer, False, **options)
             if whole.startswith(opening):
@@ -153,7 +159,10 @@ class Prompting:
         yield text + closing
 
     def _lost_from_prompt(self, prompt: Any, target: str) -> str:
-        """A template that knows no tools leaves them out in silence."""
+        """Say what the template leaves out of the prompt.
+
+        One that knows no tools drops them in silence.
+        """
         messages, options = self._settled(prompt)
         if isinstance(messages, str):
             return ""
@@ -208,7 +217,7 @@ _PROBE = {"role": "assistant", "content": "§7"}
 
 
 def check_writes_text(name: str, config: Any) -> None:
-    """Raise unless the model was saved with a head for that."""
+    """Raise unless the model was saved with a head that writes text."""
     kinds = "ForCausalLM", "LMHeadModel", "ForConditionalGeneration"
     if not any(each.endswith(kinds) for each in config.architectures or ()):
         raise ValueError(
@@ -224,7 +233,7 @@ def _message(completion: Any) -> dict[str, Any]:
 
 
 def _with_reasoning_apart(message: dict[str, Any]) -> dict[str, Any] | None:
-    """If its content begins with reasoning: the same, with that in the fields for it."""
+    """If the message begins with reasoning, move that to the fields that templates read."""
     reasoning, closed, answer = message["content"].lstrip().partition(_THOUGHT)
     if not (closed and reasoning.startswith(_THINK)):
         return None
@@ -233,7 +242,7 @@ def _with_reasoning_apart(message: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _lost(completion: Any, target: str, ends: list[str]) -> str:
-    """What the completion has that the text to train on lacks, or ""."""
+    """Say what the completion has that the text to train on lacks, or return ""."""
     message, text = _message(completion), "".join(_squeezed(target).split())
 
     def has(part: str) -> bool:
@@ -253,5 +262,5 @@ def _lost(completion: Any, target: str, ends: list[str]) -> str:
 
 
 def _squeezed(text: str) -> str:
-    """Tokenizers differ in the spaces that they restore, and in the form of accents."""
+    """Normalize spaces and accents, in which tokenizers differ when they decode."""
     return unicodedata.normalize("NFC", text).strip().replace(" ", "")

@@ -23,26 +23,29 @@ class Scores(NamedTuple):
 
 
 class Task(Protocol):
-    """`model` is what an optimizer tunes."""
+    """A model and its loss, as training needs them. `model` is what an optimizer tunes."""
 
     model: nn.Module
-    stratified: bool  # whether its batches are
-    fingerprint: str  # of the weights and the tokenizer as they were loaded
+    stratified: bool  # True if batches hold the classes in their overall proportions
+    fingerprint: str  # a fingerprint of the weights and the tokenizer as they were loaded
 
     def begin(self, examples: Examples) -> None:
         """Called before a run, and again before its checkpoint is loaded. It draws nothing."""
 
     def closure(self, examples: Examples, reduction: str) -> Callable[[], Tensor]:
-        """Their loss: the "mean", or for "none" one for each row or token."""
+        """Return a closure for these examples: their "mean" loss, or "none" for each one's."""
 
     def evaluate(self, examples: Examples) -> Scores:
-        """It changes nothing, and draws nothing."""
+        """Score the examples. This changes nothing, and draws no random numbers."""
 
     def judge(self, examples: Examples) -> float:
-        """The loss that `evaluate` would give after `calibrate`. It changes nothing."""
+        """Return the loss that `evaluate` would give after `calibrate`. It changes nothing."""
 
     def calibrate(self, examples: Examples) -> None:
         """Make the model as sure of its answers as these examples bear out, if the task can."""
 
     def save(self, folder: Path, adapter: Path | None = None) -> None:
-        """The model and its tokenizer, and any adapters alone. Training cannot go on afterwards."""
+        """Save the model and its tokenizer, and any adapters alone.
+
+        Training cannot go on afterwards.
+        """

@@ -51,11 +51,13 @@ class Training:
 
     @property
     def forwards(self) -> int:
-        """Made so far, by earlier runs too."""
+        """The forward passes made so far, by earlier runs too."""
         return self._spent + self._opt.queries
 
     def run(self, forwards: int, patience: int | None, save: Callable[[], None]) -> bool:
-        """Until so many forwards are spent, or until it stalls; it returns True if it has.
+        """Train until `forwards` are spent, or until the run stalls.
+
+        Returns True if it has stalled.
 
         It calls `save` at once, now and then, and however it ends.
         """
@@ -83,7 +85,7 @@ class Training:
         return possible
 
     def state(self) -> tuple[Weights, dict[str, Any], dict[str, Any]]:
-        """The weights that have changed, the optimizer's state, and the progress."""
+        """Return the weights that have changed, the optimizer's state, and the progress."""
         return self._weights(), self._opt.state_dict(), self.progress.saved()
 
     def restore(
@@ -93,7 +95,10 @@ class Training:
         progress: dict[str, Any] | None,
         same_held_out: bool,
     ) -> None:
-        """From what `state` gave. On other held-out examples, its models are judged anew."""
+        """Continue from what `state` gave.
+
+        On other held-out examples, its models are judged anew.
+        """
         saved = self.progress if progress is None else Progress.of(progress)
         if same_held_out:
             self.progress = saved
@@ -132,7 +137,7 @@ class Training:
             self.progress.training.append((self.forwards, loss))
 
     def _evaluate(self) -> None:
-        """Unless that has been done for this step."""
+        """Measure the held-out loss, unless that has been done for this step."""
         if self.progress.held_out[-1][0] != self._step:
             loss = self._task.judge(self._held_out)
             self.progress = self.progress.after(self._step, self.forwards, loss, self._copies)
@@ -151,7 +156,10 @@ class Training:
         return {name: weight.to("cpu", copy=True) for name, weight in self._weights().items()}
 
     def _note_changes(self) -> None:
-        """LayerHARP chooses its layers in its first step, and may turn to others later."""
+        """Record which weights are tuned.
+
+        LayerHARP chooses them in its first step, and may turn to others later.
+        """
         if self._step:
             unchanged = self._opt.left_alone if isinstance(self._opt, LayerHARP) else ()
             self._changed |= {n for n, p in self._named.items() if p.requires_grad} - {*unchanged}

@@ -13,14 +13,17 @@ _PROGRESS = "done", "fetched", "length"
 
 
 class Arguments:
-    """Of a `training_step`. The first call gets `first`, and each later one `again()`."""
+    """The arguments of a `training_step`.
+
+    The first call gets `first`, and each later one `again()`.
+    """
 
     def __init__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.first = _mapped(lambda v: _Recorder(v) if isinstance(v, Iterator) else v, args, kwargs)
         self._kept = _mapped(lambda v: v if isinstance(v, _Recorder) else copied(v), *self.first)
 
     def again(self) -> tuple[list[Any], dict[str, Any]]:
-        """Fresh copies."""
+        """Return fresh copies of the arguments."""
         return _mapped(lambda v: _Player(v) if isinstance(v, _Recorder) else copied(v), *self._kept)
 
 
@@ -59,7 +62,10 @@ class _Player(Iterator[Any]):
 
 
 class _Cloning(TorchFunctionMode):
-    """A deep copy of a slice would take the whole data set with it."""
+    """Makes a deep copy clone its tensors.
+
+    Otherwise a slice would take the whole data set with it.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return _clone(args[0]) if func is Tensor.__deepcopy__ else func(*args, **kwargs or {})
@@ -70,7 +76,7 @@ def _clone(tensor: Tensor) -> Tensor:
 
 
 def copied(value: Any) -> Any:
-    """A copy that a probe may change as it likes."""
+    """Return a copy that a probe may change as it likes."""
     try:
         with _Cloning():
             return copy.deepcopy(value)

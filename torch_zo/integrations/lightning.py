@@ -64,7 +64,7 @@ class ZerothOrderMixin:
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
-        """One step on the mean loss of the accumulated micro-batches."""
+        """Take one step on the mean loss of the accumulated micro-batches."""
         opt = getattr(optimizer, "optimizer", optimizer)
         if not isinstance(opt, ZerothOrderOptimizer):
             raise TypeError(

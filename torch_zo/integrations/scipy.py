@@ -96,14 +96,14 @@ def _on_array(fun: Callable[..., Any], args: tuple[Any, ...], x: Tensor) -> Any:
 
 
 def _count(name: str, value: Any) -> int | None:
-    """SciPy's users often write 1e4 for a count, or infinity for no limit."""
+    """Convert an option to a count. SciPy's users often write 1e4, or infinity for no limit."""
     if isinstance(value, float | np.floating) and value >= 1:
         value = int(min(value, sys.maxsize))
     return checks.optional_integer(name, value)
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
-    """Without those that neither `minimize` nor its optimizer takes, which get SciPy's warning."""
+    """Drop the options that neither `minimize` nor its optimizer takes, with SciPy's warning."""
     optimizer = options.get("optimizer", HARP)
     if not isinstance(optimizer, type):  # A function that builds one may take anything.
         return options
@@ -130,7 +130,7 @@ def _sides(bounds: Any, size: int) -> tuple[Any, Any]:
 
 
 class _Watch:
-    """After each step: calls SciPy's kind of callback, and applies `maxiter` and `tol`."""
+    """A callback that calls SciPy's kind of callback, and applies `maxiter` and `tol`."""
 
     def __init__(self, callback: Any, maxiter: int | None, tol: float | None) -> None:
         self.callback, self.maxiter, self.tol = (

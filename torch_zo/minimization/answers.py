@@ -14,7 +14,7 @@ _DIGITS = 17
 
 
 def match(point: Tensor, waiting: list[Tensor], scales: Tensor) -> int | None:
-    """The index of the nearest waiting point of which every element rounds to that of `point`."""
+    """Return the index of the nearest waiting point that rounds to `point`."""
     if not waiting:
         return None
     rows, told = hosted(torch.stack(waiting)).reshape(len(waiting), -1), hosted(point).flatten()
@@ -27,7 +27,7 @@ def match(point: Tensor, waiting: list[Tensor], scales: Tensor) -> int | None:
 
 
 def scales_of(start: Tensor, box: tuple[Tensor, Tensor]) -> Tensor:
-    """Each element's own: the width of its bounds, or else the size of its start, or else 1."""
+    """Return each element's scale: the width of its bounds, or the size of its start, or 1."""
     start, low, high = (hosted(each).flatten() for each in (start, *box))
     low, high = telling_bounds(start, low, high)
     sizes = start.abs().where(start != 0, 1.0)
@@ -35,7 +35,7 @@ def scales_of(start: Tensor, box: tuple[Tensor, Tensor]) -> Tensor:
 
 
 def _rounds_to(asked: Tensor, told: Tensor, scales: Tensor) -> Tensor:
-    """By element: up or down at some decimal place, to float32, or both."""
+    """Mark the elements that round to `told`: at some decimal place, to float32, or both."""
     units = 10 ** (scales.log10().ceil() - torch.arange(_DIGITS, device="cpu")[:, None])
     steps = asked / units
     rounded = torch.cat([asked[None], steps.floor() * units, steps.ceil() * units])
@@ -44,6 +44,6 @@ def _rounds_to(asked: Tensor, told: Tensor, scales: Tensor) -> Tensor:
 
 
 def _is_printed_float32(asked: Tensor, told: Tensor) -> Tensor:
-    """A float32 is printed with just the digits that give it back."""
+    """Mark the elements that equal `asked` as a float32, printed with just enough digits."""
     printed = [float(f"{each:.9g}") == each for each in told.tolist()]
     return told.new_tensor(printed).bool() & (asked.float() == told.float())

@@ -36,8 +36,8 @@ _WAIT = 60
 class _Exchange:
     """What has passed between the search and its user."""
 
-    asked: bool = False  # whether any point was handed out
-    awaited: bool = False  # whether the latest call was `ask`
+    asked: bool = False  # True if any point was handed out
+    awaited: bool = False  # True if the latest call was `ask`
     idle: int = 0  # rounds in a row whose points answered none that was asked for
     # Each point that came back rounded, and what it came back as.
     rounded: list[tuple[Tensor, Tensor]] = field(default_factory=list)
@@ -48,7 +48,7 @@ class AskTell:
 
     Args:
         x0: As in `minimize`.
-        batch_size: The points that you can evaluate at once. `ask` gives at most so many, and the
+        batch_size: The points that you can evaluate at once. `ask` gives no more, and the
             search fills its rounds to that. By default it gives those that it needs next.
         checkpoint: A file that `ask` and `tell` keep up to date. If it exists, the search goes on.
         progress: Whether to show a progress bar.
@@ -89,7 +89,7 @@ class AskTell:
             pass
 
     def ask(self) -> Tensor:
-        """The points whose losses are wanted, stacked; none once it is `done`.
+        """Return the points whose losses are wanted, stacked; none once it is `done`.
 
         A point is given again until it is told, so a lost answer does no harm.
         """
@@ -120,12 +120,15 @@ class AskTell:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent, the target is met, or the loss has stopped changing."""
+        """True if the budget is spent, the target is met, or the loss has stopped changing."""
         return not self._wanted()
 
     @property
     def result(self) -> Result:
-        """As `minimize` returns it. Until it is `done`, the best so far, with no `reason`."""
+        """The `Result`, as `minimize` returns it.
+
+        Until the search is `done`, it is the best so far, with no `reason`.
+        """
         if self._result is None:
             self._pending = None
         self._wanted()
@@ -134,7 +137,7 @@ class AskTell:
         return replace(self._result, x=next(measured, self._result.x).clone())
 
     def state_dict(self) -> dict[str, Any]:
-        """A snapshot in tensors and plain values, loadable with `weights_only=True`."""
+        """Return a snapshot in tensors and plain values, loadable with `weights_only=True`."""
         header = {"ask_tell": _FORMAT, "problem": self._search.problem()}
         return copy.deepcopy(header | self._saved())
 

@@ -29,7 +29,7 @@ class Witness(NamedTuple):
 
 
 def mismatch(search: Search) -> str:
-    """After `resume`: how the function differs from the saved run's, or "" if it seems not to."""
+    """After `resume`, say how the function differs from the saved run's, or return ""."""
     witnesses, bookmark, found = _witnesses(search), Bookmark([]), ""
     try:
         for witness in witnesses:
@@ -41,7 +41,10 @@ def mismatch(search: Search) -> str:
 
 
 def _witnesses(search: Search) -> list[Witness]:
-    """One that agrees is enough. In noise there are two, since either may be an outlier."""
+    """Choose the saved points to measure again.
+
+    One that agrees is enough. In noise there are two, since either may be an outlier.
+    """
     state = search.state
     if state.noisy or search.tuned:  # The lowest loss may be luck.
         known = [(state.first, state.first_loss), (state.x, state.loss)][: 1 + state.noisy]
@@ -71,7 +74,10 @@ def _disagreement(search: Search, witness: Witness) -> str:
 
 
 def _rounding(search: Search, saved: Tensor, dtype: torch.dtype) -> Tensor:
-    """What another machine's arithmetic may change. A value near zero is a sum of larger terms."""
+    """Return how much another machine's arithmetic may change each value.
+
+    One near zero is a sum of larger terms.
+    """
     state = search.state
     eps = max(torch.finfo(each).eps for each in (dtype, state.x.dtype))
     least = torch.full_like(saved, search.limits.tolerance)
@@ -86,7 +92,7 @@ def _measure(search: Search, x: Tensor) -> Answer:
 
 
 def _numbers(search: Search, value: Value) -> Tensor:
-    """The loss, and then each constraint's value."""
+    """Return the loss, and then each constraint's value."""
     loss = torch.tensor(
         [search.ledger.function.summary(value)[0]], dtype=torch.float64, device="cpu"
     )

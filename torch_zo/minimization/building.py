@@ -27,7 +27,7 @@ _WIDEST = 16
 
 
 def start_of(x0: Any) -> Tensor:
-    """A floating-point copy."""
+    """Return a floating-point copy of `x0`, after checking that it is finite."""
     start = tensor_of(x0).detach()
     wide = torch.float32 if start.device.type == "mps" else torch.float64
     x = (start if start.is_floating_point() or start.is_complex() else start.to(wide)).clone()
@@ -51,7 +51,7 @@ def build(
     constraint_tol: float | None = None,
     **options: Any,
 ) -> Search:
-    """`stacked` tells whether the caller has a use for several points at once."""
+    """Build the search. `stacked` is True if the caller can evaluate several points at once."""
     size = x.numel()
     if restarts and size > LARGEST:
         raise ValueError(f"restarts takes at most {LARGEST:,} elements; x0 has {size:,}.")
@@ -103,7 +103,7 @@ def _engine_for_vectors(function: Function, optimizer: Any, options: dict[str, A
 
 
 def _defaults(given: dict[str, Any]) -> dict[str, Any]:
-    """The optimizer's keywords."""
+    """Return the optimizer's keywords."""
     options = {"common_random": False, **given}
     if options.get("penalty") is not None or options.get("floor") is not None:
         raise ValueError(

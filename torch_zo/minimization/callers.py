@@ -23,7 +23,7 @@ class Pending(Exception):
 
 
 def choose(function: Function, executor: Executor | None) -> Caller:
-    """The caller for a function that we can call ourselves."""
+    """Return the caller for a function that we can call ourselves."""
     if executor is None:
         return partial(_in_turn, function)
     if not callable(getattr(executor, "submit", None)):
@@ -39,7 +39,7 @@ def by_asking(points: Sequence[Tensor], report: Report) -> None:
 
 
 def _in_turn(function: Function, points: Sequence[Tensor], report: Report) -> None:
-    """One call after another."""
+    """Call the function at one point after another."""
     for chunk in _chunks(function, points):
         answers = None
         try:
@@ -51,7 +51,10 @@ def _in_turn(function: Function, points: Sequence[Tensor], report: Report) -> No
 def _together(
     executor: Executor, function: Function, points: Sequence[Tensor], report: Report
 ) -> None:
-    """All calls at once. If one raises, those under way are awaited, so that none is wasted."""
+    """Submit all calls at once.
+
+    If one raises, those under way are awaited, so that none is wasted.
+    """
     jobs: dict[Any, range] = {}
     try:
         for chunk in _chunks(function, points):
@@ -71,7 +74,10 @@ def _together(
 
 
 def _job(function: Function, points: list[Tensor]) -> bytes:
-    """A process pool would send tensors through shared memory, which dies with its worker."""
+    """Call the function, and pickle its result.
+
+    A process pool would send tensors through shared memory, which dies with its worker.
+    """
     return pickle.dumps(function(points))
 
 

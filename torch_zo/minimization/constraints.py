@@ -18,7 +18,7 @@ _FORMS = (
 
 
 class Constraint(NamedTuple):
-    """lb ≤ fun(x, *args) ≤ ub."""
+    """The constraint lb ≤ fun(x, *args) ≤ ub."""
 
     fun: Callable[..., Any]
     lb: Any
@@ -26,7 +26,7 @@ class Constraint(NamedTuple):
     args: tuple[Any, ...] = ()
 
     def values(self, x: Tensor) -> Any:
-        """What `fun` returns. A comparison is refused if False, which is 0, would count as met."""
+        """Call `fun`. A truth value is refused if False, which is 0, would count as met."""
         values = self.fun(x, *self.args)
         if _has_truth_values(listed(values)) and ((self.lb <= 0) & (self.ub >= 0)).any():
             raise TypeError(
@@ -36,7 +36,7 @@ class Constraint(NamedTuple):
         return values
 
     def residuals(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """For the values of `fun`: those that must be zero, and those that must not exceed it."""
+        """Split the values of `fun` into those that must be zero, and those at most zero."""
         if len(self.lb) not in (1, len(values)):
             raise ValueError(
                 f"A constraint returned {len(values)} values, but has {len(self.lb)} limits. "
@@ -49,7 +49,7 @@ class Constraint(NamedTuple):
 
 
 def read(given: Any, size: int) -> list[Constraint]:
-    """Each with flat limits, for a point of `size` elements."""
+    """Read constraints in any of SciPy's forms, for a point of `size` elements."""
     if given is None:
         return []
     several = isinstance(given, list | tuple) and not isinstance(given, Constraint)

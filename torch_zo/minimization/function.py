@@ -21,15 +21,18 @@ Answer = tuple[Value, torch.dtype]
 
 @dataclass(frozen=True)
 class Function:
-    """It pickles if its functions do, so that another process can call it."""
+    """The user's function with its constraints.
+
+    It pickles if they do, so that another process can call it.
+    """
 
     fn: Callable[[Tensor], Any] | Batched
-    squares: bool = False  # whether `fn` returns residuals
+    squares: bool = False  # True if `fn` returns residuals
     constraints: Sequence[Constraint] = ()
 
     @property
     def is_vector(self) -> bool:
-        """Whether a value is more than a loss."""
+        """True if a value is more than a loss."""
         return self.squares or bool(self.constraints)
 
     @property
@@ -46,7 +49,7 @@ class Function:
             return [self._answer(point, result) for point, result in zip(points, results)]
 
     def summary(self, value: Value) -> tuple[float, float]:
-        """The loss, and the largest violation of a constraint."""
+        """Return the loss, and the largest violation of a constraint."""
         if isinstance(value, tuple):
             return Parts(*value).loss(self.squares), Parts(*value).violation()
         return value, math.inf if self.constraints else 0.0
@@ -77,14 +80,14 @@ class Function:
 
 
 def loss_of(result: Any) -> tuple[float, torch.dtype]:
-    """For a function that returns one number."""
+    """Return the loss and its dtype, from the result of a function that returns one number."""
     floating = isinstance(result, Tensor) and result.is_floating_point()
     loss = float(result) if isinstance(result, float) else float(as_losses(result, 1))
     return loss, result.dtype if floating else torch.float64
 
 
 def _flat(result: Any) -> Tensor:
-    """A copy on the CPU, since a function may return the same buffer again."""
+    """Return a copy on the CPU, since a function may return the same buffer again."""
     values = as_tensor([*result] if isinstance(result, tuple) else result).detach()
     values = values.to("cpu", copy=True).flatten()
     return values if values.is_floating_point() else values.double()

@@ -23,7 +23,7 @@ _FIX = "It was left as it is. Name another file, or remove this one to start ane
 
 
 class Journal:
-    """`problem` holds what a file must agree on to be resumed."""
+    """The checkpoint file of a search. `problem` holds what a file must agree on to be resumed."""
 
     def __init__(self, path: Place, problem: dict[str, Any]) -> None:
         self.path, self.problem, self._written = Path(path), problem, time.monotonic()
@@ -34,7 +34,7 @@ class Journal:
 
     @property
     def due(self) -> bool:
-        """Whether the last write is long enough ago."""
+        """True if the last write is long enough ago."""
         return time.monotonic() - self._written >= _INTERVAL
 
     def locked(self, wait: float = 0) -> AbstractContextManager[None]:
@@ -43,7 +43,10 @@ class Journal:
         return files.locked(self.path.with_name(f".{self.path.name}.lock"), refusal, wait)
 
     def read(self) -> dict[str, Any] | None:
-        """None if there is no file yet, or an empty one. The lock must be held."""
+        """Read the file, with the lock held.
+
+        Returns None if there is no file yet, or an empty one.
+        """
         files.recover(self.path)
         if not self.path.exists() or not self.path.stat().st_size:
             return None
@@ -89,12 +92,15 @@ def recording(path: Place, search: Search) -> Iterator[None]:
 
 
 def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
-    """The name of something that two problems differ in, if there is one."""
+    """Return the name of something that two problems differ in, if there is one."""
     return next((name for name in ours | theirs if ours.get(name) != theirs.get(name)), "")
 
 
 def _verify(file: IO[bytes]) -> None:
-    """`torch.load` ignores its archive's checksums. All are zero if torch was told to skip them."""
+    """Verify the archive's checksums, which `torch.load` ignores.
+
+    All are zero if torch was told to skip them.
+    """
     with zipfile.ZipFile(file) as archive:
         if any(item.CRC for item in archive.infolist()) and (name := archive.testzip()):
             raise zipfile.BadZipFile(f"{name} does not match its checksum.")

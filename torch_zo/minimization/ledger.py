@@ -41,7 +41,10 @@ class Ledger:
         self.after_call: Callable[[], None] | None = None  # Without it, `calls` stays empty.
 
     def measure(self, points: Sequence[Tensor], limit: int) -> list[Value]:
-        """The function's own values, or BudgetSpent after those that `limit` queries allow."""
+        """Return the function's values at these points.
+
+        Raises BudgetSpent after those that `limit` allows.
+        """
         state, found = self.state, dict[int, Call]()
         for index, point in enumerate(points if self.recorded else ()):
             if state.queries < limit and (call := self._recall(point)):

@@ -40,7 +40,7 @@ def run(search: Search, callback: Callback | None = None) -> str:
 
 
 def conclude(search: Search, reason: str) -> Result:
-    """The result of a run that ended for this reason. It may take one more query."""
+    """Return the result of a run that ended for this reason. It may take one more query."""
     (x, loss, violation), state, limits = search.answer(reason), search.state, search.limits
     if violation > limits.tolerance:
         checks.warn(
@@ -57,7 +57,7 @@ def conclude(search: Search, reason: str) -> Result:
 
 
 def progress_bar(search: Search, shown: bool = True) -> Any:
-    """It counts queries."""
+    """Return a progress bar that counts queries."""
     with start_method_kept():
         return tqdm(total=search.limits.budget, unit="query", disable=not shown)
 

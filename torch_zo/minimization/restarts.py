@@ -30,14 +30,14 @@ _SETTLED = 0.01
 
 
 def has_converged(state: State) -> bool:
-    """Whether the optimizer has reached a local minimum."""
+    """True if the optimizer has reached a local minimum."""
     return state.queries - state.settled_at >= _PATIENCE * (state.x.numel() + 2)
 
 
 def run_is_over(
     state: State, history: list[tuple[int, float]], budget: int, algorithm: str | None
 ) -> bool:
-    """Whether the optimizer should make way, with enough of the budget left to be worth it."""
+    """True if the optimizer should make way, with enough of the budget left to be worth it."""
     length = state.queries - state.begun_at
     if budget - state.queries <= 2 * polish(state, budget):
         return False
@@ -51,26 +51,32 @@ def run_is_over(
 
 
 def is_finished(state: State, strategy: CMAES) -> bool:
-    """CMA-ES only locates a basin, unless the optimizer was too slow to finish one."""
+    """True if CMA-ES has located a basin.
+
+    If the optimizer was too slow to finish one, CMA-ES must itself have converged.
+    """
     return strategy.finished(
         _SETTLED if state.converged else torch.finfo(state.x.dtype).eps ** CONVERGED_POWER
     )
 
 
 def polish(state: State, budget: int) -> int:
-    """The queries that CMA-ES must leave for the optimizer."""
+    """Return the queries that CMA-ES must leave for the optimizer."""
     return int(min(_POLISH * (state.x.numel() + 1), _POLISH_SHARE * budget))
 
 
 def hosted(points: Tensor) -> Tensor:
-    """CMA-ES works in float64, which not every device has, so it runs on the CPU."""
+    """Return the points in float64 on the CPU, since not every device has that dtype."""
     return points.cpu().double()
 
 
 def distribution(
     state: State, start: Tensor, box: tuple[Tensor, Tensor], seed: int, width: int
 ) -> CMAES:
-    """Anywhere between the bounds; without them, around the start, as widely as points have varied.
+    """Return the first distribution of a restart.
+
+    It lies anywhere between the bounds. Without bounds it lies around the start, as widely as
+    points have varied.
 
     After a run that was too slow, it starts where that one stopped.
     """

@@ -34,7 +34,7 @@ class Limits(NamedTuple):
     patience: int
     restarts: int
     tolerance: float  # the largest violation of a constraint that counts as none
-    stacked: bool  # whether independent points go to the caller together
+    stacked: bool  # True if independent points go to the caller together
     width: int  # the points that a round should hold
 
 
@@ -47,7 +47,11 @@ class Found(NamedTuple):
 
 
 class Search:
-    """Each turn is `verdict`, then `step`, then `settle`; a checkpoint holds the latest settled."""
+    """The search's state and its moves.
+
+    A loop calls `verdict`, `step` and `settle` in turn, and a checkpoint holds the latest settled
+    state.
+    """
 
     def __init__(
         self, function: Function, caller: Caller, opt: ZerothOrderOptimizer, limits: Limits
@@ -67,7 +71,7 @@ class Search:
         self.settle()
 
     def verdict(self) -> str:
-        """The reason to stop, if there is one. It may take a few queries to be sure."""
+        """Return the reason to stop, if there is one. It may take a few queries to be sure."""
         state, limits = self.state, self.limits
         due = 0 < 2 * limits.width * state.repeated_at < state.queries
         if due and not (self.tuned or state.noisy):
@@ -83,7 +87,7 @@ class Search:
         return ""
 
     def step(self) -> None:
-        """One of the optimizer, or one generation of CMA-ES."""
+        """Take one step of the optimizer, or one generation of CMA-ES."""
         state = self.state
         if searching := state.strategy is not None:
             self._generation()
@@ -106,17 +110,23 @@ class Search:
         self._settled, self._steps, self.ledger.calls = draft(self.state), len(self.history), []
 
     def rewind(self) -> None:
-        """Go back to that point. The calls made since then will be answered from the record."""
+        """Go back to the latest `settle`.
+
+        The calls made since then will be answered from the record.
+        """
         self.state = self.ledger.state = draft(self._settled)
         self.ledger.calls, self.ledger.recorded = [], self.ledger.calls + self.ledger.recorded
         self.handle.uncount_failed_steps()
 
     def has_begun(self) -> bool:
-        """Whether any call has been answered."""
+        """True if any call has been answered."""
         return bool(self._settled.queries or self.ledger.calls or self.ledger.recorded)
 
     def adopt(self, calls: list[tuple[Tensor, float, torch.dtype]], move: bool) -> None:
-        """After `rewind`: take in calls that no step asked for. `move` starts from the best."""
+        """After `rewind`, take in calls that no step asked for.
+
+        With `move`, start from the best of them.
+        """
         state = self.state
         for point, loss, dtype in calls:
             self.ledger.note((point, loss, dtype))
@@ -131,15 +141,15 @@ class Search:
         self._settled = draft(state)
 
     def violation(self) -> float:
-        """The largest of any constraint at the iterate."""
+        """Return the largest violation of any constraint at the iterate."""
         return 0.0
 
     def centre_value(self) -> Value | None:
-        """The function's whole value at the iterate, if that is more than a loss and is known."""
+        """Return the residuals and constraints at the iterate, if there are any known."""
         return None
 
     def answer(self, reason: str) -> Found:
-        """The best point that can be vouched for.
+        """Return the best point that can be vouched for.
 
         The lowest loss seen is luck in noise, so there the iterate is measured anew.
         """
@@ -159,7 +169,7 @@ class Search:
         return first if state.noisy else best
 
     def problem(self) -> dict[str, Any]:
-        """What a saved run must agree on to be resumed."""
+        """Return what a saved run must agree on to be resumed."""
         start, function = (self.start.tolist(), self.start.dtype), self.ledger.function
         own = {
             "x0": start,
@@ -171,7 +181,7 @@ class Search:
         return own | {name: kind for name, kind in kinds.items() if kind}
 
     def saved(self) -> dict[str, Any]:
-        """In tensors and plain values."""
+        """Return the search's state as tensors and plain values."""
         return {
             "state": to_plain(self._settled),
             "optimizer": self.opt.state_dict(),
@@ -213,7 +223,7 @@ class Search:
         return torch.tensor(losses, dtype=state.dtype)
 
     def _measured_last(self, reason: str) -> Found:
-        """The iterate, with the budget's last query, if the function may be called again."""
+        """Measure the iterate with the budget's last query, if the function may be called again."""
         found = Found(self.state.x, math.inf)
         if reason not in ("interrupted", "failed") and self._feasible(found.x):
             with suppress(BudgetSpent):
@@ -222,7 +232,10 @@ class Search:
         return found
 
     def _mean(self, x: Tensor, count: int, last: bool = False) -> Found:
-        """Of the finite losses among so many; infinity if x violates a constraint."""
+        """Measure x `count` times, and return the mean of the finite losses.
+
+        It is infinite if x violates a constraint.
+        """
         values = self.ledger.measure([x] * count, self.limits.budget - (not last))
         pairs = [self.ledger.function.summary(value) for value in values]
         finite = [pair for pair in pairs if math.isfinite(pair[0])] or [(math.nan, math.inf)]
@@ -231,7 +244,7 @@ class Search:
         return Found(x, self.sign * loss if feasible else math.inf, violation)
 
     def _meets(self, target: float) -> bool:
-        """Whether a point that seemed to meet the target does so when it is measured again."""
+        """True if a point that seemed to meet the target does so when it is measured again."""
         state, exact = self.state, not (self.tuned or self.state.noisy)
         x, seen = (state.best, state.best_loss) if exact else (state.x, state.loss)
         if not (seen <= target and self._feasible(x)):
@@ -263,7 +276,10 @@ class Search:
         log_hand_over("minimize", self.opt.algorithm, "cmaes", state.queries, reason)
 
     def _generation(self) -> None:
-        """When CMA-ES has finished, the optimizer starts from what it found."""
+        """Take one generation of CMA-ES.
+
+        Once that has finished, the optimizer starts from what it found.
+        """
         state, budget = self.state, self.limits.budget
         assert state.strategy is not None
         left = budget - state.queries - state.strategy.count

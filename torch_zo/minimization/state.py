@@ -35,22 +35,25 @@ class Result:
 
 @dataclass(eq=False, kw_only=True)
 class State:
-    """Losses here are negated when maximizing. Assign to fields; change nothing in place."""
+    """What a search remembers.
+
+    Losses are negated when maximizing. Assign to fields, and change nothing in place.
+    """
 
     x: Tensor  # the iterate
-    loss: float = math.nan  # of the latest step
+    loss: float = math.nan  # the loss of the latest step
     queries: int = 0
-    dtype: torch.dtype = torch.float64  # of the function's results
+    dtype: torch.dtype = torch.float64  # the dtype of the function's results
     first: Tensor  # the first feasible point that had a loss
     first_loss: float = math.inf
     best: Tensor  # the feasible point with the lowest loss
     best_loss: float = math.inf
-    noisy: bool = False  # whether either gave two different losses
+    noisy: bool = False  # True if `first` or `best` gave two different losses
     repeated_at: int = 0  # the queries when either was last measured again
-    settled_at: int = 0  # the queries when a step's loss last changed ...
-    settled_loss: float = math.inf  # ... and that loss
-    recalled: bool = omitted(False)  # whether the latest loss came from `best_loss`, with no call
-    algorithms: tuple[str, ...] = omitted(())  # that have taken a step
+    settled_at: int = 0  # the number of queries when a step's loss last changed
+    settled_loss: float = math.inf  # the loss after that change
+    recalled: bool = omitted(False)  # True if the latest loss came from `best_loss`, with no call
+    algorithms: tuple[str, ...] = omitted(())  # the algorithms that have taken a step
     unasked: Tensor | None = later()  # rows of a point and its loss, for the surrogate to learn
     # With constraints:
     best_violation: float = omitted(0.0)
@@ -60,12 +63,12 @@ class State:
     # For restarts:
     restarts: int = 0
     begun_at: int = 0  # the queries when the optimizer last started
-    champion: Tensor  # in noise, the best end of an earlier run ...
-    champion_loss: float = math.inf  # ... and its mean loss
-    converged: bool = True  # whether that run did, or was left for being slow
-    strategy: CMAES | None = later(key="evolution")  # while CMA-ES looks for another basin
+    champion: Tensor  # in noise, the best end point of an earlier run
+    champion_loss: float = math.inf  # the champion's mean loss
+    converged: bool = True  # True if that run converged, and False if it was left for being slow
+    strategy: CMAES | None = later(key="evolution")  # the search for another basin, while it runs
 
     @classmethod
     def at(cls, start: Tensor) -> "State":
-        """That of a new search."""
+        """Return the state of a new search."""
         return cls(x=start, first=start, best=start, champion=start)

@@ -17,7 +17,10 @@ _TOLERANCES = 10
 
 
 class VectorSearch(Search):
-    """A point counts as feasible while no constraint is violated by more than the tolerance."""
+    """The search for residuals or constraints.
+
+    A point is feasible while no constraint is violated by more than the tolerance.
+    """
 
     def violation(self) -> float:
         return 0.0 if (parts := self._at_centre()) is None else parts.violation()
@@ -28,7 +31,10 @@ class VectorSearch(Search):
         return self.sign * parts.objective, *parts[1:]
 
     def resume(self, saved: dict[str, Any]) -> None:
-        """Before format 4 this search had an optimizer class of its own, with fewer options."""
+        """Resume.
+
+        Before checkpoint format 4, this search had an optimizer class with fewer options.
+        """
         theirs, ours = (
             shared_part(each, "HARP") for each in (saved["optimizer"], self.opt.state_dict())
         )
@@ -37,7 +43,10 @@ class VectorSearch(Search):
         super().resume(saved)
 
     def answer(self, reason: str) -> Found:
-        """The iterate if it is feasible and about the lowest; else the best or closest point."""
+        """Return the iterate if it is feasible and about the lowest, or else the best point.
+
+        If no point was feasible, the best is the one with the least violation.
+        """
         state, ledger = self.state, self.ledger
         if reason == "target" or not ledger.function.constraints:
             return super().answer(reason)
@@ -61,7 +70,10 @@ class VectorSearch(Search):
         return None if ball is None else ball.parts()
 
     def step(self) -> None:
-        """CMA-ES knows no constraints, so with those a restart just draws a new start from it."""
+        """Take a step.
+
+        CMA-ES knows no constraints, so with those a restart just draws a new start from it.
+        """
         strategy = self.state.strategy
         if strategy is not None and self.ledger.function.constraints:
             self._start_from(self._confined(strategy.points()[0]))

@@ -11,18 +11,18 @@ from ..directions import noise
 from . import clipping
 from .kinds import Layer
 
-# Entries to sample for a typical size.
+# Chosen: the entries to sample for a typical size.
 _SAMPLED = 4096
 
 
 class Pooling(NamedTuple):
-    """How to read one layer's tensors.
+    """Where one layer's rows lie in its tensors, and how each row's tokens are pooled.
 
     `first` and `last` are the shares of a row's error that lie on those tokens. If the rest is
     `uneven` along the row, a mean over the tokens would be biased, so each gets a random sign.
     """
 
-    rows_second: bool = False  # as in (tokens, rows, width), or that flattened
+    rows_second: bool = False  # True for the layout (tokens, rows, width), flattened or not
     first: float = 0.0
     last: float = 0.0
     uneven: bool = False
@@ -30,30 +30,30 @@ class Pooling(NamedTuple):
 
 @dataclass(eq=False)
 class Call:
-    """Tensors are seen as a grid of (rows, positions, channels)."""
+    """One call of a layer. Its tensors are seen as a grid of (rows, positions, channels)."""
 
     layer: Layer
-    shape: tuple[int, ...]  # of the output, without its channels
+    shape: tuple[int, ...]  # the output's shape, without its channels
     mask: Tensor | None  # (rows, tokens), true except on padding, if the model was given one
     key: int
     size: float  # a typical entry of the output, or of the input if that is larger
-    resolution: float  # of the output's dtype
-    inputs: Tensor | None = None  # as the layer got them, or ...
-    pooled: Tensor | None = None  # ... one vector of features a row
+    resolution: float  # the machine epsilon of the output's dtype
+    inputs: Tensor | None = None  # the inputs as the layer got them, unless they are pooled
+    pooled: Tensor | None = None  # one vector of features for each row
 
     @property
     def count(self) -> int:
-        """Rows times positions."""
+        """The number of rows times positions."""
         return math.prod(self.shape)
 
     def rows(self, pooling: Pooling) -> int | None:
-        """Its number of rows; None for a matrix that may hold several tokens of each."""
+        """Return the call's number of rows, or None if its matrix may hold flattened tokens."""
         if len(self.shape) > 1:
             return self.shape[pooling.rows_second and not self.layer.channels_first]
         return len(self.mask) if self.mask is not None and self.mask.numel() == self.count else None
 
     def grid(self, x: Tensor, rows: int, pooling: Pooling) -> Tensor:
-        """A linear layer's input."""
+        """View a linear layer's input as (rows, positions, channels)."""
         if not pooling.rows_second:
             return x.reshape(rows, -1, x.shape[-1])
         if len(self.shape) > 1:
@@ -61,7 +61,7 @@ class Call:
         return x.reshape(-1, rows, x.shape[-1]).transpose(0, 1)
 
     def shifted(self, y: Tensor, shift: Tensor, pooling: Pooling) -> Tensor:
-        """The output plus a grid, which may have one position for all."""
+        """Return the output plus a grid, which may have one position for all."""
         rows, shift = len(shift), shift.to(y.device)
         if self.layer.channels_first:
             shift = (shift * self.signs(rows, shift).unsqueeze(-1)).mT.reshape(y.shape)
@@ -76,24 +76,24 @@ class Call:
         return moved.transpose(0, 1).reshape(y.shape)
 
     def signs(self, rows: int, like: Tensor) -> Tensor:
-        """A random sign for each position. With them, pooling has no bias."""
+        """Return a random sign for each position. With these, pooling has no bias."""
         return noise.values(self.key, 0, self.count, None, like.device).view(rows, -1).to(like)
 
     def present(self, rows: int, device: torch.device) -> Tensor:
-        """1 for each token that is not padding."""
+        """Return 1 for each token that is not padding, and 0 for the others."""
         shape = rows, self.count // rows
         if self.mask is None or self.mask.shape != shape:
             return torch.ones(shape, device=device)
         return self.mask.to(device).float()
 
     def ends(self, rows: int, device: torch.device) -> tuple[Tensor, Tensor]:
-        """1 for each row's first token, and 1 for its last."""
+        """Return two masks: of each row's first token, and of its last."""
         present = self.present(rows, device)
         seen = present.cumsum(1)
         return present * (seen == 1), present * (seen == seen[:, -1:])
 
     def shares(self, rows: int, pooling: Pooling, device: torch.device) -> Tensor:
-        """Each token's weight in its row's features."""
+        """Return each token's weight in its row's features."""
         present = self.present(rows, device)
         if pooling.uneven:
             return present * self.signs(rows, present)
@@ -104,7 +104,7 @@ class Call:
         return even * present + pooling.first * first + pooling.last * last
 
     def pool(self, x: Tensor, rows: int, pooling: Pooling) -> tuple[Tensor, Tensor]:
-        """For each row, a weighted sum of its positions' inputs, and the sum of those weights."""
+        """Return each row's weighted sum of its positions' inputs, and the sum of those weights."""
         like = x.new_empty(0, dtype=torch.promote_types(x.dtype, torch.float32))
         if self.layer.channels_first:
             weights = self.signs(rows, like)
@@ -116,7 +116,7 @@ class Call:
 
 
 def typical_size(x: Tensor, y: Tensor) -> float:
-    """The output's scale, by a median, which ignores a transformer's few huge channels.
+    """Return the output's scale, by a median, which ignores a transformer's few huge channels.
 
     A layer that starts at zero has none, so it takes the scale of its input.
     """

@@ -11,7 +11,10 @@ _HEAVY, _WILD = 100.0, 10.0
 
 
 def under_ceiling(sizes: Tensor, ceiling: float) -> tuple[Tensor, float]:
-    """Factors of at most 1 that clip the sizes, and the next ceiling. Zero stands for none yet."""
+    """Return factors of at most 1 that clip the sizes, and the next ceiling.
+
+    A ceiling of zero stands for none yet.
+    """
     most = max(_GROWTH * ceiling, _HEAVY * _median(sizes))
     if not most:
         return sizes.new_ones(sizes.shape), 0.0
@@ -19,23 +22,23 @@ def under_ceiling(sizes: Tensor, ceiling: float) -> tuple[Tensor, float]:
 
 
 def scale(typical: float, ceiling: float) -> float:
-    """The size to divide steps by: the typical one, unless the largest would then overshoot."""
+    """Return the size to divide steps by: the typical one, unless the largest would overshoot."""
     return max(typical, ceiling / _GROWTH)
 
 
 def tamed(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The rows with wild ones scaled down, and the factor of each."""
+    """Return the rows with wild ones scaled down, and the factor of each."""
     sizes = rows.abs().amax(1)  # A norm could overflow.
     factors = (_WILD * _median(sizes) / sizes).nan_to_num(1.0).clamp(max=1)
     return rows * factors.unsqueeze(1), factors
 
 
 def winsorized(values: Tensor) -> Tensor:
-    """With the magnitude of each limited as that of a loss is."""
+    """Clip each value's magnitude, as that of a loss is clipped."""
     most = _HEAVY * _median(values.abs())
     return values.clamp(-most, most)
 
 
 def _median(sizes: Tensor) -> float:
-    """Of those that are not zero."""
+    """Return the median of the sizes that are not zero."""
     return float(sizes[sizes > 0].median()) if sizes.any() else 0.0

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+# Published: the label that torch's own cross-entropy ignores.
 IGNORED = -100
-# Logits to copy at a time. Over a vocabulary, a copy of all would outweigh the activations.
+# Chosen: the logits to copy at a time. Over a vocabulary, all would outweigh the activations.
 CHUNK = 1 << 19
 
 
@@ -28,7 +29,7 @@ _listener: ContextVar[Callable[[Scored], None] | None] = ContextVar("listener", 
 
 
 def cross_entropy(logits: Tensor, labels: Tensor, weights: Tensor | float | None = None) -> Tensor:
-    """A loss for each row or token, shaped like `labels`, in at least float32.
+    """Return a loss for each row or token, shaped like `labels`, in at least float32.
 
     A `LayerHARP` closure that returns it, or several joined in order, gets guided steps: one
     forward pass an update. Anywhere else it is an ordinary loss, and can be backpropagated.
@@ -53,7 +54,10 @@ def cross_entropy(logits: Tensor, labels: Tensor, weights: Tensor | float | None
 
 
 def log_probabilities(logits: Tensor, labels: Tensor) -> Tensor:
-    """Of the labels, or zero where one is ignored. No listener hears of it."""
+    """Return the labels' log-probabilities, or zero where one is ignored.
+
+    No listener hears of it.
+    """
     return -_unweighted(logits, labels, torch.promote_types(logits.dtype, torch.float32))
 
 

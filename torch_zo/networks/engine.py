@@ -37,7 +37,10 @@ class NetworkState:
 
 
 class NetworkEngine(Engine[LayerOptions, NetworkState]):
-    """Probes shift the layers' outputs, so only the update itself writes to the weights."""
+    """The engine "layers".
+
+    Probes shift the layers' outputs, so only the update writes to the weights.
+    """
 
     algorithm = NodePerturbation.name
     space: ProductSpace
@@ -55,7 +58,10 @@ class NetworkEngine(Engine[LayerOptions, NetworkState]):
         self._probing = NodePerturbation(self.network, self.space)
 
     def make_space(self, setup: Setup[LayerOptions]) -> ProductSpace:
-        """If the choice of layers was left open, guided steps may tune some outside the groups."""
+        """Build the space.
+
+        If the choice of layers was left open, guided steps may tune some outside the groups.
+        """
         assert setup.model is not None
         spares: list[Tensor] = []
         if setup.model.open and len(setup.groups) == 1 and not setup.groups[0]["bounds"]:

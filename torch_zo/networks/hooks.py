@@ -52,7 +52,7 @@ class Padding:
 
 
 def replace_method(stack: ExitStack, owner: Any, name: str, method: Callable[..., Any]) -> None:
-    """Until `stack` closes. A module's hooks still run."""
+    """Replace a method until `stack` closes. A module's hooks still run."""
     if name in vars(owner):
         stack.callback(vars(owner).__setitem__, name, vars(owner)[name])
     else:
@@ -61,7 +61,7 @@ def replace_method(stack: ExitStack, owner: Any, name: str, method: Callable[...
 
 
 def is_dora(module: nn.Module) -> bool:
-    """Whether it is peft's module for the magnitudes of a linear layer."""
+    """True if it is peft's module for the magnitudes of a linear layer."""
     return type(module).__name__ == "DoraLinearLayer"
 
 

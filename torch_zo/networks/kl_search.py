@@ -30,7 +30,7 @@ from .update import RuleState, Update, products_of
 
 # Chosen: a trial within this factor of the right length is corrected, and not repeated.
 _NEAR = 2.0
-# Chosen: one trial changes the length by at most this factor, and a step makes at most so many.
+# Chosen: the largest factor by which one trial changes the length, and the most trials in a step.
 _FARTHEST, _MOST_TRIALS = 10.0, 8
 # Chosen: the square law holds if a trial at a quarter of the length has a sixteenth of the
 # divergence, within a factor of 2. Rounding then makes up less than 7% of it.
@@ -40,26 +40,26 @@ _LONG = 0.25
 
 
 class Policy(ABC):
-    """The closure of a step."""
+    """The closure of a step on rewards."""
 
-    divergence = 0.0  # of the step that was planned
-    coarse = False  # whether the model computes in less than float32
+    divergence = 0.0  # the KL divergence of the step that was planned
+    coarse = False  # True if the model computes in less than float32
 
     @abstractmethod
     def __call__(self) -> Tensor:
-        """The weighted losses. The first call is at the weights that drew the samples."""
+        """Return the weighted losses. The first call is at the weights that drew the samples."""
 
     @abstractmethod
     def target(self) -> float:
-        """The divergence to aim for, in nats a token. All ranks must give the same."""
+        """Return the divergence to aim for, in nats a token. All ranks must give the same."""
 
     @abstractmethod
     def divergences(self) -> Tensor:
-        """At some of the sampled positions, the KL divergence from the first call's policy."""
+        """Return the KL divergence from the first call's policy, at some sampled positions."""
 
     @abstractmethod
     def before_changing(self, params: list[Tensor]) -> None:
-        """The step is about to write to these."""
+        """Take note that the step is about to write to these parameters."""
 
 
 class KLSearch:
@@ -90,7 +90,10 @@ class KLSearch:
 def _search(
     trial: Callable[[float], float], length: float, target: float, coarse: bool
 ) -> tuple[float, float]:
-    """The length, and its divergence."""
+    """Search for the length whose divergence is `target`.
+
+    Returns that length, and its divergence.
+    """
     short, long, found = 0.0, math.inf, 0.0
     for _ in range(_MOST_TRIALS):
         divergence = trial(length)
@@ -116,7 +119,7 @@ def _search(
 def _beyond_rounding(
     trial: Callable[[float], float], length: float, found: list[float], target: float
 ) -> tuple[float, float]:
-    """The same, where the divergences `found` at a shorter trial and at `length` broke the law.
+    """Search on, after the divergences `found` at two lengths have broken the square law.
 
     Rounding cancels in the difference of two trials, so any two that differ clearly give a length.
     """
@@ -138,6 +141,6 @@ def _obey_law(shorter: float, longer: float) -> bool:
 
 
 def _divergence(probe: RowProber, policy: Policy) -> float:
-    """One query."""
+    """Measure the mean divergence, for one query."""
     probe.queries += 1
     return float(probe.gather(policy.divergences).mean().nan_to_num(math.inf, math.inf).clamp(0))

@@ -8,8 +8,8 @@ from torch import nn
 from .hooks import is_dora
 from .kinds import Layer
 
-# The share of the model's bytes that the outputs of skipped modules may take, the same for the
-# layers' inputs in a guided step, and the least of either.
+# Chosen: the share of the model's bytes that the outputs of skipped modules may take, the same for
+# the layers' inputs in a guided step, and the least of either.
 _SHORTCUT_SHARE, _INPUTS_SHARE, _LEAST_BYTES = 0.06, 0.07, 1 << 22
 
 
@@ -38,11 +38,11 @@ class Network:
         self.capacity = max(int(_SHORTCUT_SHARE * self._bytes), _LEAST_BYTES)
 
     def adapted(self, layer: Layer) -> nn.Module:
-        """The module whose output is the layer's, plus that of any adapters that peft gave it."""
+        """Return the module whose output is the layer's, plus that of its peft adapters."""
         return self._wrappers.get(layer.module, layer.module)
 
     def positions(self, features: int) -> int:
-        """How many positions a guided step may keep, of so many 16-bit features each."""
+        """Return the most positions that a guided step may keep, at `features` numbers each."""
         return max(int(max(_INPUTS_SHARE * self._bytes, _LEAST_BYTES)) // (2 * features or 1), 1)
 
 

@@ -23,7 +23,7 @@ class Layered(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class LayerOptions(Options):
-    """Of LayerHARP. `layers` names those picked at construction."""
+    """The options of LayerHARP. `layers` names those picked at construction."""
 
     layers: tuple[str, ...] = keyword((), lambda name, names: tuple(names))
 

@@ -13,7 +13,7 @@ Choice = Iterable[str | nn.Module] | str | nn.Module | None
 
 # Chosen: the most outputs to probe in all. The queries needed to find δ grow in proportion.
 _OUTPUTS = 1280
-# Chosen: the fewest layers, however wide. On MiniLM three end 4 points of accuracy above one.
+# Chosen: the fewest layers, however wide. The head alone can only reweigh fixed features.
 _FEWEST = 3
 # Chosen: the same for LoRA adapters, each of which reads only a few features.
 _FEWEST_ADAPTERS = 6
@@ -23,7 +23,7 @@ _ADAPTER = re.compile(r"(^|\.)lora_[AB](?=\.|$)")
 
 
 def pick_layers(model: nn.Module, found: Found, choice: Choice) -> list[Layer]:
-    """The layers that `choice` names or holds, or else the best, in the model's order."""
+    """Return the layers that `choice` names or holds, or else the best, in the model's order."""
     if choice is None:
         picked = _best(list(found.tunable.values()))
     else:
@@ -40,7 +40,7 @@ def pick_layers(model: nn.Module, found: Found, choice: Choice) -> list[Layer]:
 def as_saved(
     found: Found, ours: Collection[str], theirs: Sequence[str], count: int, any_layer: bool
 ) -> list[Tensor] | None:
-    """The `count` parameters of a checkpoint's layers, if it may stand for our own choice.
+    """Return the `count` parameters of a checkpoint's layers, if it may stand for our own choice.
 
     It may if that choice was left open. Checkpoints of formats 1 and 2 may also hold only the own
     weights and biases of the primary layers among those that were chosen.
@@ -55,7 +55,7 @@ def as_saved(
 
 
 def parameters(layers: Iterable[Layer]) -> list[Tensor]:
-    """In order, and each once."""
+    """List the layers' parameters in order, and each once."""
     return list(dict.fromkeys(p for layer in layers for p in layer.params))
 
 
@@ -83,7 +83,7 @@ def _plain(layers: dict[str, Layer]) -> dict[str, Layer]:
 
 
 def _best(layers: list[Layer]) -> set[str]:
-    """The head, then the layers that read the most features, the later first; then other kinds.
+    """Rank the layers: the head, then by input features with later ones first, then others.
 
     One measured error teaches a layer about all its features at once, and a later layer's error
     varies less between rows and is cheaper to probe.
@@ -110,18 +110,18 @@ def _best(layers: list[Layer]) -> set[str]:
 
 
 def _is_head(last: list[Layer], layers: list[Layer]) -> bool:
-    """Whether the last layer narrows, and is not merely the end of the last of many blocks."""
+    """True if the last layer narrows, and is not merely the end of the last of many blocks."""
     alike = [layer for layer in layers if family(layer) == family(last[0])]
     return len(last) == len(alike) == 1 and last[0].width < last[0].fan_in
 
 
 def family(layer: Layer) -> tuple[str, int]:
-    """Equal for layers that have the same place in different blocks of a stack."""
+    """Return a key that is equal for layers at the same place in different blocks."""
     return re.sub(r"(^|\.)\d+\.", r"\1*.", layer.name), layer.width
 
 
 def _held(model: nn.Module, item: str | nn.Module, found: Found) -> dict[str, Layer]:
-    """The layer that a name or a module stands for, or those in it."""
+    """Return the layer that a name or a module stands for, or those in it."""
     if isinstance(item, str) and item in found.tunable and not found.tunable[item].primary:
         return {item: found.tunable[item]}  # A projection of nn.MultiheadAttention is no module.
     modules = dict(model.named_modules(remove_duplicate=False))

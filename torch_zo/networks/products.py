@@ -13,7 +13,7 @@ from ..core.perturb.streamed import StreamedSpace, Write
 from ..directions import noise
 from .substitution import substituted
 
-# Elements of a weight to update at a time.
+# Chosen: the elements of a weight to update at a time.
 _CHUNK = 1 << 16
 
 
@@ -30,12 +30,12 @@ class Product(NamedTuple):
     factor: float = 1.0
 
     def times(self, factor: float) -> "Product":
-        """The same change, scaled."""
+        """Return the same change, scaled."""
         return self._replace(factor=self.factor * factor)
 
 
 class ProductSpace(StreamedSpace):
-    """A streamed space that can also plan such an update.
+    """A streamed space that can also plan an update made of `Product`s.
 
     It may also update `spares`, which are in no group and follow the first.
     """
@@ -50,12 +50,12 @@ class ProductSpace(StreamedSpace):
         return set(self._numbers)
 
     def owner(self, p: Tensor) -> int:
-        """The number of the group whose settings apply to a parameter."""
+        """Return the number of the group whose settings apply to a parameter."""
         number = self._numbers[p]
         return self.owners[number] if number < len(self.owners) else 0
 
     def plan(self, products: list[Product]) -> None:
-        """Plan to add all of these."""
+        """Plan to add all these products to their parameters."""
         if products:
             self._plan([self._addition(each) for each in self.effective(products)])
 
@@ -79,7 +79,7 @@ class ProductSpace(StreamedSpace):
         return [each for each in products if each.left.any() and each.right.any()]
 
     def _addition(self, product: Product) -> Write:
-        """With its memory allocated."""
+        """Return the write that adds this product, with its memory allocated."""
         p, left, right, groups, factor = product
         wide = torch.promote_types(p.dtype, torch.float32)
         names = ("product", "wide", *ROUNDING_SCRATCH) if p.dtype != wide else ("product",)

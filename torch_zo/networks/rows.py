@@ -16,21 +16,24 @@ from .network import Network
 
 
 class RowProber(Prober):
-    """What guided steps and node perturbation share."""
+    """Calls a closure that returns a loss for each row or token. Both estimators use it."""
 
     network: Network
-    classes = 0  # of the latest `cross_entropy`
-    _scored = False  # whether the latest call returned what `cross_entropy` gave
+    classes = 0  # the number of classes in the latest `cross_entropy`
+    _scored = False  # True if the latest call returned what `cross_entropy` gave
     _weight = 0.0  # the sum of the sizes of that call's weights, over the labels that count
     _level: float | None = None
 
     @property
     def level(self) -> float:
-        """A cross-entropy's is the mean over the labels that count, by their weights."""
+        """The loss. For a cross-entropy it is the weighted mean over the labels that count."""
         return self.loss if self._level is None else self._level
 
     def attach(self, network: Network) -> None:
-        """Call this first. Running statistics then move once, in the step's first pass."""
+        """Set the network, before any call.
+
+        Its running statistics then move once, in the step's first pass.
+        """
         self.network, self.rank = network, self.ranks.rank if self.ranks else 0
         if training := [norm for norm in network.norms if norm.training]:
             assert callable(self.closure)
@@ -39,7 +42,10 @@ class RowProber(Prober):
     def row_losses(
         self, stack: ExitStack, listener: Callable[[Scored], None] | None = None
     ) -> Tensor:
-        """One call on this rank, within `stack`. `listener` hears of each `cross_entropy`."""
+        """Call the closure on this rank, within `stack`.
+
+        `listener` hears of each `cross_entropy`.
+        """
         heard: list[Tensor] = []
         self._weight = 0.0
 
@@ -63,7 +69,10 @@ class RowProber(Prober):
         return self.sign * losses.to(self.space.device).double()
 
     def mean_loss(self, run: Callable[[], Tensor]) -> float:
-        """The mean over all ranks of the losses that `run` measures. A step's first is clean."""
+        """Return the mean over all ranks of the losses that `run` measures.
+
+        A step's first is clean.
+        """
 
         def sums() -> Tensor:
             losses = run()
@@ -78,27 +87,30 @@ class RowProber(Prober):
         return loss
 
     def returns_cross_entropy(self) -> bool:
-        """Whether the latest call returned just what `cross_entropy` gave, on every rank."""
+        """True if the latest call returned just what `cross_entropy` gave, on every rank."""
         return not any(self.total([float(not self._scored)]))
 
     def total(self, numbers: list[float]) -> list[float]:
-        """Elementwise sums over the ranks."""
+        """Return elementwise sums over the ranks."""
         return self.ranks.total(numbers) if self.ranks else numbers
 
     def mean(self, numbers: list[float]) -> list[float]:
-        """Elementwise means over the ranks."""
+        """Return elementwise means over the ranks."""
         *sums, ranks = self.total([*numbers, 1.0])
         return [each / ranks for each in sums]
 
     def gather(self, measure: Callable[[], Tensor]) -> Tensor:
-        """The rows that `measure` returns on each rank, in the order of the ranks."""
+        """Return the rows that `measure` returns on each rank, in the order of the ranks."""
         self.measuring = True
         rows = self.ranks.gather(measure) if self.ranks else measure()
         self.measuring = False
         return rows
 
     def gather_rows(self, rows: Tensor | None) -> Tensor:
-        """A matrix or vector from each rank that has one. It keeps its dtype on a single rank."""
+        """Concatenate a matrix or vector from each rank that has one.
+
+        It keeps its dtype on a single rank.
+        """
         if self.ranks is None:
             return self.space.zeros(0, 0) if rows is None else rows.to(self.space.device)
         rows = None if rows is None else rows.unsqueeze(1) if rows.ndim == 1 else rows

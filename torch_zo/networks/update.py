@@ -18,7 +18,7 @@ class LayerUpdate(NamedTuple):
     layer: Layer
     left: Tensor
     right: Tensor
-    rate: float  # the calibrated one, which a given lr replaces
+    rate: float  # the calibrated rate, which a given lr replaces
     longest: float = math.inf  # the limit on either rate
     unit: float = 1.0
 
@@ -30,7 +30,8 @@ Update = list[LayerUpdate]
 class RuleState:
     """What a step rule remembers."""
 
-    length: float = omitted(1.0)  # of the latest step, as a multiple of the estimator's proposal
+    # The latest step's length, as a multiple of the estimator's proposal.
+    length: float = omitted(1.0)
 
 
 class StepRule(Protocol):

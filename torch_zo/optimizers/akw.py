@@ -10,7 +10,9 @@ from ..papers.kiefer_wolfowitz.optimizer import PAPER_DECAY, KieferWolfowitz
 
 
 class AKW(KieferWolfowitz):
-    """Chen, Lai, Li and Zhang, "Online Statistical Inference for Stochastic Optimization via
+    """Averaged Kiefer-Wolfowitz, which gives confidence intervals for the minimizer.
+
+    See Chen, Lai, Li and Zhang, "Online Statistical Inference for Stochastic Optimization via
     Gradient-free Kiefer-Wolfowitz Methods".
 
     θₙ = θₙ₋₁ − η₀n^−α · ĝ, with one-sided differences of size h₀n^−γ on one sample (10). The

@@ -67,7 +67,7 @@ class CubicNewton(SecondOrder):
         super().__init__(params, lr, eps, own, given)
 
     def random_iterate(self) -> list[Tensor]:
-        """One of the iterates so far, picked uniformly: one tensor for each parameter."""
+        """Return one of the iterates so far, picked uniformly, as one tensor for each parameter."""
         runner = self._runner_to_read()
         assert isinstance(runner.engine, CubicRecursion)
         return self._as_parameters(runner.engine.random_iterate(runner.state))

@@ -42,5 +42,5 @@ class KWNewton(KieferWolfowitz):
         super().__init__(params, lr, eps, {"eigenvalue_ceiling": eigenvalue_ceiling}, options)
 
     def hessian(self) -> Hessian:
-        """The current estimate of the loss's Hessian, before clipping."""
+        """Return the current estimate of the loss's Hessian, before clipping."""
         return self._hessian()

@@ -18,7 +18,7 @@ from ..networks.picking import Choice, as_saved, parameters, pick_layers, report
 
 
 class LayerHARP(ZerothOrderOptimizer):
-    """Tunes a network's layers from forward passes alone. See docs/layers.md.
+    """Tunes a network's layers from forward passes alone. See docs/networks.md.
 
     A layer's gradient is Σ δaᵀ, and one pass reads its input a. The closure returns one loss for
     each row, or a matrix of one for each token, and decides how the output error δ is found:
@@ -69,7 +69,7 @@ class LayerHARP(ZerothOrderOptimizer):
                 "any. Pass and call model.module; for several GPUs, see docs/distributed.md."
             )
         if unknown := sorted(options.keys() - Layered.__annotations__.keys()):
-            raise TypeError(f"LayerHARP takes no keyword {unknown[0]!r}; see docs/layers.md.")
+            raise TypeError(f"LayerHARP takes no keyword {unknown[0]!r}; see docs/networks.md.")
         found, self._model, self._any_layer = find_layers(model), model, layers is None
         picked = pick_layers(model, found, layers)
         own, shared = (
@@ -118,7 +118,7 @@ class LayerHARP(ZerothOrderOptimizer):
         return runner.engine.tuned(runner.state)
 
     def factors(self) -> dict[str, tuple[Hessian, Hessian]]:
-        """For each layer (G, A), whose Kronecker product estimates the Hessian of [weight, bias].
+        """Return each layer's (G, A), where G ⊗ A estimates the Hessian of [weight, bias].
 
         G is the curvature along its outputs, and A the second moment of its inputs and a 1.
         """

@@ -8,6 +8,7 @@ import torch_zo as zo
 from tests.helpers import F64
 from tests.networks.guided.conftest import assert_follows_autograd
 from torch_zo.networks import factors, network
+from torch_zo.networks.guided import gradient
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ROWS, TOKENS, WIDTH, CLASSES = 6, 5, 8, 20

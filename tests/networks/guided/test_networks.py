@@ -197,7 +197,7 @@ def log():
 
 
 @seeds(3)
-def test_with_no_link_it_probes_and_says_why(seed, log):
+def test_with_no_layer_to_guide_it_probes_and_says_why(seed, log):
     torch.manual_seed(seed)
     model = Mixed()
     opt, held_out = zo.LayerHARP(model), losses(model)
@@ -215,7 +215,7 @@ def test_over_a_vocabulary_that_is_a_warning():
     assert len(caught) == 1
 
 
-def test_a_link_that_breaks_is_noticed_by_the_checks():
+def test_a_jacobian_that_breaks_is_noticed_by_the_checks():
     model = Mixed()
     opt, model.rotates = zo.LayerHARP(model), False
     opt.step(losses(model))
@@ -236,7 +236,7 @@ def test_any_other_closure_is_probed_and_the_two_can_alternate():
 
 
 @seeds(3)
-def test_a_plateau_hands_over_to_the_layers_that_no_link_reaches(seed, log):
+def test_a_plateau_hands_over_to_the_layers_that_no_error_reaches(seed, log):
     torch.manual_seed(seed)
     model = Mixed()
     model.head.bias.requires_grad_()

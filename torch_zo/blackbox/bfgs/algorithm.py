@@ -34,7 +34,7 @@ class BFGSState:
 
 
 class BFGS(Algorithm[BFGSState]):
-    """Every query lies inside the bounds."""
+    """BFGS as an `Algorithm`. Every query lies inside the bounds."""
 
     name, keeps_hessian = "bfgs", True
 
@@ -82,7 +82,10 @@ def prepared(sampler: Sampler) -> Iterate | None:
 
 
 def _go_on(sampler: Sampler, iterate: Iterate) -> None:
-    """A later step. A failure calls for central differences first, and then for a new start."""
+    """Take a later step.
+
+    A failure calls for central differences first, and then for a new start.
+    """
     afresh = iterate.converged or (iterate.failed and iterate.central)
     if afresh or iterate.failed:
         differences.measure_error(sampler, iterate)
@@ -147,7 +150,7 @@ def _line_search(sampler: Sampler, iterate: Iterate, move: Tensor, slope: float)
 
 
 def _finds_bounds(sampler: Sampler, iterate: Iterate, target: Tensor, ceiling: float) -> bool:
-    """Whether bounds explain why `target` is undefined. Any other edge is left to CMA-ES."""
+    """True if bounds explain why `target` is undefined. Any other edge is left to CMA-ES."""
     if not hidden_constraints.locate(sampler, iterate, target, ceiling):
         return False
     points, losses = local.measure(sampler, iterate, target[None])

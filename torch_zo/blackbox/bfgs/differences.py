@@ -51,7 +51,7 @@ def measure_error(sampler: Sampler, iterate: Iterate) -> bool:
 
 
 def design(sampler: Sampler, iterate: Iterate) -> tuple[Tensor, Tensor]:
-    """The gradient and the second derivatives, which are zero where the error hides them.
+    """Return the gradient and the second derivatives, which are zero where the error hides them.
 
     An element may start small by chance. If it shows no curvature, its size grows to the others'.
     """
@@ -71,7 +71,7 @@ def design(sampler: Sampler, iterate: Iterate) -> tuple[Tensor, Tensor]:
 
 
 def gradient(sampler: Sampler, iterate: Iterate) -> Tensor:
-    """By forward differences, or central ones if those have failed."""
+    """Measure the gradient by forward differences, or by central ones if those have failed."""
     least = sampler.space.resolution**_LEAST_POWER * iterate.scales()
     widest, best = _widest(iterate), 2 * (_error(iterate) / iterate.diagonal).sqrt()
     steps, every = best.clamp(least, widest), torch.ones_like(least, dtype=torch.bool)
@@ -94,7 +94,7 @@ def _widest(iterate: Iterate) -> Tensor:
 
 
 def _inward(iterate: Iterate, steps: Tensor, count: int) -> Tensor:
-    """These steps, reversed where so many of them would cross a bound."""
+    """Reverse each step of which `count` in a row would cross a bound."""
     ends = iterate.centre + count * steps
     return steps.where(ends == ends.clamp(iterate.low, iterate.high), -steps)
 
@@ -102,7 +102,10 @@ def _inward(iterate: Iterate, steps: Tensor, count: int) -> Tensor:
 def _parabolas(
     sampler: Sampler, iterate: Iterate, steps: Tensor, which: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """First and second derivatives along `which` elements. By a bound, both steps lead away."""
+    """Measure first and second derivatives along `which` elements.
+
+    Beside a bound, both steps lead away from it.
+    """
     first, second = _inward(iterate, steps, 1), _inward(iterate, -steps, 1)
     steps = torch.stack([first, second.where(second != first, 2 * second)])
     (a, b), secants = _secants(sampler, iterate, steps, which)
@@ -114,7 +117,10 @@ def _parabolas(
 def _secants(
     sampler: Sampler, iterate: Iterate, steps: Tensor, which: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For each row of steps along `which` elements: the steps as rounded, and their slopes."""
+    """Measure rows of steps along `which` elements.
+
+    Returns the steps as rounded, and their slopes.
+    """
     offsets = steps.diag_embed()[:, which].flatten(0, 1)
     points, losses = measure(sampler, iterate, iterate.centre + offsets)
     taken = (points - iterate.centre).sum(1).view(len(steps), -1)

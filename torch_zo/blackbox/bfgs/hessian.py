@@ -16,7 +16,7 @@ _LOG_CHANCE = math.log(10)
 
 
 def remember(iterate: Iterate, gradient: Tensor) -> None:
-    """Take in the gradient at the centre."""
+    """Store the gradient at the centre, and the secant pair that it completes."""
     move, change = iterate.centre - iterate.base, gradient - iterate.gradient
     if move @ change > _LEAST_COSINE * (move.abs() @ change.abs()):
         iterate.moves = torch.cat([iterate.moves, move[None]])[-_MEMORY:]
@@ -25,14 +25,14 @@ def remember(iterate: Iterate, gradient: Tensor) -> None:
 
 
 def completed(curvatures: Tensor, gradient: Tensor, scales: Tensor) -> Tensor:
-    """Elements whose curvature is unknown get a typical one, for their scale."""
+    """Give each element whose curvature is unknown a typical one for its scale."""
     known, relative = curvatures > 0, curvatures * scales.square()
     typical = relative[known].median() if known.any() else (gradient * scales).norm()
     return curvatures.where(known, (float(typical) or 1.0) / scales.square())
 
 
 def estimate(iterate: Iterate) -> Tensor:
-    """B. Its first diagonal is scaled to the latest pair, after Oren and Luenberger."""
+    """Build B. Its first diagonal is scaled to the latest pair, after Oren and Luenberger."""
     diagonal = _first_diagonal(iterate)
     if len(iterate.moves):
         move, change = iterate.moves[-1], iterate.changes[-1]
@@ -47,12 +47,12 @@ def estimate(iterate: Iterate) -> Tensor:
 
 
 def _first_diagonal(iterate: Iterate) -> Tensor:
-    """The measured curvatures if they explain the pairs better, else only their large contrasts."""
+    """Return the measured curvatures if they fit the pairs, or else only their large contrasts."""
     measured, median = iterate.curvatures, iterate.curvatures.median()
     damped = median * torch.nn.functional.softshrink((measured / median).log(), _LOG_CHANCE).exp()
 
     def misfit(diagonal: Tensor) -> float:
-        """The angles between each change y and diagonal·s, less a term common to all diagonals."""
+        """Measure the angles between each change y and diagonal·s, up to a common term."""
         squares = (iterate.moves.square() @ diagonal) * (iterate.changes.square() @ (1 / diagonal))
         return float(squares.log().sum())
 

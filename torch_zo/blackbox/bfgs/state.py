@@ -12,18 +12,18 @@ from ..local import LocalSearch
 class Iterate(LocalSearch):
     """The centre, and what is known of the curvature on the way there."""
 
-    error: float  # of a loss, from rounding or a solver's tolerance, as a share of its size
+    error: float  # the relative error of a loss, from rounding or a solver's tolerance
     curvatures: Tensor  # the second derivative along each element, from the latest design
-    base: Tensor  # where the latest gradient was measured ...
-    gradient: Tensor  # ... and that gradient
-    moves: Tensor  # between such points, as rows, oldest first ...
-    changes: Tensor  # ... and the changes of the gradient
-    diagonal: Tensor  # of B
-    central: bool = False  # whether forward differences have become too inexact
-    failed: bool = False  # whether the latest line search found no lower point
+    base: Tensor  # the point where the latest gradient was measured
+    gradient: Tensor  # the gradient at `base`
+    moves: Tensor  # the steps between such points, as rows, oldest first
+    changes: Tensor  # the change of the gradient over each move
+    diagonal: Tensor  # the diagonal of the Hessian approximation B
+    central: bool = False  # True if forward differences have become too inexact
+    failed: bool = False  # True if the latest line search found no lower point
 
     def scales(self) -> Tensor:
-        """Each element's size, now or at the start."""
+        """Return each element's size, now or at the start."""
         return torch.maximum(self.centre.abs(), self.sizes)
 
     def extents(self) -> Tensor:

@@ -47,22 +47,25 @@ class CMAESAlone(Algorithm[CMAESState]):
 
 
 def wide_deviations(sampler: Sampler, sizes: Tensor) -> Tensor:
-    """Standard deviations for a wide search: half of an initial design's steps."""
+    """Return standard deviations for a wide search: half of an initial design's steps."""
     return evened(sizes).minimum((sampler.high - sampler.low) / 2) / 2
 
 
 def begin(sampler: Sampler, mean: Tensor, deviations: Tensor) -> CMAES:
-    """The first distribution."""
+    """Return the first distribution of a search around `mean`."""
     key = sampler.space.key(noise.SELECTION)
     return CMAES.around(mean, deviations, default_population(sampler.size, sampler.width), key)
 
 
 def generation(sampler: Sampler, strategy: CMAES) -> tuple[CMAES, Tensor, list[float]]:
-    """The next distribution, and the points and losses that it learned from."""
+    """Measure one generation.
+
+    Returns the next distribution, and the points and losses behind it.
+    """
     points, losses = sampler.evaluate(strategy.points().clamp(sampler.low, sampler.high))
     return strategy.after(points, points.new_tensor(losses)), points, losses
 
 
 def is_finished(sampler: Sampler, strategy: CMAES) -> bool:
-    """Whether it has converged as far as the dtype allows, or stagnated."""
+    """True if it has converged as far as the dtype allows, or stagnated."""
     return strategy.finished(sampler.space.resolution**CONVERGED_POWER)

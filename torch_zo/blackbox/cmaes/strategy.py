@@ -25,44 +25,50 @@ _THINNEST, _WIDEST = 1e-14, 1e6
 
 @dataclass(frozen=True, eq=False)
 class CMAES:
-    """Points are mean + units · size · y, where y has this covariance. Tensors are flat."""
+    """The search distribution.
+
+    Points are mean + units · size · y, where y has this covariance. Tensors are flat.
+    """
 
     mean: Tensor
     units: Tensor
     covariance: Tensor
-    size_path: Tensor  # pσ
-    path: Tensor  # pc
+    size_path: Tensor  # pσ, the evolution path of the step size
+    path: Tensor  # pc, the evolution path of the covariance
     best: Tensor
     count: int  # λ, the points in a generation
     key: int
-    size: float = 1.0  # σ
+    size: float = 1.0  # σ, the step size
     generation: int = 0
     best_loss: float = math.inf
-    median: float = math.inf  # the lowest of any generation ...
-    improved_at: int = 0  # ... and which that was
+    median: float = math.inf  # the lowest median loss of any generation
+    improved_at: int = 0  # the generation that had that median
 
     @classmethod
     def around(cls, mean: Tensor, units: Tensor, count: int, key: int) -> "CMAES":
-        """A first generation with these standard deviations."""
+        """Return a first generation with these standard deviations."""
         zeros = torch.zeros_like(mean)
         return cls(mean, units, torch.diag(zeros + 1), zeros, zeros, mean, count, key)
 
     def finished(self, share: float) -> bool:
-        """Whether it has shrunk to this share of its first size, or stopped making progress."""
+        """True if it has shrunk to this share of its first size, or stopped making progress."""
         widest = self.size * float(self.covariance.diagonal().max()) ** 0.5
         patience = _PATIENCE * (1 + len(self.mean) / self.count)
         return not share < widest < _WIDEST or self.generation - self.improved_at > patience
 
     def deviations(self) -> Tensor:
-        """Each element's standard deviation."""
+        """Return each element's standard deviation."""
         return self.units * self.size * self.covariance.diagonal().sqrt()
 
     def points(self) -> Tensor:
-        """This generation, as rows."""
+        """Return this generation's points, as rows."""
         return self.mean + self.units * self.size * (self._normal @ self._root)
 
     def after(self, points: Tensor, losses: Tensor) -> "CMAES":
-        """The next generation. `points` are where the losses were measured, inside any bounds."""
+        """Return the next generation.
+
+        `points` are where the losses were measured, inside any bounds.
+        """
         n = len(self.mean)
         c = default_parameters(n, self.count, self.mean)
         normal = self._normal[self._ranking(points, losses)]
@@ -103,7 +109,10 @@ class CMAES:
         )
 
     def _ranking(self, points: Tensor, losses: Tensor) -> Tensor:
-        """Best first. A point that had to be clipped is penalized, to keep the mean in bounds."""
+        """Order the points, best first.
+
+        A clipped point is penalized, to keep the mean in bounds.
+        """
         outside = ((self.points() - points) / self.units / self.size).nan_to_num().square().mean(1)
         finite = losses[losses.isfinite()]
         spread = float(finite.std().nan_to_num()) if len(finite) > 1 else 0.0

@@ -29,7 +29,7 @@ class TurnState:
     strategy: CMAES | None = later()
     search: LocalSearch | None = later()  # the best point, while CMA-ES takes the steps
     leads: bool = omitted(False)  # True once CMA-ES has found a lower point in this turn
-    turns: int = omitted(0)  # the number that have ended
+    turns: int = omitted(0)  # the number of turns that have ended
 
 
 class CMAESTurn(Algorithm[TurnState]):

@@ -29,7 +29,7 @@ _TRUSTED_STEPS = 8
 
 
 class Hinge(Algorithm[HingeState]):
-    """It needs both a floor and a penalty."""
+    """The hinge method as an `Algorithm`. It needs both a floor and a penalty."""
 
     name, lands_safely = "hinge", False
 
@@ -70,7 +70,7 @@ def _truncated_step(step: Step, probe: InformedProber, state: HingeState) -> Non
 
 
 def _gain(step: Step, probe: InformedProber, state: HingeState, penalty_gradient: Tensor) -> float:
-    """c/(μ(k + offset)), where μ is the largest of three curvatures.
+    """Return the gain c/(μ(k + offset)), where μ is the largest of three curvatures.
 
     The first is the penalty's, between the start and here. The second keeps a step on the penalty
     shorter than the parameters. The third is that of a parabola which falls by the closure's excess
@@ -90,7 +90,10 @@ def _gain(step: Step, probe: InformedProber, state: HingeState, penalty_gradient
 
 
 def _backtrack(step: Step, probe: InformedProber) -> float:
-    """Shorten the move until the closure or the objective does not rise. The excess at its end."""
+    """Shorten the move until the closure or the objective does not rise.
+
+    Returns the closure's height above the floor there.
+    """
 
     def paid(point: Tensor) -> float:
         return probe.penalty_at(point) - probe.penalty_at(step.dense.origin)

@@ -21,7 +21,7 @@ from . import memory
 from .state import HingeState
 
 _WHITE = Gaussian()
-# Chosen: directions a step. From 10 to 30 serve alike; more would see too few batches.
+# Chosen: the directions in one step. With many more, a run would see too few batches.
 _SAMPLES = 16
 # Chosen: an element's variance is (its share of the squared distance + 0.1) to this power. From
 # 0.75 up, those that moved first by chance would keep all the probes.
@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 def estimate(
     step: Step, probe: InformedProber, state: HingeState, penalty_gradient: Tensor
 ) -> Estimate:
-    """Probe, given the penalty's gradient."""
+    """Probe the closure, and return the estimate of its gradient."""
     space, forward, (size, widths) = (
         step.dense,
         stencils.SLOPES["forward"],
@@ -90,7 +90,7 @@ def estimate(
 def _explained(
     recalled: Tensor, probes: Tensor, slopes: Tensor, lowest: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The recalled gradient, shrunk if the slopes contradict it, and their residuals."""
+    """Return the recalled gradient, shrunk if the slopes contradict it, and their residuals."""
     predicted = probes @ recalled
     doubt = 1 - _fit(_centred(predicted.maximum(lowest)), slopes)
     trust = 1 - _LEARNING * min(max(doubt, 0.0), 1.0)
@@ -98,22 +98,25 @@ def _explained(
 
 
 def _centred(slopes: Tensor) -> Tensor:
-    """Without their mean: curvature and the floor add about the same to every one-sided slope."""
+    """Subtract the mean slope.
+
+    Curvature and the floor add about the same to every one-sided slope.
+    """
     return slopes - slopes.mean() if len(slopes) > 1 else slopes
 
 
 def _across(vector: Tensor, axis: Tensor) -> Tensor:
-    """The component orthogonal to a unit `axis`."""
+    """Return the component orthogonal to a unit `axis`."""
     return vector - (vector @ axis) * axis
 
 
 def _fit(predicted: Tensor, slopes: Tensor) -> float:
-    """The multiple of `predicted` that is nearest to `slopes`."""
+    """Return the multiple of `predicted` that is nearest to `slopes`."""
     return float(predicted @ slopes) / (float(predicted @ predicted) or 1.0)
 
 
 def _spreads(step: Step, state: HingeState) -> Tensor | float:
-    """Each element's standard deviation in a direction; their mean square is 1."""
+    """Return each element's standard deviation in a direction; their mean square is 1."""
     if state.count <= _EVEN_STEPS:
         return 1.0
     space = step.dense

@@ -21,7 +21,10 @@ _MOST_ELEMENTS = 2**24
 
 
 def identify(step: Step, probe: InformedProber, state: HingeState) -> float | None:
-    """The key of this step's batch, for one query. None if it has none, or is not worth one."""
+    """Spend one query to find the key of this step's batch.
+
+    Returns None if it has none, or if the query is not worth it.
+    """
     if not step.auto_lr or state.misses >= _MOST_BATCHES or step.space.size > _MOST_ELEMENTS:
         return None
     key = probe.aside(state.start)
@@ -31,7 +34,7 @@ def identify(step: Step, probe: InformedProber, state: HingeState) -> float | No
 
 
 def recall(state: HingeState, key: float) -> Tensor:
-    """That batch's gradient, or zeros."""
+    """Return the gradient that is remembered for this batch, or zeros."""
     if state.memory is None or key not in state.memory.keys:
         return torch.zeros_like(state.start)
     return state.memory.gradients[state.memory.keys.index(key)].to(state.start)

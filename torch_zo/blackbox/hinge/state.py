@@ -14,7 +14,7 @@ class Memory:
     """The closure's gradient on each of some batches, the latest first."""
 
     gradients: Tensor
-    keys: tuple[float, ...]  # its value at the start of the run
+    keys: tuple[float, ...]  # the batch's losses at the start of the run, which identify it
 
 
 @dataclass(eq=False, kw_only=True)
@@ -22,8 +22,8 @@ class HingeState(Calibration):
     """Calibration, where the run began, and how it has fared against the floor."""
 
     start: Tensor
-    start_gradient: Tensor  # of the penalty
-    trend: Trend = Trend()  # of the closure's height above the floor, at each step since `start`
+    start_gradient: Tensor  # the penalty's gradient at the start
+    trend: Trend = Trend()  # the trend of the closure's height above the floor since `start`
     probes: int = 0  # random directions measured
     floored_at: int | None = None  # the count when the closure was last at its floor
     neared_at: int = 0  # the count when a checked move last went halfway to the floor

@@ -49,7 +49,7 @@ class Newton(NamedTuple):
 
 
 class QuasiNewton(Algorithm[QuasiNewtonState]):
-    """It works on a fixed function, in noise, and on a new batch at every step."""
+    """The block quasi-Newton method as an `Algorithm`. It suits noise and minibatches too."""
 
     name, calibrated, keeps_hessian = "quasi_newton", True, True
 
@@ -116,7 +116,7 @@ def _start(step: Step, state: QuasiNewtonState, rank: int) -> bool:
 
 
 def _next_indices(step: Step, cycle: Cycle) -> Tensor:
-    """The next columns. Changing batches get small blocks, so that many batches are seen."""
+    """Return the next columns. Changing batches get small blocks, so that many batches are seen."""
     space = step.space
     usual = space.size if space.size <= WHOLE_GRADIENT and not cycle.unsettled else BLOCK
     if not cycle.cursor:  # Neighbouring elements tend to be redundant, so the order is random.
@@ -128,14 +128,14 @@ def _next_indices(step: Step, cycle: Cycle) -> Tensor:
 
 
 def _is_exact(cycle: Cycle, block: Differences, square: float) -> bool:
-    """Whether the closure is one fixed function, whose slopes are well above its noise."""
+    """True if the closure is one fixed function, whose slopes are well above its noise."""
     error = cycle.noise * cycle.noise * float(block.radii.pow(-2).mean()) / 2
     needed = max(_ABOVE_SLOPE_NOISE * error, _ABOVE_NOISE * cycle.noise / len(block.indices))
     return not cycle.unsettled and square >= needed
 
 
 def _wants_product(step: Step, state: QuasiNewtonState, exact: bool) -> bool:
-    """Whether to measure a Hessian-vector product, for want of whole gradients."""
+    """True if the step should measure a Hessian-vector product, for want of whole gradients."""
     size = step.space.size
     partial = (step.options.samples or (size if size <= WHOLE_GRADIENT else BLOCK)) < size
     # The very first step cannot know yet whether the closure is a fixed function.

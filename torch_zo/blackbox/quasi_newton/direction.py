@@ -15,7 +15,7 @@ _UNMOVED = 1e-9
 def candidates(
     step: Step, metric: Metric, whitened: Tensor, gradient: Tensor, whole: bool, cycle: Cycle
 ) -> tuple[list[Tensor], float]:
-    """The Newton move within the bounds, and its whitened length.
+    """Return the Newton move within the bounds, and its whitened length.
 
     Where a constraint cuts it short, steepest descent comes too: a projected Newton move need not
     descend, and a projected gradient always does.
@@ -41,7 +41,7 @@ def candidates(
 
 
 def _within_bounds(step: Step, metric: Metric, whitened: Tensor) -> Tensor:
-    """The move to the lowest point of the estimated quadratic, inside the bounds."""
+    """Return the move to the lowest point of the estimated quadratic, inside the bounds."""
     origin, (low, high) = step.dense.origin, step.dense.box()
     identity = torch.diag(torch.ones_like(origin))
     box = Box(metric.colour(identity).T, (low - origin).clamp(max=0), (high - origin).clamp(min=0))

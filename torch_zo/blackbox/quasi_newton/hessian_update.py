@@ -48,7 +48,7 @@ def record_ratios(step: Step, cycle: Cycle, block: Differences, loss: float) -> 
 
 
 def _ratios(cycle: Cycle, block: Differences) -> Tensor:
-    """ρ, shrunk toward 1 if it is noisy."""
+    """Return the curvature ratios ρ, shrunk toward 1 if they are noisy."""
     squares, size = block.radii.square(), len(cycle.ratios)
     ratios, error = (
         block.second_differences / squares,
@@ -66,7 +66,7 @@ def _ratios(cycle: Cycle, block: Differences) -> Tensor:
 
 
 def _least_ratios(step: Step, cycle: Cycle, block: Differences, loss: float) -> Tensor:
-    """The lower limits on ρ: from the longest probe allowed, and from rounding."""
+    """Return the lower limits on ρ: from the longest probe allowed, and from rounding."""
     rounding = _ABOVE_ROUNDING * step.probe.resolution * abs(loss)
     reach = _REACH_MARGIN * cycle.share_of_reach(block.probes) * cycle.radius / block.radii
     if cycle.count < _FIRST_CYCLES:
@@ -76,7 +76,7 @@ def _least_ratios(step: Step, cycle: Cycle, block: Differences, loss: float) -> 
 
 
 def record_product(step: Step, cycle: Cycle, metric: Metric, block: Differences) -> None:
-    """The block's entries of H·p for this cycle's random p, at one more query for each column.
+    """Measure the block's entries of H·p for this cycle's random p, at one more query a column.
 
     Where a step sees only part of the gradient, this stands in for a gradient difference.
     """
@@ -127,7 +127,7 @@ def diagonalize_at_bounds(step: Step, state: QuasiNewtonState, rank: int) -> Non
 def _with_secant(
     estimate: Curvature[Any], state: QuasiNewtonState, origin: Tensor, gradient: Tensor | None
 ) -> Curvature[Any]:
-    """Corrected by two whole gradients if there are, else by this cycle's product if it has one."""
+    """Update the estimate from two whole gradients, or else from this cycle's product."""
     cycle, metric = state.cycle, state.metric
     if gradient is not None and cycle.paired:
         return estimate.secant(origin - cycle.position, gradient - cycle.gradient)

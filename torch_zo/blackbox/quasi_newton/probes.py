@@ -77,7 +77,7 @@ def follow(cycle: Cycle, wanted: float, share: float) -> None:
 
 
 def _rescaled(step: Step, block: Differences, count: int, factor: float) -> tuple[Tensor, Tensor]:
-    """First and second differences along the first probes, at another length."""
+    """Measure first and second differences along the first `count` probes, at another length."""
     shifted = step.options.probe_inside  # Then these lines have a centre of their own.
     lines = step.probe.lines(block.probes[:count], factor, (0, 1, -1) if shifted else (1, -1))
     plus, minus = block.plus.new_tensor([[line[k] for line in lines] for k in (1, -1)])
@@ -98,7 +98,7 @@ def adapt_to_noise(step: Step, cycle: Cycle, block: Differences) -> None:
 
 
 def _beyond_quadratic(step: Step, cycle: Cycle, block: Differences) -> bool:
-    """Whether wider probes give other slopes, as they do where the loss has a cubic term.
+    """True if wider probes give other slopes, as they do where the loss has a cubic term.
 
     They get wider as the gain falls, because averaging removes noise but not bias.
     """

@@ -30,29 +30,29 @@ class Cycle(Diagnosis):
     cursor: int = 0  # how many of them have been probed
     ratios: Tensor  # ρ, column by column
     count: int = 0  # completed cycles
-    averaged: int = 0  # those among them whose ρ was noisy or came from several steps
+    averaged: int = 0  # the cycles whose ρ was noisy or came from several steps
     # For the BFGS update:
-    position: Tensor  # where the previous whole gradient was measured ...
-    gradient: Tensor  # ... and that gradient, if `paired`
+    position: Tensor  # the point where the previous whole gradient was measured
+    gradient: Tensor  # the gradient there, if `paired`
     paired: bool = False
-    product: Tensor  # else a Hessian-vector product, whitened, ...
-    product_key: int = 0  # ... the noise key of its vector, ...
-    product_due: int = 0  # ... and the next cycle to measure one
+    product: Tensor  # a whitened Hessian-vector product, used if not `paired`
+    product_key: int = 0  # the noise key of that product's vector
+    product_due: int = 0  # the next cycle that measures a product
     # For the probes:
-    radius: float = 0.0  # c; zero until calibrated
+    radius: float = 0.0  # the probe radius c, which is zero until calibrated
     clearance: float = _FIRST_CLEARANCE  # radius² over the noise, where noise sets the radius
     roughness: float = 0.0  # the height of jumps and ripples in a noise-free loss
-    span: float = 0.0  # the largest size that an element has had, which limits a probe ...
-    reach: Tensor  # ... unless noise has raised the limit for that element
+    span: float = 0.0  # the largest size that an element has had, which limits a probe
+    reach: Tensor  # each element's own limit, where noise has raised it above `span`
     ceiling: float = omitted(math.inf)  # the length beyond which a bounded loss levels off
-    multimodal: bool = omitted(False)  # whether it has other basins there
+    multimodal: bool = omitted(False)  # True if the loss has other basins beyond the ceiling
     # For the gain:
     gain: float = _FIRST_GAIN  # the share of a Newton step to take in noise
     path: Tensor  # recent gradients, summed with decay
     square: float = 0.0  # the recent mean squared slope
 
     def share_of_reach(self, probes: Tensor) -> Tensor:
-        """Each probe's length, as a share of the longest allowed in its direction."""
+        """Return each probe's length, as a share of the longest allowed in its direction."""
         by_element = (probes / self.reach.clamp(min=self.span)).abs().amax(1)
         return torch.maximum(by_element, probes.norm(dim=1) / self.ceiling)
 
@@ -84,5 +84,5 @@ class Differences(NamedTuple):
 
     @property
     def second_differences(self) -> Tensor:
-        """They equal radii² if the estimate is right."""
+        """The second differences, which equal radii² if the estimate is right."""
         return self.plus + self.minus - 2 * self.centre

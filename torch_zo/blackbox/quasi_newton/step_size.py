@@ -88,7 +88,10 @@ def _loss_along(step: Step, move: Tensor, length: float) -> float:
 
 
 def _backtrack(step: Step, cycle: Cycle, loss: float) -> tuple[float, float]:
-    """Shorten the plan until it does not raise the loss. The share left, and the loss there."""
+    """Shorten the plan until it does not raise the loss.
+
+    Returns the share left, and the loss there.
+    """
     share, found = backtrack(step, lambda point, found: found <= loss + _SLACK * cycle.noise)
     if not share:
         step.dense.plan(step.dense.origin)  # This still brings the origin inside the constraints.

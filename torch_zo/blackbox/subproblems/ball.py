@@ -25,7 +25,10 @@ class Box(NamedTuple):
 
 
 def in_ball(gradient: Tensor, hessian: Tensor, radius: float) -> Tensor:
-    """The lowest u with ‖u‖ ≤ radius (Moré and Sorensen). If H is definite, that may be ∞."""
+    """Return the lowest u with ‖u‖ ≤ radius (Moré and Sorensen).
+
+    If H is definite, that may be ∞.
+    """
     spectrum, vectors = linalg.eigh(hessian)
     values, slopes = spectrum.tolist(), (gradient @ vectors).tolist()
     scale = max(-values[0], values[-1], math.hypot(*slopes) / radius) or 1.0
@@ -78,7 +81,7 @@ def in_ball_and_box(gradient: Tensor, hessian: Tensor, radius: float, box: Box |
 
 
 def _on_face(gradient: Tensor, hessian: Tensor, radius: float, held: Tensor, at: Tensor) -> Tensor:
-    """The lowest point of the ball that differs from `at` along none of the rows `held`."""
+    """Return the lowest point of the ball that differs from `at` along none of the rows `held`."""
     free = linalg.qr(held.T, "complete")[0][:, len(held) :]
     foot = at - free @ (at @ free)
     room = radius**2 - float(foot @ foot)

@@ -14,7 +14,7 @@ _SUFFICIENT = 1e-4
 
 
 def in_box(gradient: Tensor, hessian: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """The lowest p with low ≤ p ≤ high, which p = 0 satisfies."""
+    """Return the lowest p with low ≤ p ≤ high, which p = 0 satisfies."""
     point, solved = torch.zeros_like(gradient), None
     for _ in range(_ITERATIONS):
         slope = gradient + hessian @ point

@@ -29,7 +29,10 @@ class TrustRegionState:
 
 
 class TrustRegion(Algorithm[TrustRegionState]):
-    """Every query lies inside the bounds, and the parameters follow the region's centre."""
+    """The method as an `Algorithm`.
+
+    Queries stay inside the bounds, and the parameters follow the centre.
+    """
 
     name, keeps_hessian = "trust_region", True
 
@@ -58,7 +61,7 @@ class TrustRegion(Algorithm[TrustRegionState]):
 
 
 def _begin(sampler: Sampler) -> Region:
-    """A first step: the initial design, and only one iteration, as the closure may be one batch."""
+    """Take the initial design and only one iteration, since the closure may be a minibatch."""
     step, inside = sampler.step, torch.equal(sampler.base, sampler.space.origin)
     if not inside:
         step.probe.centre()
@@ -72,7 +75,7 @@ def _begin(sampler: Sampler) -> Region:
 
 
 def _go_on(sampler: Sampler, region: Region) -> None:
-    """A later step. A region that has converged starts again, with steps of random lengths."""
+    """Take a later step. A region that has converged starts again, with steps of random lengths."""
     probe, count = sampler.step.probe, queries_per_step(sampler)
     if not sampler.size:
         return
@@ -86,7 +89,7 @@ def _go_on(sampler: Sampler, region: Region) -> None:
 
 
 def _iterate(sampler: Sampler, region: Region) -> None:
-    """One iteration, with the test for kinks and the record of progress."""
+    """Take one iteration, test for kinks, and record the progress."""
     step, before = sampler.step, sampler.step.probe.queries
     iterate(sampler, region)
     kinks.test(sampler, region)

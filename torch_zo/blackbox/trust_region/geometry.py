@@ -17,12 +17,12 @@ _JITTER = 0.2
 
 
 def batch_size(sampler: Sampler) -> int:
-    """The most points in one iteration without noise."""
+    """Return the most points in one iteration without noise."""
     return 1 + sampler.size // _ELEMENTS_PER_POINT
 
 
 def uncertain_axes(region: Region, surrogate: Surrogate) -> tuple[Tensor, int]:
-    """The axes of the gradient's covariance, largest first, and how many need a sample."""
+    """Return the axes of the gradient's covariance, largest first, and how many need a sample."""
     (axes, count), size = kriging.uncertain_axes(surrogate.covariance), len(region.centre)
     if region.kinked:  # No number of samples settles the slope there.
         return axes, size
@@ -32,7 +32,7 @@ def uncertain_axes(region: Region, surrogate: Surrogate) -> tuple[Tensor, int]:
 def points_along(
     sampler: Sampler, region: Region, base: Tensor, axes: Tensor, gradient: Tensor | None
 ) -> Tensor:
-    """A point one radius from `base` along each axis: downhill if a gradient is given.
+    """Return a point one radius from `base` along each axis: downhill if a gradient is given.
 
     Where a bound is in the way, the point goes as far as it can, on the side with more room.
     """
@@ -51,12 +51,12 @@ def points_along(
 
 
 def bounds_at(region: Region, base: Tensor) -> Box:
-    """The bounds as constraints on u, for points base + shape @ u."""
+    """Return the bounds as constraints on u, for points base + shape @ u."""
     return Box(region.shape, region.low - base, region.high - base)
 
 
 def filling(sampler: Sampler, axes: Tensor, wanted: int, others: int) -> Tensor:
-    """The first `wanted` axes, and as many more as fill the round beside so many `others`."""
+    """Return the first `wanted` axes, and more to fill a round that has `others` points."""
     count = wanted + sampler.spare(wanted + others)
     if count <= len(axes):
         return axes[:count]

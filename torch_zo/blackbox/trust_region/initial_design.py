@@ -19,7 +19,7 @@ _GROWTH, _TRIES = 10.0, 12
 
 
 def empty_region(sampler: Sampler, loss: float) -> Region:
-    """A region around the origin, with no samples and no shape yet."""
+    """Return a region around the origin, with no samples and no shape yet."""
     zeros, size, capacity = sampler.space.zeros, sampler.size, KEPT * fitted_count(sampler.size)
     return Region(
         **at_origin(sampler, loss),
@@ -57,7 +57,10 @@ def sample(sampler: Sampler, region: Region, sizes: Tensor) -> Tensor:
 
 
 def _both_ways(sampler: Sampler, region: Region, sizes: Tensor, which: Tensor) -> Tensor:
-    """The losses along `which` elements, in two rows. Beside a bound, both steps lead away."""
+    """Return the losses along `which` elements, in two rows.
+
+    Beside a bound, both steps lead away.
+    """
     above = torch.where(region.centre + sizes > region.high, -2 * sizes, sizes)
     below = torch.where(region.centre - sizes < region.low, 2 * sizes, -sizes)
     offsets = torch.stack([above, below]).diag_embed()[:, which].flatten(0, 1)

@@ -20,7 +20,10 @@ _READABLE = 1e3
 
 
 def iterate(sampler: Sampler, region: Region) -> None:
-    """Sets `region.converged` once nothing in the region differs beyond rounding."""
+    """Take one iteration.
+
+    It sets `region.converged` once nothing in the region differs beyond rounding.
+    """
     noise, rounding = region.noise_at(region.loss), sampler.step.probe.resolution * abs(region.loss)
     surrogate = fit(region, noise, rounding)
     if surrogate is None:
@@ -65,7 +68,10 @@ def iterate(sampler: Sampler, region: Region) -> None:
 
 
 def _is_readable(sampler: Sampler, region: Region, surrogate: Surrogate) -> bool:
-    """Whether to report this Hessian. Near a minimum, close samples differ mostly by rounding."""
+    """True if this Hessian is fit to report.
+
+    Near a minimum, close samples differ mostly by rounding.
+    """
     second_order = float(surrogate.hessian.norm()) * (1.0 if region.noise else surrogate.nearest)
     least = (_READABLE if region.age else 1) * rounding_floor(sampler.step, region.loss)
     if region.restarted or not second_order > least:

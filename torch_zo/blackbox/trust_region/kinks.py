@@ -27,12 +27,12 @@ def test(sampler: Sampler, region: Region) -> None:
 
 
 def damped(factor: float) -> float:
-    """The factor for a region at a kink."""
+    """Limit the factor by which a region at a kink is scaled."""
     return min(max(factor, 1 / _LARGEST_FACTOR), _LARGEST_FACTOR)
 
 
 def _is_kinked(sampler: Sampler, region: Region) -> bool:
-    """Whether the curvature along a random line grows as its probes are halved."""
+    """True if the curvature along a random line grows as its probes are halved."""
     offset = region.shape @ sampler.normal(1)[0] * (_REACH / sampler.size**0.5)
     room = torch.minimum(region.high - region.centre, region.centre - region.low)
     offsets = offset.new_tensor([1, -1, 0.5, -0.5]).outer(offset * (offset.abs() < room))

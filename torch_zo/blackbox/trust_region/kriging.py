@@ -31,16 +31,16 @@ _RIDGE, _LINEAR, _FARTHEST, _STEEPEST = 1e-12, 1e-4, 1e16, 1e10
 
 
 class Quadratics(NamedTuple):
-    """One for each column: intercept + u·gradient + Σⱼ coefficientⱼ·(rowⱼ·u)²/4."""
+    """One quadratic for each column: intercept + u·gradient + Σⱼ coefficientⱼ·(rowⱼ·u)²/4."""
 
     intercepts: Tensor
     gradients: Tensor
     coefficients: Tensor
-    covariance: Tensor  # a gradient's posterior one, for r of scale 1
+    covariance: Tensor  # the posterior covariance of the gradient, for r of scale 1
 
 
 def nearest(rows: Tensor, losses: Tensor | float, count: int, noisy: bool) -> Tensor:
-    """The indices of the samples to fit, among rows that are newest first."""
+    """Return the indices of the samples to fit, among rows that are newest first."""
     # An infinite loss gives a rank of NaN, which sorts last.
     ranks = rows.square().sum(1).clamp(min=_NEAR**2 if noisy else 0.0) + 0 * losses
     ranks, order = ranks.sort(stable=True)
@@ -48,7 +48,7 @@ def nearest(rows: Tensor, losses: Tensor | float, count: int, noisy: bool) -> Te
 
 
 def steepness(rows: Tensor, changes: Tensor, noisy: bool) -> tuple[Tensor, Tensor]:
-    """Each sample's, from the size of its change, and their median. That is NaN if none changed."""
+    """Return each sample's change for its distance, and their median (NaN if none changed)."""
     squares = rows.square().sum(1)
     each = changes / (squares + squares.sqrt()).clamp(min=_LINEAR if noisy else _RIDGE)
     return each, each[each > 0].median()
@@ -57,7 +57,10 @@ def steepness(rows: Tensor, changes: Tensor, noisy: bool) -> tuple[Tensor, Tenso
 def fit(
     rows: Tensor, values: Tensor, steep: tuple[Tensor, Tensor], error: Tensor | float, noisy: bool
 ) -> Quadratics:
-    """`steep` is from `steepness`, and `error` is the standard deviation of a row of values."""
+    """Fit the quadratics.
+
+    `steep` is from `steepness`, and `error` is the standard deviation of a row of values.
+    """
     (count, size), columns, (each, median) = rows.shape, values.shape[1], steep
     inner, decay = rows @ rows.T, _NOISY_DECAY if noisy else _DECAY
     kernel = (decay * decay * inner).add_(decay).mul_(inner).add_(1).mul_((inner / 2).square_())
@@ -81,11 +84,11 @@ def fit(
 
 
 def hessian(rows: Tensor, coefficients: Tensor) -> Tensor:
-    """That of one column, or of a weighted sum of columns."""
+    """Return the Hessian of one column's quadratic, or of a weighted sum of columns."""
     return (rows.T * (coefficients / 2)) @ rows
 
 
 def uncertain_axes(covariance: Tensor) -> tuple[Tensor, int]:
-    """The axes of a gradient's covariance as rows, largest first, and how many need a sample."""
+    """Return the axes of a gradient's covariance, largest first, and how many need a sample."""
     variances, axes = torch.linalg.eigh(covariance)
     return axes.T.flip(0), int((variances > _UNCERTAIN).sum())

@@ -32,14 +32,14 @@ _FLATTEST = 1e-16
 
 
 def factor_after_trial(ratio: float, length: float, poor_geometry: bool) -> float:
-    """NEWUOA's rule for the radius, from actual over predicted decrease and the trial's ‖u‖."""
+    """Apply NEWUOA's rule for the radius, given the decrease's ratio and the trial's ‖u‖."""
     if ratio < POOR:
         return _MILD_SHRINKING if poor_geometry else 0.5
     return max(0.5, 2 * length if ratio > _GOOD else length)
 
 
 def factor_in_noise(region: Region, losses: list[float], noise: float) -> float:
-    """The factor that keeps these losses, from the region's edge, well clear of the noise."""
+    """Return the factor that keeps the losses at the region's edge well clear of the noise."""
     signal = median(abs(loss - region.loss) for loss in losses)
     extents = region.shape.norm(dim=1) / region.sizes
     widest = min(2 / float(extents.log().mean().exp()), _LONGEST / float(extents.max()))
@@ -58,7 +58,7 @@ def reshape(region: Region, factor: float, noise: float) -> None:
 
 
 def stretches(curvatures: Tensor) -> Tensor:
-    """One iteration's factor along each axis with these curvatures."""
+    """Return one iteration's factor along each axis, for axes with these curvatures."""
     logs = (curvatures / curvatures.max()).nan_to_num(1.0).clamp(min=_FLATTEST).log()
     logs = logs.clamp(min=logs.mean() - math.log(_CONTRAST))
     logs = (logs - logs.mean()).clamp(max=math.log(_CONTRAST))
@@ -66,7 +66,7 @@ def stretches(curvatures: Tensor) -> Tensor:
 
 
 def resolved_steps(sampler: Sampler, region: Region) -> float:
-    """The most floating-point steps that the region spans along any element."""
+    """Return the most floating-point steps that the region spans along any element."""
     resolution = sampler.space.resolution
     spacing = resolution * (region.centre.abs() + resolution * region.sizes)
     return float((region.shape.norm(dim=1) / spacing).max())

@@ -16,7 +16,7 @@ KEPT = 3
 
 
 def fitted_count(size: int) -> int:
-    """The samples in one fit, for so many elements."""
+    """Return the number of samples in one fit, for `size` free elements."""
     wanted = max((size + 1) * (size + 2), _PER_ELEMENT * size)
     return min(wanted, max(_MOST_FITTED, _PER_ELEMENT * size // 2))
 
@@ -26,17 +26,18 @@ class Region(LocalSearch):
     """The trust region, centre + shape @ u for ‖u‖ ≤ 1, and the samples around it."""
 
     points: Tensor  # recent samples, newest first, padded to a fixed number
-    losses: Tensor  # theirs, and infinity for the padding
+    losses: Tensor  # the samples' losses, and infinity for the padding
     shape: Tensor
-    inverse: Tensor  # of the shape
-    hessian: Tensor  # of the surrogate, with respect to u
-    failed: bool = False  # whether the latest trial was unsuccessful
-    geometry_probes: int = 0  # since the last trial whose failure was not blamed on the geometry
+    inverse: Tensor  # the inverse of the region's shape
+    hessian: Tensor  # the surrogate's Hessian, with respect to u
+    failed: bool = False  # True if the latest trial was unsuccessful
+    # The geometry probes since the last trial that was judged on its merits.
+    geometry_probes: int = 0
     shrinkage: float = 1.0  # the region's size, over its largest since the last test for a kink
-    kinked: bool = False  # whether that test found one
+    kinked: bool = False  # True if that test found a kink
     record: float = math.inf  # the loss after the latest decrease that exceeded the noise
-    stalled: int = 0  # queries since then
-    restarted: bool = False  # whether it has restarted since then
+    stalled: int = 0  # the queries since that record
+    restarted: bool = False  # True if the search has restarted since that record
 
     def add(self, points: Tensor, losses: list[float]) -> None:
         """Keep these samples, and drop the oldest."""

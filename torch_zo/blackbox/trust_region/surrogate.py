@@ -19,21 +19,21 @@ _KEPT_IN_NOISE = 0.8
 
 
 class Surrogate(NamedTuple):
-    """loss + gradient·u + u·hessian·u/2."""
+    """The quadratic model loss + gradient·u + u·hessian·u/2."""
 
     loss: float
     gradient: Tensor
     hessian: Tensor
-    covariance: Tensor  # the gradient's posterior one, for r of scale 1
+    covariance: Tensor  # the posterior covariance of the gradient, for r of scale 1
     nearest: float  # the least ‖u‖² of a sample off the centre
 
     def decrease(self, move: Tensor) -> float:
-        """The predicted fall of the loss from the centre to u = `move`."""
+        """Return the predicted fall of the loss from the centre to u = `move`."""
         return -float((move @ self.hessian / 2 + self.gradient) @ move)
 
 
 def fit(region: Region, noise: float, rounding: float) -> Surrogate | None:
-    """None if the samples show no change of the loss at all."""
+    """Fit the surrogate. Returns None if the samples show no change of the loss at all."""
     rows = (region.points - region.centre) @ region.inverse.T
     chosen = kriging.nearest(rows, region.losses, fitted_count(len(region.centre)), bool(noise))
     rows, rises = rows[chosen], region.losses[chosen] - region.loss

@@ -21,7 +21,10 @@ _FLAT = 0.01
 
 
 def iterate(sampler: Sampler, ball: Ball) -> None:
-    """Sets `ball.converged` once the ball has shrunk to the rounding of its centre."""
+    """Take one iteration.
+
+    It sets `ball.converged` once the ball has shrunk to the rounding of its centre.
+    """
     fitted = models.fit(ball, sampler.step.probe.resolution)
     if fitted is None:
         ball.converged = True
@@ -76,7 +79,7 @@ def _try_step(
 
 
 def _least_factor(ball: Ball, fitted: models.Models) -> float:
-    """The factor on the radius below which noise would drown the slopes."""
+    """Return the factor on the radius below which noise would drown the slopes."""
     signal = float(fitted.gradients[:, : ball.terms].norm()) / len(ball.centre) ** 0.5
     return min(_SIGNAL * samples.noise_of(ball)[0] / (signal or 1.0), 1.0)
 
@@ -106,7 +109,7 @@ def _noise_of_merit(ball: Ball) -> float:
 
 
 def _along(sampler: Sampler, ball: Ball, base: Tensor, axes: Tensor) -> Tensor:
-    """A point one radius from `base` along each axis, on the side that the bounds cut less."""
+    """Return a point one radius from `base` on each axis, on the side that bounds cut less."""
     offsets = ball.offsets(axes) * sampler.normal(len(axes))[:, :1].sign()
     ends = torch.stack([base + offsets, base - offsets]).clamp(sampler.low, sampler.high)
     reaches = (ball.moves(ends - base) * axes).sum(2).abs()

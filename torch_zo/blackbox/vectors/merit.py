@@ -17,18 +17,18 @@ _FLATTEST = 1e-8
 
 
 def loss(ball: Ball, values: Tensor) -> Tensor:
-    """For each row."""
+    """Return the loss of each row of values."""
     return values[..., : ball.terms].square().sum(-1) if ball.squares else values[..., 0]
 
 
 def distance(ball: Ball, values: Tensor) -> Tensor:
-    """The sum of a row's weighted violations."""
+    """Return the sum of a row's weighted violations."""
     limits = values[..., ball.terms :]
     return torch.where(ball.is_equality(), limits.abs(), limits.clamp(min=0)) @ ball.weights
 
 
 def of(ball: Ball, values: Tensor) -> Tensor:
-    """Each row's merit; infinity where it has no values."""
+    """Return each row's merit; infinity where it has no values."""
     merits = loss(ball, values) + ball.penalty * distance(ball, values)
     return merits.nan_to_num(torch.inf, torch.inf)
 
@@ -44,7 +44,7 @@ def reweigh(ball: Ball, gradients: Tensor) -> None:
 
 
 def set_penalty(ball: Ball, rise: float, gain: float, slope: float) -> None:
-    """For a step predicted to raise the loss by `rise`, and to lower the distance by `gain`.
+    """Set the penalty, given a step's predicted `rise` in loss and `gain` in feasibility.
 
     Where multipliers are known, it exceeds those. As in Powell's rule, it falls only halfway.
     """

@@ -12,20 +12,20 @@ from .state import Ball
 
 
 class Models(NamedTuple):
-    """In u, with a column for each component.
+    """The fitted quadratics as functions of u, with a column for each component.
 
     A plain loss is fitted as part of the Lagrangian, by the least change of that one's Hessian.
     """
 
-    rows: Tensor  # the samples
-    value: Tensor  # at the centre
+    rows: Tensor  # the samples in use, as moves u
+    value: Tensor  # the closure's values at the centre
     gradients: Tensor
-    coefficients: Tensor  # of the second-order terms, as in kriging.py
+    coefficients: Tensor  # the coefficients of the second-order terms, as in kriging.py
     covariance: Tensor
-    hessian: Tensor  # of the Lagrangian, but for the squares of residuals
+    hessian: Tensor  # the Lagrangian's Hessian, without the squares of residuals
 
     def curving(self, ball: Ball, move: Tensor) -> Tensor:
-        """Each component's second-order term at u = `move`."""
+        """Return each component's second-order term at u = `move`."""
         terms = (self.rows @ move / 2).square() @ self.coefficients
         if not ball.squares:
             terms[0] = move @ self.hessian @ move / 2 - terms[1:] @ ball.multipliers
@@ -33,7 +33,10 @@ class Models(NamedTuple):
 
 
 def fit(ball: Ball, resolution: float) -> Models | None:
-    """None if the samples allow no fit. The objective and the constraints have their own noise."""
+    """Fit the models, or return None if the samples allow no fit.
+
+    The objective and the constraints each have their own noise.
+    """
     rows, noises = ball.moves(ball.points - ball.centre), noise_of(ball)
     chosen = kriging.nearest(rows, 0.0, fitted_count(len(ball.centre)), any(noises))
     rows, changes, fits = rows[chosen], ball.values[chosen] - ball.value, []

@@ -19,7 +19,7 @@ class Parts(NamedTuple):
     inequalities: Tensor  # constraints that hold at or below zero
 
     def loss(self, squares: bool) -> float:
-        """With the sign that the function gave it."""
+        """Return the loss, with the sign that the function gave it."""
         return float(self.objective.double().square().sum() if squares else self.objective)
 
     def lengths(self) -> list[int]:
@@ -27,7 +27,7 @@ class Parts(NamedTuple):
         return [len(part) for part in self]
 
     def violation(self) -> float:
-        """The largest of any constraint."""
+        """Return the largest violation of any constraint."""
         return max([0.0, *self.equalities.abs().tolist(), *self.inequalities.tolist()])
 
 
@@ -40,7 +40,7 @@ class VectorProber(Prober):
 
     space: DenseSpace
     squares = False  # True if the objective is residuals
-    lengths: list[int] | None = None  # that the parts of every value must have
+    lengths: list[int] | None = None  # the lengths that the parts of every value must have
 
     def parts(self, points: Tensor) -> list[Parts | None]:
         """Measure these rows of the space. The objective is negated when maximizing."""
@@ -86,12 +86,13 @@ class VectorProber(Prober):
         self.lengths = self.lengths or parts.lengths()
         if parts.lengths() != self.lengths:
             raise ValueError(
-                f"The numbers of residuals, equalities and inequalities changed from {self.lengths} "
-                f"to {parts.lengths()}. Return as many at every point; NaN if it fails."
+                f"The numbers of residuals, equalities and inequalities changed from "
+                f"{self.lengths} to {parts.lengths()}. Return as many at every point; NaN if it "
+                "fails."
             )
 
 
 class ResidualProber(VectorProber):
-    """For a closure that returns residuals. Its loss is the sum of their squares."""
+    """The prober for a closure that returns residuals. Its loss is the sum of their squares."""
 
     squares = True

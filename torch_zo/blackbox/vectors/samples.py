@@ -12,7 +12,10 @@ from .state import Ball
 
 
 def evaluate(sampler: Sampler, points: Tensor) -> tuple[Tensor, list[Parts | None]]:
-    """The rows, inside the bounds and as the dtype rounds them, and what they gave."""
+    """Measure the rows.
+
+    Returns them, clipped and rounded as they were measured, and their values.
+    """
     probe = sampler.step.probe
     assert isinstance(probe, VectorProber)
     whole = sampler.space.rounded(sampler.whole(points.clamp(sampler.low, sampler.high)))
@@ -31,7 +34,10 @@ def measure(sampler: Sampler, ball: Ball, points: Tensor) -> tuple[Tensor, Tenso
 
 
 def at_origin(sampler: Sampler) -> Parts:
-    """A function that has no value there, however often it is asked, skips the step."""
+    """Measure the origin.
+
+    If it has no finite value however often it is asked, the step is skipped.
+    """
     for _ in range(1 + VITAL_RETRIES):
         if (found := evaluate(sampler, sampler.origin[None])[1][0]) is not None:
             return found

@@ -19,41 +19,42 @@ class Ball:
     points: Tensor  # recent samples with finite values, newest first
     values: Tensor
     centre: Tensor
-    value: Tensor  # at the centre
-    squares: bool  # whether the objective is residuals
-    terms: int  # in the objective
+    value: Tensor  # the closure's values at the centre
+    squares: bool  # True if the objective is residuals
+    terms: int  # the number of terms in the objective
     equalities: int
     sizes: Tensor  # each element's scale
     shape: Tensor
-    inverse: Tensor  # of the shape
-    hessian: Tensor  # of the Lagrangian, in radius · u, if the objective is a plain loss
+    inverse: Tensor  # the inverse of the region's shape
+    hessian: Tensor  # the Lagrangian's Hessian in radius · u, if the objective is a plain loss
     radius: float = 1.0
     objective_noise: Noise
-    constraint_noise: Noise  # of the weighted constraints
-    weights: Tensor  # turn each constraint's violation into a distance
-    multipliers: Tensor  # of the constraints, in the latest step
-    penalty: float = 0.0  # on the sum of those distances
-    failed: bool = False  # whether the latest trial was unsuccessful
-    geometry_probes: int = 0  # since the last trial whose failure was not blamed on the geometry
+    constraint_noise: Noise  # the noise in the weighted constraints
+    weights: Tensor  # factors that turn each constraint's violation into a distance
+    multipliers: Tensor  # the Lagrange multipliers of the latest step
+    penalty: float = 0.0  # the merit function's weight on the sum of those distances
+    failed: bool = False  # True if the latest trial was unsuccessful
+    # The geometry probes since the last trial that was judged on its merits.
+    geometry_probes: int = 0
     converged: bool = False
-    restoring: bool = False  # whether the latest step lowered a violation
+    restoring: bool = False  # True if the latest step lowered a violation
 
     def parts(self) -> Parts:
-        """At the centre."""
+        """Return the function's value at the centre, split into its parts."""
         return Parts(*self.value.tensor_split([self.terms, self.terms + self.equalities]))
 
     def extents(self) -> Tensor:
-        """The ball's radius along each element."""
+        """Return the ball's radius along each element."""
         return self.radius * self.shape.norm(dim=1)
 
     def offsets(self, moves: Tensor) -> Tensor:
-        """Rows of u as changes of the point."""
+        """Convert rows of u to changes of the point."""
         return self.radius * moves @ self.shape.T
 
     def moves(self, offsets: Tensor) -> Tensor:
-        """The reverse."""
+        """Convert changes of the point to rows of u."""
         return offsets @ self.inverse.T / self.radius
 
     def is_equality(self) -> Tensor:
-        """For each constraint."""
+        """Return a flag for each constraint, which is True for an equality."""
         return torch.arange(len(self.weights), device=self.weights.device) < self.equalities

@@ -25,14 +25,14 @@ class Proposal(NamedTuple):
     """A step, and what the models predict of it."""
 
     move: Tensor
-    rise: float  # of the loss
-    value: Tensor  # of each component
-    slope: float  # of the loss at the centre, in u
+    rise: float  # the predicted change of the loss
+    value: Tensor  # the predicted value of each component
+    slope: float  # the length of the loss's gradient at the centre, in u
     multipliers: Tensor  # zero if the constraints cannot be met within the ball
 
 
 def propose(ball: Ball, models: Models, low: Tensor, high: Tensor) -> Proposal:
-    """`low` and `high` bound the change of the point.
+    """Find the step, within the limits `low` and `high` on the change of the point.
 
     The step is found twice, the second time with the second-order terms along the first.
     That follows curved constraints, and the curved valleys of residuals.
@@ -78,7 +78,10 @@ def _lowest(
     low: Tensor,
     high: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The step and the multipliers. Those are zero if the constraints cannot be met in the ball."""
+    """Return the step and the multipliers.
+
+    Those are zero if the constraints cannot be met in the ball.
+    """
     count, scale = len(rows), float(gradient.norm() + hessian.norm()) + _TINY
     if not count:
         move = in_ball(gradient, hessian, 1.0)

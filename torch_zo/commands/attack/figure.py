@@ -11,7 +11,7 @@ _MOST_SHOWN = 10
 
 
 def draw(problem: Problem, outcomes: dict[str, Outcome], path: Path) -> None:
-    """Images before and after, the first optimizer's perturbation, and every loss curve."""
+    """Draw the images before and after, the first optimizer's perturbation, and the losses."""
     delta, shown = next(iter(outcomes.values())).delta, problem.part(slice(_MOST_SHOWN))
     figure = Figure(figsize=(12, 6.5), layout="constrained")
     halves = figure.add_gridspec(2, 1, height_ratios=(3, 3.5))

@@ -13,7 +13,7 @@ _NOT_PICTURES = {".pdf", ".h5", ".hdf", ".mpg", ".mpeg", ".ps", ".eps"}
 
 
 def load(folder: Path, size: tuple[int, int] | None = None) -> tuple[list[Path], Tensor]:
-    """The files in order, and their pixels in [0, 1], of shape (n, 3, height, width)."""
+    """Return the files in order, and their pixels in [0, 1], of shape (n, 3, height, width)."""
     if not folder.is_dir():
         raise SystemExit(f"{folder} is not a folder. Pass the folder that holds the images.")
     paths = [
@@ -55,7 +55,7 @@ def _read(path: Path, size: tuple[int, int] | None) -> Tensor:
 
 
 def _pixels(image: Image.Image) -> Tensor:
-    """Upright and in colour. What is transparent becomes white, as a viewer shows it."""
+    """Return the image upright and in colour. What is transparent becomes white, as in a viewer."""
     if image.mode == "F" or image.mode.startswith("I"):  # Pillow would cut these off at 255.
         top = 1 if image.mode == "F" else 65535
         grey = torch.from_numpy(np.asarray(image).astype(np.float32)) / top

@@ -64,7 +64,10 @@ class ModelFile:
         self._forward: Any = self.module
 
     def _load_export(self, program: torch.export.ExportedProgram) -> None:
-        """Its one tensor, positional or keyword, is the batch. Other inputs keep their values."""
+        """Wrap an exported program.
+
+        Its one tensor input is the batch, and other inputs keep their values.
+        """
         examples = {node.name: node.meta.get("val") for node in program.graph.nodes}
         specs = program.graph_signature.input_specs
         given = [spec.arg for spec in specs if spec.kind is InputKind.USER_INPUT]
@@ -88,12 +91,15 @@ class ModelFile:
 
 
 def brief(error: Exception) -> str:
-    """The error's type and last line."""
+    """Return the error's type and last line."""
     return f"{type(error).__name__}: {str(error).strip().rpartition(chr(10))[2][:200]}"
 
 
 def _read_export(path: Path, archive: zipfile.ZipFile) -> torch.export.ExportedProgram:
-    """torch cannot rebuild a transformers model output, so a copy of the file names a dict."""
+    """Load an export.
+
+    torch cannot rebuild a transformers model output, so a copy of the file names a dict instead.
+    """
     logging.getLogger("torch.export").setLevel(logging.ERROR)
     graphs = {name: archive.read(name) for name in archive.namelist() if name.endswith(".json")}
     with TemporaryDirectory() as folder:
@@ -111,7 +117,7 @@ def _read_export(path: Path, archive: zipfile.ZipFile) -> torch.export.ExportedP
 
 
 def _allowed_sizes(size: Any, ranges: dict[Any, Any]) -> Sequence[int]:
-    """The values, in order, that an export's batch size can take, as far as they are needed.
+    """Return the values, in order, that an export's batch size can take, as far as they are needed.
 
     It is a number, or an expression such as `2 * n` of one symbol with a range.
     """

@@ -19,7 +19,7 @@ _TUNING_SEED = 1000
 @usage.extra("attack")
 @usage.plain_output()
 def run(parser: ArgumentParser, args: Namespace) -> None:
-    """The whole command."""
+    """Run the command."""
     flags.check(parser, args)
     from . import figure  # Before any work, in case the extra is missing.
 
@@ -42,7 +42,7 @@ def _mnist_problem(args: Namespace) -> Problem:
 
 @torch.no_grad()
 def _own_problem(args: Namespace) -> Problem:
-    """All the folder's images, each labelled with what the classifier reads in it."""
+    """Build the problem from the folder's images, labelled with the classifier's own answers."""
     from . import image_folder, vetting
     from .model_file import ModelFile
 
@@ -60,7 +60,7 @@ def _own_problem(args: Namespace) -> Problem:
 
 @torch.no_grad()
 def _attack(whole: Problem, args: Namespace) -> tuple[Problem, dict[str, search.Outcome]]:
-    """The part of the problem that was attacked, and each optimizer's first run on it."""
+    """Return the part of the problem that was attacked, and each optimizer's first run on it."""
     count = args.images or min(flags.IMAGES, len(whole.images))
     if count > len(whole.images):
         raise SystemExit(f"There are only {len(whole.images)} images to attack; lower --images.")
@@ -83,7 +83,7 @@ def _attack(whole: Problem, args: Namespace) -> tuple[Problem, dict[str, search.
 
 
 def _contenders(problem: Problem, budget: int, args: Namespace) -> dict[str, dict[str, Any]]:
-    """Each optimizer to run, with its keywords. HARP is never tuned."""
+    """Return each optimizer to run, with its keywords. HARP is never tuned."""
     if not args.compare:
         structure = {} if args.hessian == "auto" else {"hessian": args.hessian}
         return {args.optimizer: baselines.SETTINGS.get(args.optimizer, structure)}

@@ -16,7 +16,7 @@ _BATCH_TOLERANCE = 0.1
 
 @torch.no_grad()
 def vetted(model: ModelFile, pixels: Tensor, kind: str | None) -> tuple[Scorer, Tensor, Tensor]:
-    """The model and colour images in [0, 1] as a `Problem` takes them, and their labels."""
+    """Return the model and colour images in [0, 1] as a `Problem` takes them, and their labels."""
     buffers = {name: buffer.clone() for name, buffer in model.module.named_buffers()}
     pixels = _fitted(model, pixels)
     if cause := _training_sign(model, pixels[:1], buffers):
@@ -30,7 +30,7 @@ def vetted(model: ModelFile, pixels: Tensor, kind: str | None) -> tuple[Scorer, 
 
 
 def _fitted(model: ModelFile, pixels: Tensor) -> Tensor:
-    """The images with as many channels as the model takes."""
+    """Return the images with as many channels as the model takes."""
     channels, *sides = model.shape
     if any(side not in (None, found) for side, found in zip(sides, pixels.shape[2:])):
         height, width = (side or found for side, found in zip(sides, pixels.shape[2:]))
@@ -55,7 +55,7 @@ def _fitted(model: ModelFile, pixels: Tensor) -> Tensor:
 
 
 def _training_sign(model: ModelFile, image: Tensor, buffers: dict[str, Tensor]) -> str:
-    """What the model does that one in evaluation mode would not, if anything."""
+    """Describe what the model does that one in evaluation mode would not, if it does anything."""
     batch, random_state = _with_strangers(image), torch.get_rng_state()
     first = model(batch)
     for name, buffer in model.module.named_buffers():
@@ -72,5 +72,5 @@ def _training_sign(model: ModelFile, image: Tensor, buffers: dict[str, Tensor]) 
 
 
 def _with_strangers(image: Tensor) -> Tensor:
-    """A batch of that image and three that are unlike it."""
+    """Return a batch of that image and three that are unlike it."""
     return torch.cat([image, 1 - image, torch.zeros_like(image), torch.ones_like(image)])

@@ -21,7 +21,9 @@ class Unusable(ValueError):
 
 @dataclass
 class Checkpoint:
-    """`setup` has the flags that a resumed run must repeat, and `weights` those that changed.
+    """A saved run.
+
+    `setup` has the flags that it must be resumed with, and `weights` those that changed.
 
     `data`, `start` and `held_out` are fingerprints. None stands for one that the file lacks.
     """
@@ -30,18 +32,18 @@ class Checkpoint:
     began: int  # the format that the run's first checkpoint had
     weights: dict[str, Tensor]
     optimizer: dict[str, Any]
-    data: str | None = None  # the training examples
-    start: str | None = None  # the starting weights and the tokenizer
-    held_out: str | None = None  # the examples behind the losses in `progress`
+    data: str | None = None  # a fingerprint of the training examples
+    start: str | None = None  # a fingerprint of the starting weights and the tokenizer
+    held_out: str | None = None  # a fingerprint of the examples behind the losses in `progress`
     progress: dict[str, Any] | None = None
     inherited: dict[str, Any] | None = None  # the last checkpoint of format 1's classifier
 
     def save(self, path: Path) -> None:
-        """The file is replaced whole, or not at all."""
+        """Write the file. It is replaced whole, or not at all."""
         files.save({"format": FORMAT, **vars(self)}, path)
 
     def difference(self, setup: dict[str, Any], data: str) -> str:
-        """How a run's flags or data differ from the saved one's, if they do."""
+        """Describe how a run's flags or data differ from the saved one's, or return ""."""
         for name, saved in self.setup.items():
             # A model's folder may have moved. Its weights tell whether it is the same.
             if setup[name] != saved and not (name == "model" and self.start):
@@ -50,7 +52,7 @@ class Checkpoint:
 
 
 def load(path: Path) -> Checkpoint | None:
-    """None if there is none yet."""
+    """Read the checkpoint, in today's format. Returns None if there is no file yet."""
     if not path.exists():
         return None
     try:

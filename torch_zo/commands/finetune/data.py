@@ -25,17 +25,17 @@ Vetting = Callable[[Example], str]
 
 
 class Data(NamedTuple):
-    """`labels` is empty unless the task is to classify."""
+    """The examples of a run. `labels` is empty unless the task is to classify."""
 
     train: Examples
     held_out: Examples
     labels: list[str]
-    held_out_rows: list[dict[str, Any]]  # as the file has them
+    held_out_rows: list[dict[str, Any]]  # the held-out rows, as the file has them
     columns: tuple[str, ...]
-    instructions: bool  # whether a prompt is an instruction with its input
+    instructions: bool  # True if a prompt is an instruction with its input
 
     def fingerprint(self) -> str:
-        """Of the training examples in their order, whatever the file's format."""
+        """Return a digest of the training examples in their order, whatever the file's format."""
         return fingerprint(self.train)
 
 
@@ -59,7 +59,7 @@ class _File:
         return Counter(examples[0][1] for _, examples in self.rows)
 
     def leave_out(self, unfit: set[str], reason: str) -> None:
-        """The rows with these labels."""
+        """Leave out the rows that have these labels, for this reason."""
         lines = [record.line for record, examples in self.rows if examples[0][1] in unfit]
         if lines:
             named = sorted(unfit & self.labels().keys())
@@ -85,7 +85,7 @@ class _File:
 
 
 def load(args: Namespace, vet: Vetting | None = None, began: int = FORMAT) -> Data:
-    """`vet` sees each prompt with its completion.
+    """Read the files and split them. `vet` sees each prompt with its completion.
 
     A run keeps the split of the checkpoint format that it `began` in. Formats 1 and 2 did not
     stratify it. Format 1 also held out a tenth of any file, however large.
@@ -124,7 +124,7 @@ def load(args: Namespace, vet: Vetting | None = None, began: int = FORMAT) -> Da
 
 
 def descriptions(given: list[str], classes: list[str]) -> dict[str, str]:
-    """From the values of --describe, in the order of the classes."""
+    """Parse the values of --describe into one sentence for each class, in the classes' order."""
     found, spelled = {}, {labels.whole_number(label) or label: label for label in classes}
     for item in given:
         label, _, sentence = item.partition("=")

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from ... import files
 from ...finetuning.progress import Progress
 
-# The bold line for training averages so many steps.
+# The bold line for training averages this many steps.
 _SMOOTHING = 10
 
 
 def save(progress: Progress, path: Path) -> None:
-    """As a PNG."""
+    """Plot the losses into a PNG file."""
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
     forwards, losses = [at for at, _ in progress.training], [loss for _, loss in progress.training]

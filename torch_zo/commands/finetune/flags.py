@@ -53,7 +53,7 @@ def add_to(parser: ArgumentParser) -> None:
         "--patience",
         type=count,
         metavar="N",
-        help="stop after so many steps without a lower held-out loss; by default 100 or more",
+        help="stop after this many steps without a lower held-out loss; by default 100 or more",
     )
     add("--batch-size", type=count, default=16, metavar="N", help="%(default)s by default")
     add(

@@ -15,7 +15,7 @@ _OVERRULE = "If each of them really is one class, pass --classes."
 
 
 def whole_number(label: str) -> str | None:
-    """Its digits, if it is one."""
+    """Return the label as a whole number's digits, or None if it is no whole number."""
     if not _WHOLE.fullmatch(label):
         return None
     if "E" not in label:
@@ -25,7 +25,7 @@ def whole_number(label: str) -> str | None:
 
 
 def class_names(labels: Collection[str]) -> dict[str, str]:
-    """Each label's class. That is the label, unless all are whole numbers: then 1.0 is 1."""
+    """Return each label's class. That is the label, unless all are whole numbers: then 1.0 is 1."""
     numbers = {each: number for each in labels if (number := whole_number(each)) is not None}
     return numbers if len(numbers) == len(labels) else {each: each for each in labels}
 
@@ -71,7 +71,7 @@ def _scores(labels: Collection[str]) -> list[str]:
 
 
 def _lists(labels: Collection[str]) -> list[str]:
-    """Those with a part that another label has too. "Food, drink" alone is one class."""
+    """Return the labels that share a part with another label. "Food, drink" alone is one class."""
     parts = {each: {part.strip(" []'\"") for part in re.split("[,;|]", each)} for each in labels}
     counts, known = Counter(part for each in parts.values() for part in each), set(labels)
     return [

@@ -24,7 +24,10 @@ class Unwanted(LeftOut):
 
 
 def wanted_by(args: Namespace) -> dict[tuple[str, ...], Reader]:
-    """In order of preference. A flag that names a column rules out the other kinds of data."""
+    """Return the layouts to look for, the preferred first.
+
+    A flag that names a column rules out the other kinds of data.
+    """
     # examples/finetune_text.py gives "sentence" unasked, so it cannot rule out "text".
     texts = [args.text_column] if args.text_column not in (None, "sentence") else TEXT_COLUMNS
     texts = sorted(texts, key=lambda name: name != args.text_column)
@@ -44,18 +47,18 @@ def wanted_by(args: Namespace) -> dict[tuple[str, ...], Reader]:
 
 
 def has_instructions(table: Table) -> bool:
-    """Whether its prompts are in two columns, whichever flag named the first."""
+    """True if its prompts are in two columns, whichever flag named the first."""
     return plain(table.columns[0]) == INSTRUCTION and any(map(table.column, _INPUTS))
 
 
 def labelled(table: Table, record: Record) -> Examples:
-    """A text and its label."""
+    """Read a text and its label."""
     text, label = table.columns
     return [(cells.text(table, record, text), cells.label(table, record, label))]
 
 
 def completed(table: Table, record: Record) -> Examples:
-    """A prompt and its completion, each of them text or messages."""
+    """Read a prompt and its completion, each of which is text or messages."""
     _check_wanted(table, record)
     prompt, completion = (text_or_messages(table, record, column) for column in table.columns)
     if isinstance(prompt, str):
@@ -74,20 +77,23 @@ def completed(table: Table, record: Record) -> Examples:
 
 
 def turns(table: Table, record: Record) -> Examples:
-    """Each of the assistant's messages, after all that came before it."""
+    """Read one example for each of the assistant's messages, with all that came before it."""
     _check_wanted(table, record)
     whole = chat(table, record, messages.read(table, record, table.columns[0]))
     return _answers(whole, whole.count - 1)
 
 
 def instructed(table: Table, record: Record) -> Examples:
-    """An instruction, with its input, and the answer."""
+    """Read an instruction, with its input, and the answer."""
     _check_wanted(table, record)
     return [(instruction(table, record), cells.text(table, record, table.columns[1]))]
 
 
 def instruction(table: Table, record: Record) -> Chat:
-    """The prompt of such a row. LLaMA-Factory adds earlier pairs in a column "history"."""
+    """Read the prompt of an instruction row.
+
+    LLaMA-Factory adds earlier pairs in a column "history".
+    """
     inputs = (cells.optional_text(table, record, name) for name in _INPUTS)
     request = "\n\n".join(filter(None, [cells.text(table, record, table.columns[0]), *inputs]))
     history = cells.structured(table, record, table.column("history")) or []
@@ -99,7 +105,10 @@ def instruction(table: Table, record: Record) -> Chat:
 
 
 def text_or_messages(table: Table, record: Record, column: str) -> str | list[Message]:
-    """A list is messages. So is text that starts as their JSON does, as in a CSV."""
+    """Read a cell as messages if it is a list, or text that starts as their JSON does.
+
+    Otherwise it is text.
+    """
     value = record.cells.get(column)
     if isinstance(value, list) or (isinstance(value, str) and _MESSAGES.match(value)):
         return messages.read(table, record, column)
@@ -107,7 +116,7 @@ def text_or_messages(table: Table, record: Record, column: str) -> str | list[Me
 
 
 def chat(table: Table, record: Record, said: list[Message], needs_template: bool = True) -> Chat:
-    """These messages, with the row's system prompt, tools and options for the template."""
+    """Make a chat of these messages, with the row's system prompt, tools and template options."""
     system = cells.optional_text(table, record, "system")
     if system and said[0]["role"] != "system":
         said = [{"role": "system", "content": system}, *said]
@@ -124,14 +133,14 @@ def chat(table: Table, record: Record, said: list[Message], needs_template: bool
 
 
 def answer_at(whole: Chat, at: int) -> Example:
-    """The example whose completion is that message: its text, unless it has more than text."""
+    """Return the example that ends in that message, as plain text if it holds only text."""
     message = whole.messages[at]
     is_text = not ("tool_calls" in message or message.get(messages.REASONING[0]))
     return whole.first(at), message["content"] if is_text else message
 
 
 def _answers(whole: Chat, last: int) -> Examples:
-    """An example for each of the assistant's messages among the `last` so many."""
+    """Return an example for each of the assistant's messages among the final `last` messages."""
     places = range(whole.count - last, whole.count)
     answers = [at for at in places if whole.messages[at]["role"] == "assistant"]
     if not answers:
@@ -145,7 +154,7 @@ def _answers(whole: Chat, last: int) -> Examples:
 
 
 def _check_wanted(table: Table, record: Record) -> None:
-    """Preference data marks each completion as good or bad, in a column "label"."""
+    """Raise Unwanted if preference data marks this completion as bad, in a column "label"."""
     column = table.column("label")
     mark = "" if column is None or column in table.columns else plain(str(record.cells.get(column)))
     if mark == "false":

@@ -84,7 +84,7 @@ class Outputs:
 
 
 def latest_model(given: Path) -> Path:
-    """The model that finetune saved last in this folder, or else the one that the folder holds."""
+    """Return the model that finetune saved last in this folder, or else the folder's own."""
     places = [*(given / name for name in _MODELS), given]
     found = [each for each in places if (each / "config.json").is_file()]
     if signed := [each for each in found if _receipt(each)]:
@@ -115,7 +115,7 @@ def _json_in(path: Path) -> dict[str, Any]:
 
 
 def _digests(folder: Path, names: Any = None) -> dict[str, str]:
-    """Of the folder's files, or of those among `names`."""
+    """Return the SHA-256 of each of the folder's files, or of those among `names`."""
     found = {}
     for path in sorted(folder.iterdir()):
         if path.is_file() and (names is None or path.name in names):

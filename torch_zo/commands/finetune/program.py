@@ -19,7 +19,7 @@ from . import checkpoint, data, migration, outputs
 from .checkpoint import Checkpoint, Unusable
 from .data import Data
 
-# Without --forwards, a run takes so many epochs, within these numbers of forwards.
+# Without --forwards, a run takes this many epochs, within these numbers of forwards.
 _EPOCHS, _FEWEST_FORWARDS, _MOST_FORWARDS = 3, 150, 1000
 _SETUP = "model", "lora", "optimizer", "batch_size", "seed", "max_length"
 
@@ -27,7 +27,7 @@ _SETUP = "model", "lora", "optimizer", "batch_size", "seed", "max_length"
 @usage.extra("transformers")
 @usage.plain_output()
 def run(parser: ArgumentParser, args: Namespace) -> None:
-    """The whole command."""
+    """Run the command."""
     try:
         with signals.as_ctrl_c():
             _import_extra()
@@ -42,7 +42,7 @@ def run(parser: ArgumentParser, args: Namespace) -> None:
 
 
 def _import_extra() -> None:
-    """A missing package must show before the work, not after it."""
+    """Import the extra's packages now, so that a missing one shows before the work starts."""
     import transformers
 
     from . import figure  # noqa: F401
@@ -90,7 +90,7 @@ def _run(args: Namespace) -> None:
 
 
 def _fill_in(args: Namespace, saved: Checkpoint | None) -> None:
-    """The flags whose defaults depend on the checkpoint or on the model."""
+    """Fill in the flags whose defaults depend on the checkpoint or on the model."""
     from ...finetuning.loading import is_quantized
 
     setup = saved.setup if saved else {}
@@ -102,7 +102,10 @@ def _fill_in(args: Namespace, saved: Checkpoint | None) -> None:
 
 
 def _vetting(model: str) -> data.Vetting:
-    """It loads the tokenizer only once the file turns out to hold prompts."""
+    """Return the check of an example.
+
+    It loads the tokenizer only once the file turns out to hold prompts.
+    """
     from ...finetuning.prompting import Prompting
 
     prompting = cache(partial(Prompting.of, model))
@@ -116,7 +119,10 @@ def _of_another_run(path: Path, difference: str) -> ValueError:
 def _task(
     args: Namespace, examples: Data, descriptions: dict[str, str], inherited: dict[str, Any] | None
 ) -> Task:
-    """The starting model. It is the same each time, with any new weights drawn from the seed."""
+    """Return the starting model.
+
+    It is the same each time, with any new weights drawn from the seed.
+    """
     from ...finetuning import classification, generation, loading
 
     torch.manual_seed(args.seed)

@@ -13,13 +13,13 @@ class LeftOut(Exception):
 
 
 def is_blank(record: Record, column: str | None) -> bool:
-    """Whether the column or the cell is missing, or the cell has only spaces."""
+    """True if the column or the cell is missing, or the cell has only spaces."""
     value = None if column is None else record.cells.get(column)
     return value is None or value != value or (isinstance(value, str) and not value.strip())
 
 
 def text(table: Table, record: Record, column: str) -> str:
-    """As it was written. A number or a truth value is spelled as in JSON."""
+    """Return the cell as it was written. A number or a truth value is spelled as in JSON."""
     if is_blank(record, column):
         raise LeftOut(f"{column!r} is empty")
     value = record.cells[column]
@@ -31,7 +31,7 @@ def text(table: Table, record: Record, column: str) -> str:
 
 
 def check_characters(table: Table, record: Record, column: str, written: str) -> None:
-    """JSON can hold half of a surrogate pair, which no tokenizer takes."""
+    """Refuse half of a surrogate pair, which JSON can hold and no tokenizer takes."""
     if re.search("[\ud800-\udfff]", written):
         raise table.error(
             record, f"{column!r} has half of a character, such as \\ud83d. Remove it."
@@ -39,13 +39,13 @@ def check_characters(table: Table, record: Record, column: str, written: str) ->
 
 
 def optional_text(table: Table, record: Record, name: str) -> str:
-    """That of a column which the file need not have, or ""."""
+    """Return the text in an optional column, or "" if the file lacks that column."""
     column = table.column(name)
     return "" if column is None or is_blank(record, column) else text(table, record, column)
 
 
 def label(table: Table, record: Record, column: str) -> str:
-    """Tidied, so that labels which look alike are alike."""
+    """Return the cell as a label. It is normalized, so that labels which look alike are alike."""
     if isinstance(value := record.cells.get(column), list):
         raise table.error(
             record,
@@ -56,12 +56,15 @@ def label(table: Table, record: Record, column: str) -> str:
 
 
 def tidied(text: str) -> str:
-    """With its spaces and accents in one form."""
+    """Return the text with its spaces and accents in one normal form."""
     return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
 def structured(table: Table, record: Record, column: str | None) -> Any:
-    """A list or an object, which a CSV, a TSV or a sheet holds as JSON. None if it is blank."""
+    """Return a list or an object, which a CSV, a TSV or a sheet holds as JSON.
+
+    None if it is blank.
+    """
     if column is None or is_blank(record, column):
         return None
     value = record.cells[column]

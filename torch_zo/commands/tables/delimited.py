@@ -19,7 +19,10 @@ Rows = list[tuple[int, list[str]]]
 
 
 def read(path: Path, content: str, layouts: Layouts) -> Table | None:
-    """None if no line near the top is a header with one of these layouts."""
+    """Read a CSV or TSV.
+
+    Returns None if no line near the top is a header with one of these layouts.
+    """
     lines = split_lines(content)
     for start, line in enumerate(lines[: grid.MOST_TITLE_LINES]):
         for separator in [each for each in _SEPARATORS if each in line] or [_NO_SEPARATOR]:
@@ -30,7 +33,10 @@ def read(path: Path, content: str, layouts: Layouts) -> Table | None:
 
 
 def split_lines(content: str) -> list[str]:
-    """With their ends. Only CR and LF end a line, where `str.splitlines` knows others."""
+    """Split text into lines that keep their ends.
+
+    Only CR and LF end a line, unlike in `str.splitlines`.
+    """
     return io.StringIO(content, newline="").readlines()
 
 
@@ -60,7 +66,7 @@ def _table(path: Path, lines: list[str], start: int, separator: str, layouts: La
 def _rows(
     path: Path, body: list[str], first: int, separator: str, spaced: bool, width: int
 ) -> Rows:
-    """In a TSV, or a single column, a quote may be only a character."""
+    """Parse the rows. In a TSV, or in a single column, a quote may be an ordinary character."""
     if separator not in ("\t", _NO_SEPARATOR):
         return _parsed(path, body, first, separator, spaced)
     unquoted = list(enumerate((line.rstrip("\r\n").split(separator) for line in body), first))

@@ -10,7 +10,7 @@ MOST_TITLE_LINES = 20
 
 
 def records(names: Sequence[str], rows: Iterable[tuple[int, Sequence[Any]]]) -> list[Record]:
-    """From numbered rows. Blank ones, and the header again, are skipped."""
+    """Turn numbered rows into records. Blank rows and repeats of the header are skipped."""
     # A repeated name gets spaces, so that no column is lost and the clash still shows.
     keys = [name.strip() + " " * names[:at].count(name) for at, name in enumerate(names)]
     header, found = list(map(plain, names)), []

@@ -24,7 +24,11 @@ _ROLES = {
 
 
 def read(table: Table, record: Record, column: str) -> list[Message]:
-    """Roles are in lower case, content is text, and a tool call's arguments are an object."""
+    """Read a chat.
+
+    In the result roles are in lower case, content is text, and a tool call's arguments are an
+    object.
+    """
     if (given := cells.structured(table, record, column)) is None or given == []:
         raise cells.LeftOut(f"{column!r} is empty")
     try:
@@ -71,7 +75,7 @@ def _message(given: Message) -> Message:
 
 
 def _content(content: Any) -> str:
-    """OpenAI's form allows a list of parts."""
+    """Return a message's content as text. OpenAI's form allows a list of parts."""
     if isinstance(content, str):
         return content
     if others := [part["type"] for part in content if part["type"] != "text"]:
@@ -82,7 +86,10 @@ def _content(content: Any) -> str:
 
 
 def _tool_call(call: Message) -> Message:
-    """OpenAI's form has the arguments as JSON text, which a template would quote again."""
+    """Parse a tool call's arguments.
+
+    OpenAI's form has them as JSON text, which a template would quote again.
+    """
     function = call.get("function", call)
     arguments = function.get("arguments") or {}
     arguments = json.loads(arguments) if isinstance(arguments, str) else arguments

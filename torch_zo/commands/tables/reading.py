@@ -18,7 +18,10 @@ _UNREAD = ".xls", ".xlsb", ".ods", ".numbers", ".zip", ".bz2", ".xz", ".zst", ".
 
 
 def read(path: Path, layouts: Layouts, encoding: str | None = None) -> Table:
-    """The table, if it has all the columns of one of these layouts. The first that fits wins."""
+    """Return the table, if it has all the columns of one of these layouts.
+
+    The first that fits wins.
+    """
     suffix, raw, start = Path(path.name.lower().removesuffix(".gz")).suffix, _bytes(path), ""
     if suffix in _UNREAD:
         raise TableError(f"{path} is in a format that cannot be read. Save it as {FORMATS}.")
@@ -82,14 +85,14 @@ def _binary(path: Path, suffix: str, raw: bytes, layouts: Layouts) -> Table | No
 
 
 def _without_nulls(value: Any) -> Any:
-    """Parquet gives each object in a column the keys of all, with nulls for those it lacked."""
+    """Remove the nulls that Parquet adds, when it gives each object in a column the keys of all."""
     if isinstance(value, dict):
         return {key: _without_nulls(each) for key, each in value.items() if each is not None}
     return [*map(_without_nulls, value)] if isinstance(value, list) else value
 
 
 def _json(path: Path, content: str) -> Table:
-    """An array of objects, or objects that follow each other, usually one a line."""
+    """Parse an array of objects, or objects that follow each other, usually one a line."""
     decoder, space = json.JSONDecoder(), re.compile(r"[\s\ufeff]*")
     records, line, counted, end = [], 1, 0, 0
     while (start := _end_of(space, content, end)) < len(content):

@@ -23,42 +23,45 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """`columns` has the names that the reader was asked for, as the file spells them."""
+    """A file's rows.
+
+    `columns` has the names that the reader was asked for, as the file spells them.
+    """
 
     path: Path
     columns: tuple[str, ...]
     records: list[Record]
     unit: str = "line"  # what a record's `line` counts
-    spaced: bool = False  # whether a space after each separator was taken as part of it
+    spaced: bool = False  # True if a space after each separator was taken as part of it
 
     @cached_property
     def names(self) -> list[str]:
-        """Those of all its columns."""
+        """The names of all its columns."""
         return list(dict.fromkeys(name for record in self.records for name in record.cells))
 
     def has(self, names: Sequence[str]) -> bool:
-        """Whether these are the columns that were found."""
+        """True if these are the columns that were found."""
         return list(map(plain, names)) == list(map(plain, self.columns))
 
     def column(self, name: str) -> str | None:
-        """That column as the file spells it, or None if there is none."""
+        """Return the column's name as the file spells it, or None if there is no such column."""
         found = [each for each in self.names if plain(each) == plain(name)]
         if len(found) > 1:
             raise TableError(f"{self.path}: two columns share the name {name!r}; rename one.")
         return found[0] if found else None
 
     def error(self, record: Record, message: str) -> TableError:
-        """One that names the file and the line."""
+        """Return an error whose message names the file and the line."""
         return TableError(f"{self.path}, {self.unit} {record.line}: {message}")
 
 
 def plain(name: str) -> str:
-    """Names of columns match whatever their case and spacing."""
+    """Normalize a column's name, so that case and spacing do not matter."""
     return " ".join(name.split()).casefold()
 
 
 def layout_in(names: Iterable[str], layouts: Layouts) -> tuple[str, ...]:
-    """The first layout whose columns are all among these names, as they spell it; else nothing."""
+    """Return the first layout whose columns are all among these names, as they spell it."""
     spelled = {plain(name): name for name in names}
     fitting = (each for each in layouts if all(plain(name) in spelled for name in each))
     return tuple(spelled[plain(name)] for name in next(fitting, ()))

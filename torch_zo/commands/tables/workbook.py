@@ -11,7 +11,7 @@ from .table import Layouts, Table, TableError, layout_in
 
 
 def read(path: Path, file: IO[bytes], layouts: Layouts) -> Table | None:
-    """The one visible sheet that has a header with one of these layouts; None if none has."""
+    """Return the one visible sheet whose header has one of these layouts, or None."""
     import openpyxl
 
     with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
@@ -37,7 +37,10 @@ def _table(path: Path, sheet: Any, layouts: Layouts) -> Table | None:
 
 
 def _value(cell: Any) -> Any:
-    """An error such as #N/A counts as an empty cell, and a date becomes text."""
+    """Return a cell's value.
+
+    An error such as #N/A counts as an empty cell, and a date becomes text.
+    """
     from openpyxl.utils.escape import unescape
 
     value = cell.value

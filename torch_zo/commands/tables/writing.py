@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
 def write(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """The file is replaced whole, or not at all."""
+    """Write the rows. The file is replaced whole, or not at all."""
     suffix = path.suffix.lower()
     if suffix == ".jsonl":
         content = "".join(json.dumps(row, default=str) + "\n" for row in rows)

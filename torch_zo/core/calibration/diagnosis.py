@@ -1,4 +1,4 @@
-"""Measures noise, and detects that the objective has changed, for every algorithm.
+"""The one estimate of noise, and the tests for an objective that has changed.
 
 Noise shows as a difference between repeats at one point within a step. A change shows between
 steps, in one of two ways:
@@ -44,7 +44,7 @@ _ABOVE_ROUNDING = 16
 class Noise:
     """The running estimate of a closure's noise, from repeats at one point."""
 
-    noise: float = 0.0  # their standard deviation
+    noise: float = 0.0  # the standard deviation of the repeats
     relative_variance: float = omitted(0.0)  # their variance over their mean square
 
     def add_repeats(self, step: Step, repeats: list[float]) -> None:
@@ -56,7 +56,7 @@ class Noise:
             self.relative_variance += weight * (relative - self.relative_variance)
 
     def noise_at(self, loss: float) -> float:
-        """The noise at this loss: the lower of an additive and a multiplicative model's."""
+        """Return the noise at this loss: the lower of an additive and a multiplicative model's."""
         if self.relative_variance >= _LARGEST_RELATIVE_VARIANCE:
             return self.noise
         return min(self.noise, math.sqrt(self.relative_variance) * abs(loss) or math.inf)
@@ -86,13 +86,16 @@ def diagnose(step: Step, diagnosis: Diagnosis) -> list[float]:
 
 
 def first_repeats(step: Step, point: Move, more: int) -> list[float]:
-    """Two losses at this point, and so many `more` if they differ."""
+    """Measure the loss at this point twice, and `more` times again if the two differ."""
     repeats = step.probe.at([point, point])
     return repeats if repeats[0] == repeats[1] else repeats + step.probe.at([point] * more)
 
 
 def updated_noise(step: Step, noise: float, repeats: list[float]) -> float:
-    """The running standard deviation. It stays zero while repeats differ only by rounding."""
+    """Return the running standard deviation.
+
+    It stays zero while repeats differ only by rounding.
+    """
     if noise:
         return math.sqrt((1 - _WEIGHT) * noise * noise + _WEIGHT * _variance(repeats))
     differ = has_changed(step, [max(repeats)], min(repeats))
@@ -100,7 +103,7 @@ def updated_noise(step: Step, noise: float, repeats: list[float]) -> float:
 
 
 def has_changed(step: Step, repeats: list[float], expected: float, noise: float = 0.0) -> bool:
-    """Whether every repeat is further from `expected` than noise and rounding explain."""
+    """True if every repeat is further from `expected` than noise and rounding explain."""
     gap = min(abs(loss - expected) for loss in repeats)
     return gap > _SIGNIFICANT * noise + rounding_floor(step, expected)
 
@@ -144,13 +147,16 @@ def _jumped(logs: tuple[float, ...]) -> bool:
 
 
 def _gap(values: tuple[float, ...]) -> float:
-    """Between the range of the latest and that of those before; not positive if they overlap."""
+    """Return the gap between the range of the latest values and that of those before.
+
+    It is not positive if they overlap.
+    """
     before, latest = values[:-_LATEST], values[-_LATEST:]
     return max(min(latest) - max(before), min(before) - max(latest))
 
 
 def _variance(losses: list[float]) -> float:
-    """Exactly zero if they are all equal."""
+    """Return the sample variance, which is exactly zero if all the losses are equal."""
     gaps = [loss - losses[0] for loss in losses]
     mean = fmean(gaps)
     return sum((gap - mean) * (gap - mean) for gap in gaps) / (len(gaps) - 1)

@@ -62,7 +62,7 @@ def _longer(calibrator: Calibrator, first: Trial) -> Trial:
 
 
 def _straighter(calibrator: Calibrator, first: Trial, thorough: bool) -> Trial:
-    """Too curved, or too rough: smooth losses improve at smaller sizes, rough at larger.
+    """Resize the probes of a loss that looks too curved: smaller if smooth, larger if rough.
 
     On a rough loss the ratio is mostly chance. What tells it apart is a q that keeps growing as
     the probes shrink. A `thorough` search tests for that even if the first ratio is fine.
@@ -104,5 +104,5 @@ def _improved(calibrator: Calibrator, best: Trial, factor: float) -> tuple[Trial
 
 
 def _is_sharper(shorter: Trial, longer: Trial, per_halving: float = KINKED) -> bool:
-    """Whether q is higher by this factor for each of the two halvings between sizes."""
+    """True if q is higher by this factor for each of the two halvings between sizes."""
     return bool(shorter.ratio) and shorter.scales.trace > per_halving**2 * longer.scales.trace

@@ -53,7 +53,7 @@ class Stepping(NamedTuple):
 
 
 def suspected(step: Step, scales: Scales, line: dict[float, float]) -> bool:
-    """Whether the five losses of this line fit no parabola, or lie on a straight line."""
+    """True if the five losses of this line fit no parabola, or lie on a straight line."""
     full, half = (abs(line[k] + line[-k] - 2 * line[0]) / k**2 for k in (1, 0.5))
     floor = rounding_floor(step, line[0])
     uneven = max(full, half) > KINKED * min(full, half) + _ABOVE_ROUNDING * floor
@@ -73,14 +73,17 @@ def is_ready(step: Step, scales: Scales) -> tuple[bool, Scales]:
 
 
 def retested(step: Step, scales: Scales, earlier: Scales, slope: float) -> Scales:
-    """Repeat that test after a sudden slope: two batches on a hinge's flat side pass for one."""
+    """Test again for a changing closure after a sudden slope.
+
+    Two batches on a hinge's flat side can pass for one.
+    """
     if earlier.fixed and slope > _SUDDEN * earlier.slope:
         return replace(scales, fixed=None, expected=step.probe.centre())
     return scales
 
 
 def least_curvature(scales: Scales, square: float, samples: int) -> tuple[Scales, float]:
-    """The inverse of the largest safe gain, for slopes with this mean square.
+    """Return the inverse of the largest safe gain, for slopes with this mean square.
 
     If few batches have a slope, those between them seem to show steady progress, which raises the
     gain just before a steep one. So on changing batches the gain is at most AdaGrad's, D/√(Σĝ²).
@@ -104,7 +107,7 @@ def least_curvature(scales: Scales, square: float, samples: int) -> tuple[Scales
 
 
 def safe_share(scales: Scales, share: float) -> float:
-    """On changing batches too long a step shows in the loss only late, so large shares are cut."""
+    """Cut a large share on changing batches, where too long a step shows in the loss only late."""
     return share / (1 + _SHARE_DIVISOR * share) if scales.stride and not scales.fixed else share
 
 

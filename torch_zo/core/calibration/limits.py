@@ -23,12 +23,12 @@ TINY_SIZE = 1e-100
 
 
 def rounding_floor(step: Step, loss: float) -> float:
-    """The smallest second difference that rounding of the loss leaves readable."""
+    """Return the smallest second difference that rounding of the loss leaves readable."""
     return step.probe.resolution**_READABLE_POWER * abs(loss)
 
 
 def typical_size(step: Step) -> float:
-    """The parameters' root mean square, coarsely rounded."""
+    """Return the parameters' root mean square, coarsely rounded."""
     space, ranks = step.space, step.probe.ranks
     total, count = sum(space.squares()), float(space.size)
     if ranks is not None and space.sharded and not isinstance(space, DenseSpace):
@@ -38,23 +38,26 @@ def typical_size(step: Step) -> float:
 
 
 def first_size(typical: float) -> float:
-    """The probe to try first on parameters of this size."""
+    """Return the probe to try first on parameters of this size."""
     return _FIRST_SIZE * (typical or 1.0)
 
 
 def smallest_size(step: Step, typical: float) -> float:
-    """The shortest probe that rounding of parameters of this size does not swamp."""
+    """Return the shortest probe that rounding of parameters of this size does not swamp."""
     return step.space.resolution**_PROBE_POWER * typical
 
 
 def largest_size(step: Step, flat: bool = False) -> float:
-    """The longest probe that the dtype and the bounds allow. On a plateau it may span them."""
+    """Return the longest probe that the dtype and the bounds allow.
+
+    On a plateau it may span them.
+    """
     share = 0.5 if flat else _SHARE_OF_BOUNDS
     return min(step.space.largest**_FINITE_POWER, share * box_width(step))
 
 
 def box_width(step: Step) -> float:
-    """The median distance between bounds, in the tensor where that is least."""
+    """Return the median distance between bounds, in the tensor where that is least."""
     space, least = step.space, math.inf
     if not any(space.bounds):
         return least

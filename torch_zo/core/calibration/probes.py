@@ -31,7 +31,7 @@ SIZE_FACTOR = 4.0
 
 
 def draw_normal(step: Step, count: int) -> Any:
-    """Gaussian directions to calibrate along, correlated as those of the steps are."""
+    """Draw Gaussian directions to calibrate along, correlated as those of the steps are."""
     directions = _GAUSSIAN if step.directions.white else step.directions
     return step.space.draw(directions, count, CALIBRATION)
 
@@ -62,7 +62,7 @@ class Calibrator:
         self.directions = draw_normal(step, _DIRECTIONS)
 
     def at(self, size: float) -> Trial:
-        """The scales as seen at this size."""
+        """Probe at this size, and return the scales that it shows."""
         lines = self.step.probe.lines(self.directions, size, (0, 1, -1))
         first = fmean(abs(line[1] - line[-1]) / 2 for line in lines)
         second = fmean(abs(line[1] + line[-1] - 2 * line[0]) for line in lines)

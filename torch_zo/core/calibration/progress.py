@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass
 
-# Chosen: the first share. Fine-tuning on minibatches is the least forgiving case, and diverges at
-# 0.1.
+# Chosen: the first share. It is small enough for minibatches, which are the least forgiving case.
 _FIRST_SHARE = 0.03
 # Chosen: the gain rests on a noisy curvature, so the share stays below the ideal 1.
 LARGEST_SHARE = 0.8
@@ -42,9 +41,9 @@ class Progress:
     """
 
     share: float = _FIRST_SHARE
-    tested: bool = False  # whether any window has shown a result
+    tested: bool = False  # True if any window has shown a result
     count: int = 0  # steps in this window
-    total: float = 0.0  # of their predicted decreases
+    total: float = 0.0  # the sum of those steps' predicted decreases
     mean_x: float = 0.0
     mean_y: float = 0.0
     xx: float = 0.0  # sums of products about those means
@@ -53,7 +52,7 @@ class Progress:
 
     @property
     def memory(self) -> float:
-        """Measurements of curvature to average: few while progress is quick, many in noise."""
+        """The number of curvatures to average: few while progress is quick, and many in noise."""
         return min(_LONGEST_MEMORY, max(SHORTEST_MEMORY, _MEMORY_SPAN / self.share))
 
     def after(self, loss: float, predicted: float, most: float = LARGEST_SHARE) -> "Progress":
@@ -67,7 +66,7 @@ class Progress:
         return window if count % _TEST_EVERY or not xx > 0 else window._judged(most)
 
     def _judged(self, most: float) -> "Progress":
-        """A new window if this one has shown enough, else this one."""
+        """Return a new window if this one has shown enough, else this one."""
         ratio = -self.xy / self.xx
         error = math.sqrt(max(self.yy + ratio * self.xy, 0.0) / (self.count - 2) / self.xx)
         if error < max(_PRECISION * self.share, _PRECISION * abs(ratio)):
@@ -77,13 +76,13 @@ class Progress:
         return self if math.isfinite(error) else Progress(self.share, self.tested)
 
     def _timid(self) -> bool:
-        """Whether the steps are too short to harm, or ever to give a measurable ratio."""
+        """True if the steps are too short to harm, or ever to give a measurable ratio."""
         if self.count < _TIMID_STEPS:
             return False
         return self.total < _TIMID_DECREASE * math.sqrt(self.yy / self.count)
 
     def _justified(self, ratio: float) -> float:
-        """The share for the next window.
+        """Return the share for the next window.
 
         A short window gets a high weight, as the next one soon corrects it. A long one mostly
         describes the past, when more of a slope was signal than is now.

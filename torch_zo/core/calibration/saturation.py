@@ -17,7 +17,7 @@ _UNEVEN = 0.1
 
 
 def below_saturation(calibrator: Calibrator, first: Trial, thorough: bool) -> Scales | None:
-    """Scales below the size at which the loss levels off, or None if it does not."""
+    """Return scales below the size at which the loss levels off, or None if it never does."""
     seen, size = [first], calibrator.first_size
     enough = _UNBOUNDED * calibrator.noise * (SIZE_FACTOR**2 if thorough else 1)
     for _ in range(MOST_TRIALS):
@@ -52,7 +52,7 @@ def below_saturation(calibrator: Calibrator, first: Trial, thorough: bool) -> Sc
 
 
 def _half_way(trials: list[Trial], ceiling: float, noise: float) -> float:
-    """The size that changes the loss by half the ceiling, interpolated between two trials."""
+    """Interpolate between two trials for the size that changes the loss by half the ceiling."""
     at = _first_above(trials, ceiling, noise)
     below, above = trials[at - 1].change if at else 0.0, trials[at].change
     excess = (above - ceiling / 2) / (above - below) if above > below else 0.0
@@ -60,7 +60,7 @@ def _half_way(trials: list[Trial], ceiling: float, noise: float) -> float:
 
 
 def _first_above(trials: list[Trial], ceiling: float, noise: float) -> int:
-    """The first trial that is clearly half way up, or else where a step function fits best."""
+    """Return the first trial that is clearly half way up, or else where a step fits best."""
     for at, trial in enumerate(trials):
         if trial.change > max(ceiling / 2, _SPREAD * noise):
             return at

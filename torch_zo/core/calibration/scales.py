@@ -48,24 +48,27 @@ class Scales:
     slope: float = 0.0  # mean |s|
     trace: float = 0.0  # mean |q|
     square: float = 0.0  # mean q²
-    full: float = 0.0  # recent mean |q| ...
-    half: float = 0.0  # ... and the same at half the size
+    full: float = 0.0  # the recent mean |q| at the size in use
+    half: float = 0.0  # the recent mean |q| at half that size
     count: int = 0  # measurements so far
     due: int = 0  # the step of the next one
     most: float = omitted(math.inf)  # the largest eps that noise or roughness may call for
-    levelled: bool = omitted(False)  # bounded and noisy, so nothing is known beyond a probe
-    multimodal: bool = omitted(False)  # levelled, with other basins instead of a plateau
+    # True if the loss is bounded and noisy, so nothing is known beyond a probe.
+    levelled: bool = omitted(False)
+    # True if it levels off into other basins instead of a plateau.
+    multimodal: bool = omitted(False)
     width: float = omitted(math.inf)  # the usual distance between bounds
-    stride: float = omitted(0.0)  # once kinks have shown, about the size of a whole step ...
-    rise: float = omitted(0.0)  # ... and the mean of |q| at that size, times that size
-    expected: float | None = omitted()  # the loss where the run stands still, to test ...
-    fixed: bool | None = omitted()  # ... whether the closure is the same at every step
-    extent: float = omitted(0.0)  # if it is not, the parameters' largest size since
-    steps: int = omitted(0)  # those that AdaGrad's gain has limited, ...
-    mean_square: float = omitted(0.0)  # ... and their recent mean ĝ² for one element
+    stride: float = omitted(0.0)  # about the size of a whole step, once kinks have shown
+    rise: float = omitted(0.0)  # the mean |q| at `stride`, times `stride`
+    expected: float | None = omitted()  # the loss where the run stands still, which tests `fixed`
+    fixed: bool | None = omitted()  # True if the closure is the same at every step
+    # The parameters' largest size since the closure was found to change.
+    extent: float = omitted(0.0)
+    steps: int = omitted(0)  # the number of steps that AdaGrad's gain has limited
+    mean_square: float = omitted(0.0)  # the recent mean ĝ² of those steps, for one element
 
     def curvature(self, samples: float, slope: float, kinks: bool = False) -> float:
-        """The inverse of the best gain for a noise-free step along `samples` directions.
+        """Return the inverse of the best gain for a noise-free step along `samples` directions.
 
         In noise a direction counts as less than one. Where the loss is nearly linear, slopes bound
         the step. With `kinks`, what looks like one is taken to have no curvature. Rounding on top
@@ -89,5 +92,5 @@ class Scales:
 
 
 def readable_difference(step: Step, noise: float, loss: float) -> float:
-    """The smallest second difference that stands clear of noise and rounding."""
+    """Return the smallest second difference that stands clear of noise and rounding."""
     return _ABOVE_NOISE * noise + rounding_floor(step, loss)

@@ -46,7 +46,7 @@ def track(
     """Search for the scales at first, then remeasure them ever more rarely, if a gain needs them.
 
     They average about `memory` measurements. `spreads` shapes streamed directions by tensor.
-    A gain for a step along so many `samples` also follows kinks.
+    A gain for a step along this many `samples` also follows kinks.
     Returns False while the loss is flat, so that no step can be taken.
     """
     scales, steps = state.scales, step.run.steps
@@ -65,7 +65,7 @@ def track(
 
 
 def probe_sizes(step: Step, state: Calibration) -> Sizes:
-    """This step's differencing sizes, calibrated or given."""
+    """Return this step's differencing sizes, calibrated or given."""
     if step.auto_lr or step.auto_eps:
         return step.sizes(state.scales.eps / step.directions.variance**0.5, state.scales.least)
     if not step.options.eps_decay:
@@ -80,7 +80,7 @@ def probe_sizes(step: Step, state: Calibration) -> Sizes:
 def _remeasured(
     step: Step, old: Scales, memory: float, spreads: list[float] | None, how: kinks.Stepping
 ) -> Scales:
-    """After five points on one line, at the size in use and at half of it."""
+    """Return the scales after five more points on a line, at the size in use and at half."""
     size = old.eps * step.run.backoff
     direction = draw_normal(step, 1)
     if spreads is not None:

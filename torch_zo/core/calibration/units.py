@@ -28,13 +28,16 @@ _TOO_STRONG = 16.0
 
 
 def telling_bounds(start: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    """Without those so far away that they stand for no bound, as 1e30 does."""
+    """Return the bounds that say something of an element's scale.
+
+    Very wide ones, such as ±1e30, become infinite.
+    """
     far = _FARTHEST * start.abs().clamp(min=1)
     return low.where(start - low <= far, -math.inf), high.where(high - start <= far, math.inf)
 
 
 def likely_scales(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Each element's likely scale: the least that its size and bounds suggest, else the largest."""
+    """Guess each element's scale from its size and bounds, or else use the largest scale."""
     low, high = telling_bounds(start, low, high)
     signs = torch.stack([start.abs(), high - low, _ROOM * (start - low), _ROOM * (high - start)])
     sizes = signs.where(signs > 0, math.inf).amin(0)
@@ -43,7 +46,7 @@ def likely_scales(start: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def evened(sizes: Tensor) -> Tensor:
-    """Each size raised to the largest other one that may differ from it just by chance."""
+    """Raise each size to the largest other one that may differ from it just by chance."""
     return sizes.where(sizes < _WORTHWHILE / 2 * sizes[:, None], 0.0).amax(1)
 
 
@@ -96,7 +99,7 @@ def _power_of_two(values: Tensor) -> Tensor:
 
 
 def _free_to_rescale(step: Step) -> bool:
-    """Whether nothing that the user gave is tied to the present units."""
+    """True if nothing that the user gave is tied to the present units."""
     return (
         step.space.size <= SMALL
         and step.run.units is None

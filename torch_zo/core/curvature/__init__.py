@@ -38,7 +38,7 @@ def choose(name: str, size: int) -> str:
 
 
 def identity(structure: str, rank: int, space: Space) -> Curvature[Any]:
-    """The estimate I, in a structure that is known to fit."""
+    """Return the estimate I, in a structure that is known to fit."""
     if structure == "full":
         advice = "Use hessian='lowrank' or 'diagonal', or optimize fewer parameters."
         check_fits("A full Hessian", space.size, space, advice)

@@ -29,30 +29,30 @@ class Metric(ABC):
 
     @abstractmethod
     def colour(self, whitened: Tensor) -> Tensor:
-        """Au."""
+        """Return Au, the move that a whitened vector stands for."""
 
     @abstractmethod
     def dual(self, whitened: Tensor) -> Tensor:
-        """ΣAu, which turns a whitened gradient into a plain one."""
+        """Return ΣAu, which turns a whitened gradient into a plain one."""
 
     @abstractmethod
     def whiten(self, gradient: Tensor) -> Tensor:
-        """Aᵀg, the inverse of `dual`."""
+        """Return Aᵀg, the inverse of `dual`."""
 
     @abstractmethod
     def widened(self, widths: Tensor) -> Self:
-        """The metric whose factor has each row multiplied by its width."""
+        """Return the metric whose factor has each row multiplied by its width."""
 
     @abstractmethod
     def plus(self, terms: Terms, weight: Tensor) -> Terms:
-        """terms + weight · Σ."""
+        """Return terms + weight · Σ."""
 
     def solve(self, gradient: Tensor) -> Tensor:
-        """Σ⁻¹g."""
+        """Return Σ⁻¹g."""
         return self.colour(self.whiten(gradient))
 
     def columns(self, indices: Tensor, like: Tensor) -> Tensor:
-        """These columns of A, as rows."""
+        """Return these columns of A, as rows."""
         units = like.new_zeros(len(indices), len(like))
         return self.colour(units.scatter_(1, indices.unsqueeze(1), 1.0))
 
@@ -66,23 +66,23 @@ class Curvature(ABC, Generic[Factored]):
     @classmethod
     @abstractmethod
     def from_diagonal(cls, diagonal: Tensor, rank: int) -> Self:
-        """The estimate diag(diagonal)."""
+        """Return the estimate diag(diagonal)."""
 
     @abstractmethod
     def diagonal(self) -> Tensor:
-        """The diagonal of H̄."""
+        """Return the diagonal of H̄."""
 
     @abstractmethod
     def to_dense(self) -> Tensor:
-        """H̄ as a matrix."""
+        """Return H̄ as a matrix."""
 
     @abstractmethod
     def times(self, rows: Tensor) -> Tensor:
-        """H̄ applied to each row."""
+        """Multiply each row by H̄."""
 
     @abstractmethod
     def blend(self, keep: float, terms: Terms) -> Self:
-        """keep · H̄ + terms, as nearly as the structure can hold it."""
+        """Return keep · H̄ + terms, as nearly as the structure can hold it."""
 
     @abstractmethod
     def fit(self, probes: Terms, duals: Terms, metric: Factored, weight: float) -> Self:
@@ -94,7 +94,7 @@ class Curvature(ABC, Generic[Factored]):
 
     @abstractmethod
     def metric(self, positive: PositiveMap) -> Factored:
-        """Σ = positive(H̄)."""
+        """Return the metric Σ = positive(H̄)."""
 
     @abstractmethod
     def stretch(self, metric: Factored, ratios: Tensor) -> Self:
@@ -102,19 +102,19 @@ class Curvature(ABC, Generic[Factored]):
 
     @abstractmethod
     def refine(self, metric: Factored, key: int) -> Factored:
-        """The metric of an estimate that is meant to be definite, given one close to it."""
+        """Return the metric of an estimate that is meant to be definite, given one close to it."""
 
     @staticmethod
     @abstractmethod
     def unknowns(size: int, rank: int) -> float:
-        """The measurements that `fit` needs to cut the squared error by a factor e."""
+        """Return the measurements that `fit` needs to cut the squared error by a factor e."""
 
     def misfit(self, probes: Terms) -> Tensor:
-        """Each measurement less its prediction."""
+        """Return each measurement less its prediction."""
         return probes.weights - (self.times(probes.left) * probes.right).sum(-1)
 
     def secant(self, move: Tensor, change: Tensor) -> Self:
-        """The BFGS update toward H̄ · move = change, damped as Powell does to stay definite."""
+        """Return the BFGS update toward H̄ · move = change, with Powell's damping."""
         predicted = self.times(move)
         expected, measured = float(move @ predicted), float(move @ change)
         if not 0 < expected < torch.inf or not measured > 0:
@@ -127,13 +127,13 @@ class Curvature(ABC, Generic[Factored]):
 
 
 def solve_gram(gram: Tensor, misfit: Tensor) -> Tensor:
-    """Least squares with a light ridge, so that nearly repeated probes amplify no noise."""
+    """Solve by least squares with a light ridge, so that similar probes amplify no noise."""
     ridge = 0.02 * gram.diagonal().mean() + torch.finfo(gram.dtype).tiny
     return linalg.solve(gram + torch.diag(ridge.expand(len(gram))), misfit)
 
 
 def outer_fit(probes: Terms, duals: Terms, misfit: Tensor, weight: float) -> Terms:
-    """The smallest whitened symmetric matrix that explains `misfit` (Leventhal and Lewis)."""
+    """Return the least whitened symmetric matrix that explains `misfit` (Leventhal, Lewis)."""
     straight = (probes.left @ duals.left.T) * (probes.right @ duals.right.T)
     crossed = (probes.left @ duals.right.T) * (probes.right @ duals.left.T)
     return Terms(duals.left, duals.right, weight * solve_gram((straight + crossed) / 2, misfit))
@@ -149,12 +149,12 @@ class Hessian:
         self._units = torch.ones_like(estimate.diagonal()) if units is None else units
 
     def diagonal(self) -> Tensor:
-        """The diagonal, as a flat tensor."""
+        """Return the diagonal, as a flat tensor."""
         with without_autocast(self._units.device):
             return (self._sign * self._estimate.diagonal() / self._units.square()).to(self._dtype)
 
     def to_dense(self) -> Tensor:
-        """The d × d matrix."""
+        """Return the d × d matrix."""
         with without_autocast(self._units.device):
             matrix = self._estimate.to_dense() / self._units.outer(self._units)
         return (self._sign * matrix).to(self._dtype)

@@ -21,7 +21,7 @@ class FullMetric(Metric):
 
     @classmethod
     def of(cls, factor: Tensor, inverse: Tensor) -> Self:
-        """The metric with these transposed factors."""
+        """Return the metric with these transposed factors."""
         return cls(factor, inverse, inverse.T @ inverse)
 
     def colour(self, whitened: Tensor) -> Tensor:
@@ -90,7 +90,7 @@ class Full(Curvature[FullMetric]):
         return type(self)(inverse.T * ratios @ inverse)
 
     def refine(self, metric: FullMetric, key: int) -> FullMetric:
-        """Decomposes in the old whitened coordinates, where scales no longer differ much.
+        """Decompose in the old whitened coordinates, where scales no longer differ much.
 
         The new factor is turned at random, so that the next cycle sees new directions.
         """

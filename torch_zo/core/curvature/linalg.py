@@ -5,24 +5,24 @@ from torch import Tensor
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues in rising order, and eigenvectors as columns."""
+    """Return the eigenvalues in rising order, and the eigenvectors as columns."""
     values, vectors = torch.linalg.eigh(_hosted(matrix))
     return values.to(matrix.device), vectors.to(matrix.device)
 
 
 def qr(matrix: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
-    """Q and R."""
+    """Return Q and R of the matrix's QR decomposition."""
     q, r = torch.linalg.qr(_hosted(matrix), mode)
     return q.to(matrix.device), r.to(matrix.device)
 
 
 def solve(matrix: Tensor, side: Tensor) -> Tensor:
-    """matrix⁻¹ · side."""
+    """Return matrix⁻¹ · side."""
     return torch.linalg.solve(_hosted(matrix), _hosted(side)).to(matrix.device)
 
 
 def pinv(matrix: Tensor) -> Tensor:
-    """The pseudoinverse."""
+    """Return the pseudoinverse."""
     return torch.linalg.pinv(_hosted(matrix)).to(matrix.device)
 
 

@@ -39,7 +39,7 @@ class LowRankMetric(DiagonalMetric):
 
 
 def _eigenpairs(rows: Tensor, core: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues and eigenvectors (as rows) of rowsᵀ · core · rows."""
+    """Return the eigenvalues and the eigenvectors, as rows, of rowsᵀ · core · rows."""
     basis, triangle = linalg.qr(rows.T)
     values, vectors = linalg.eigh(triangle @ core @ triangle.T)
     return values, vectors.T @ basis.T
@@ -70,7 +70,7 @@ class LowRank(Diagonal):
         return super().times(rows) + (rows @ vectors.T * self.values) @ vectors
 
     def blend(self, keep: float, terms: Terms) -> Self:
-        """What truncation drops leaves its diagonal behind, so diag(H̄) stays exact."""
+        """Blend, and add the diagonal of what truncation drops, so that diag(H̄) stays exact."""
         summed = self._truncated(keep, terms, 1.0)
         exact = keep * self.diagonal() + terms.weights @ (terms.left * terms.right) + terms.diagonal
         return summed._with(summed.entries + exact - summed.diagonal())
@@ -81,7 +81,7 @@ class LowRank(Diagonal):
         return super().fit(probes, duals, metric, weight / 2).blend(1.0, rest)
 
     def metric(self, positive: PositiveMap) -> LowRankMetric:
-        """Exact where the diagonal part is constant; otherwise a definite approximation."""
+        """Return Σ, which is exact if the diagonal part is constant, and always definite."""
         diagonal = self.entries
         scale = positive(diagonal).sqrt()
         _, vectors = _eigenpairs(self.vectors / scale, torch.diag(self.values))

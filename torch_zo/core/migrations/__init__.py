@@ -18,7 +18,7 @@ MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {
 
 
 def migrate(shared: Plain) -> Plain:
-    """`shared` in today's format."""
+    """Return `shared` in today's format."""
     while (version := shared.get("format")) != FORMAT:
         if not isinstance(version, int) or version not in MIGRATIONS:
             raise ValueError(

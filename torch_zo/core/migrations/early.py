@@ -19,7 +19,7 @@ _REGION_NAMES = {
 
 
 def from_format_1(old: Plain) -> Plain:
-    """Renames fields, takes CMA-ES out of the trust region, and drops what no rule reads."""
+    """Rename fields, take CMA-ES out of the trust region, and drop what no rule reads."""
     new = renamed(old, {"haven": "last_finite", "strangers": "misses"})
     if "memory" in new:
         new["memory"] = renamed(new["memory"], {"marks": "keys"})
@@ -56,7 +56,10 @@ def _split_model(model: Plain) -> Plain:
 
 
 def from_format_2(old: Plain) -> Plain:
-    """Only its packing differs. But torch.distributed.checkpoint dropped its empty dicts."""
+    """Put back the empty dicts that torch.distributed.checkpoint dropped.
+
+    Otherwise only the packing differs.
+    """
     if "guide" not in old:
         return old
     guide: Plain = {"links": {}, "inputs": {}, "outputs": {}} | old["guide"]

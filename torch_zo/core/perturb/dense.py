@@ -16,7 +16,7 @@ Projection = Callable[[Tensor], Tensor | None]
 
 
 class DenseSpace(Space):
-    """For small problems, and for methods whose state is as large as the parameters anyway.
+    """The parameters as one flat vector, for small problems and for methods with as large a state.
 
     After `rescale`, its vectors count each element in that element's unit.
     """
@@ -42,12 +42,12 @@ class DenseSpace(Space):
         self._home, self._final = self._origin_parts, self._point_parts
 
     def split(self, flat: Tensor) -> list[Tensor]:
-        """Views of the last axis of `flat`, shaped like the parameters."""
+        """Return views of the last axis of `flat`, shaped like the parameters."""
         parts = flat.split(self.sizes, dim=-1)
         return [part.reshape(flat.shape[:-1] + p.shape) for part, p in zip(parts, self.params)]
 
     def spread(self, per_group: Sequence[float]) -> Tensor | float:
-        """One value per group as one per element, or as a number if they agree."""
+        """Expand one value for each group to one for each element, or to a number if they agree."""
         if min(per_group) == max(per_group):
             return per_group[0]
         flat = self.zeros(self.size)
@@ -73,18 +73,18 @@ class DenseSpace(Space):
         self.units, self._box = units, None
 
     def unscaled(self, points: Tensor) -> Tensor:
-        """Points of this space as values of the parameters."""
+        """Convert points of this space to values of the parameters."""
         return points if self.units is None else points * self.units
 
     def rounded(self, points: Tensor) -> Tensor:
-        """Rows as the parameters would hold them."""
+        """Round the rows as the parameters' dtypes would."""
         if self.resolution == torch.finfo(self.dtype).eps:
             return points
         parts = zip(self.unscaled(points).split(self.sizes, 1), self.params)
         return self._scaled(torch.cat([part.to(p.dtype).to(points) for part, p in parts], 1))
 
     def normal(self, draw: int, count: int, size: int) -> Tensor:
-        """Gaussian rows, for an engine that draws a varying number of times in a step."""
+        """Draw Gaussian rows, for an engine that draws a varying number of times in a step."""
         key = noise.fold(self.key(noise.ROTATION), draw)
         values = noise.values(key, 0, count * size, Gaussian().table(), self.device)
         return values.to(self.dtype).view(count, size)
@@ -110,7 +110,7 @@ class DenseSpace(Space):
         return [float(part.square().sum()) for part in self._origin_parts]
 
     def box(self) -> tuple[Tensor, Tensor]:
-        """The bounds of every element."""
+        """Return the bounds of every element."""
         if self._box is None:
             low, high = self.zeros(self.size) - math.inf, self.zeros(self.size) + math.inf
             for i, parts in enumerate(zip(self.split(low), self.split(high))):
@@ -121,7 +121,7 @@ class DenseSpace(Space):
         return self._box
 
     def confine(self, point: Tensor) -> Tensor:
-        """The point after the projection and the bounds."""
+        """Return the point after the projection and the bounds."""
         if self.project is not None:
             scratch = self.unscaled(point).clone()
             projected = self.project(scratch)
@@ -167,7 +167,7 @@ class DenseSpace(Space):
         return self._target
 
     def planned(self) -> Tensor:
-        """Where this step will end."""
+        """Return the point at which this step will end."""
         return self._target if self._planned else self.origin
 
     def keep_plan(self) -> None:

@@ -42,7 +42,7 @@ class MomentSpace(StreamedSpace):
         self._offsets = [sum(self.sizes[:number]) for number in range(len(params))]
 
     def spread(self, adaptation: Adaptation) -> float:
-        """The mean of √v̂ as it will be after the update."""
+        """Return the mean of √v̂ as it will be after the update."""
         total = self.zeros()
         for batch, at, gradient in self._gradients(self._reserve(adaptation)):
             _, square, peak = (m.to(gradient) for m in self._slices(adaptation, batch, at))
@@ -103,7 +103,7 @@ class MomentSpace(StreamedSpace):
 
 
 def _most(beta: float) -> float:
-    """Twice the most that |m|/√v̂ can be, unless the square of a gradient has underflowed."""
+    """Return twice the most that |m|/√v̂ can be, unless the square of a gradient has underflowed."""
     return 2 / (1 - beta) ** 0.5
 
 

@@ -8,23 +8,23 @@ from torch import Tensor
 
 
 def is_sharded(tensor: Any) -> bool:
-    """Whether `tensor` is a DTensor. None can exist before its module is imported."""
+    """True if `tensor` is a DTensor. None can exist before its module is imported."""
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)
 
 
 def local(tensor: Any) -> Tensor:
-    """The memory that this rank holds."""
+    """Return the memory that this rank holds."""
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
 def whole(tensor: Any) -> Tensor:
-    """The complete tensor, gathered if it is sharded."""
+    """Return the complete tensor, gathered if it is sharded."""
     return tensor.full_tensor() if is_sharded(tensor) else tensor
 
 
 def first_element(tensor: Any) -> int:
-    """The row-major index of the first element that this rank holds."""
+    """Return the row-major index of the first element that this rank holds."""
     if not is_sharded(tensor):
         return 0
     split = [(axis, p) for axis, p in enumerate(tensor.placements) if not p.is_replicate()]
@@ -42,7 +42,7 @@ def first_element(tensor: Any) -> int:
 
 
 def split_like(values: Any, p: Any) -> Any:
-    """Whole values, which every rank has, as shards like those of `p`, if that has any."""
+    """Split whole values, which every rank has, into shards like those of `p`, if it has any."""
     if is_sharded(values) or not is_sharded(p):
         return values
     from torch.distributed.tensor import distribute_tensor

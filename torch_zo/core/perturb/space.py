@@ -72,15 +72,15 @@ class Space(ABC):
         self.seed, self.step, self.bounds = seed, step, bounds
 
     def key(self, sample: int) -> int:
-        """The noise key of one sample of this step."""
+        """Return the noise key of one sample of this step."""
         return noise.sample_key(self.seed, self.step, sample)
 
     def zeros(self, *shape: int) -> Tensor:
-        """State of the given shape, in the working precision, beside the parameters."""
+        """Return zeros of this shape, in the working precision and on the parameters' device."""
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
     def limits(self, index: int, device: str | None = None) -> list[Tensor | None]:
-        """One parameter's bounds, rounded inward to its dtype so that rounding stays inside."""
+        """Return one parameter's bounds, rounded inward to its dtype."""
         p, limits = self.params[index], []
         for limit, inward in zip(self.bounds[self.owners[index]] or (None, None), (1, -1)):
             if limit is not None:
@@ -94,15 +94,15 @@ class Space(ABC):
 
     @abstractmethod
     def draw(self, directions: Directions, count: int, first: int = 0) -> Any:
-        """This step's directions number first..first+count, as a sequence."""
+        """Return `count` of this step's directions, from number `first` on, as a sequence."""
 
     @abstractmethod
     def widen(self, directions: Any, widths: Sequence[float]) -> Any:
-        """The directions with each group's part multiplied by its width."""
+        """Return the directions with each group's part multiplied by its width."""
 
     @abstractmethod
     def squares(self) -> list[float]:
-        """The sum of squares of each parameter; of this rank's piece if it is streamed."""
+        """Return the sum of squares of each parameter; of this rank's piece if it is streamed."""
 
     @abstractmethod
     def visit(self, direction: Any, size: float) -> None:

@@ -31,7 +31,7 @@ class Stream(NamedTuple):
 
 @cache
 def fused_module() -> ModuleType | None:
-    """The numba backend, if it is installed."""
+    """Return the numba backend, if it is installed."""
     with optional("numba"):
         from .backends import fused
 
@@ -41,7 +41,7 @@ def fused_module() -> ModuleType | None:
 
 @cache
 def triton_module() -> ModuleType | None:
-    """The Triton backend, if it is installed."""
+    """Return the Triton backend, if it is installed."""
     with optional("Triton"):
         from .backends import gpu
 
@@ -56,7 +56,7 @@ def _kernels(large: bool, device: str) -> ModuleType | None:
 
 
 def combine(terms: list[tuple[Stream, Sequence[float]]]) -> Shift:
-    """Σ stream · (a size per parameter), with terms of one key merged."""
+    """Return Σ stream · (a size for each parameter), with the terms of one key merged."""
     columns: dict[int, list[float]] = {}
     for stream, sizes in terms:
         column = columns.get(stream.key, [0.0] * len(sizes))
@@ -65,7 +65,7 @@ def combine(terms: list[tuple[Stream, Sequence[float]]]) -> Shift:
 
 
 class StreamedSpace(Space):
-    """For large models: no direction and no copy of the weights is ever held.
+    """The space of a large model. It never holds a direction, or a copy of the weights.
 
     Planning an update allocates all that it needs, and leaves `commit` a list of writes.
     """
@@ -137,7 +137,7 @@ class StreamedSpace(Space):
         self._return()
 
     def _plan(self, writes: list[Write]) -> None:
-        """Commit will run these, and then the bounds."""
+        """Plan these writes. `commit` runs them, and then applies the bounds."""
         clamps = [self._clamp(piece) for piece in self._pieces] if any(self.bounds) else []
         self._writes = writes + [clamp for clamp in clamps if clamp]
 
@@ -147,7 +147,7 @@ class StreamedSpace(Space):
         return [(stream, [weight * scale for scale in scales]) for stream, weight in pairs]
 
     def _reserved(self, terms: list[Any], **how: Any) -> Pass:
-        """The pass that leaves the current probe and adds `terms`, with its memory allocated."""
+        """Allocate and return the pass that leaves the current probe and adds `terms`."""
         self._fetch()
         work = Pass(add=combine(self._back() + terms), **how)
         self._weights.reserve(work)
@@ -175,7 +175,7 @@ class StreamedSpace(Space):
             self._assigned = True
 
     def _back(self) -> list[Any]:
-        """The term that undoes a probe by arithmetic alone, if there is one."""
+        """Return the term that undoes a probe by arithmetic alone, if there is one."""
         if self._replayed is None:
             return []
         return [(self._replayed[0], [-size for size in self._replayed[1]])]

@@ -18,12 +18,15 @@ class _Span(NamedTuple):
 
 
 def addresses(params: Sequence[Tensor]) -> list[int]:
-    """Where each begins. While these stay the same, so do the ties."""
+    """Return where each parameter's memory begins. While these stay the same, so do the ties."""
     return [0 if _wraps(type(p)) else p.data_ptr() for p in params]
 
 
 def overlapping(params: Sequence[Tensor]) -> Iterator[tuple[int, int]]:
-    """Pairs that share memory, by index. The first of a pair is never the smaller."""
+    """Return the pairs of indices that share memory.
+
+    The first of a pair is never the smaller tensor.
+    """
     spans = defaultdict(list)
     for number, p in enumerate(params):
         if not torch.nn.parameter.is_lazy(p) and p.layout == torch.strided:
@@ -42,7 +45,7 @@ def overlapping(params: Sequence[Tensor]) -> Iterator[tuple[int, int]]:
 
 
 def aliased(params: Sequence[Tensor]) -> set[int]:
-    """Those wholly inside another, which move with it. Any other overlap is refused."""
+    """Return the parameters that lie wholly inside another. Any other overlap is refused."""
     pairs = list(overlapping(params))
     found = {b for a, b in pairs if _shared(params[a], params[b]) == params[b].numel()}
     faulty = [(a, b) for a, b in pairs if not {a, b} & found or params[a].dtype != params[b].dtype]
@@ -59,7 +62,7 @@ def aliased(params: Sequence[Tensor]) -> set[int]:
 
 @cache
 def _wraps(kind: type) -> bool:
-    """Whether tensors of this class hold others, and no memory of their own."""
+    """True if tensors of this class hold others, and no memory of their own."""
     return hasattr(kind, "__tensor_flatten__")
 
 
@@ -73,7 +76,7 @@ def _is_expanded(p: Tensor) -> bool:
 
 
 def _shared(a: Tensor, b: Tensor) -> int:
-    """The elements of `b` that lie in `a`, given that their spans meet."""
+    """Return the elements of `b` that lie in `a`, given that their spans meet."""
     a, b = (shards.local(p.detach()) for p in (a, b))
     gap = (b.data_ptr() - a.data_ptr()) // a.itemsize
     if a.dtype != b.dtype or (not gap and (a.shape, a.stride()) == (b.shape, b.stride())):

@@ -51,7 +51,7 @@ Closure = Callable[[], Any] | Batched
 
 
 def as_losses(result: Any, count: int) -> Tensor:
-    """The closure's result as `count` losses, or an error that says what is wrong with it."""
+    """Return the closure's result as `count` losses, or an error that says what is wrong."""
     result = as_tensor(result)
     if result.numel() != count:
         wanted = "one; reduce it with .mean() or .sum()" if count == 1 else f"{count}, one a point"
@@ -60,7 +60,7 @@ def as_losses(result: Any, count: int) -> Tensor:
 
 
 def as_row_losses(result: Any) -> Tensor:
-    """The closure's result as a tensor whose first axis is the rows."""
+    """Return the closure's result as a tensor whose first axis is the rows."""
     result = as_tensor(result)
     if not result.ndim or not result.numel():
         raise ValueError(NEEDS_ROWS)
@@ -68,7 +68,7 @@ def as_row_losses(result: Any) -> Tensor:
 
 
 def join_rows(parts: Sequence[Any]) -> Tensor:
-    """Micro-batches' losses, one after another. Shorter rows of tokens are padded with zeros."""
+    """Concatenate the losses of micro-batches. Shorter rows of tokens are padded with zeros."""
     losses = list(map(as_row_losses, parts))
     if losses[0].ndim == 2:
         longest = max(each.shape[1] for each in losses)
@@ -77,7 +77,7 @@ def join_rows(parts: Sequence[Any]) -> Tensor:
 
 
 def as_tensor(result: Any) -> Tensor:
-    """The closure's result as real numbers."""
+    """Return the closure's result as real numbers."""
     if result is None:
         raise TypeError("The closure returned None. End it with `return loss`.")
     if isinstance(result, Tensor):

@@ -45,7 +45,7 @@ class InformedProber(Prober):
     _seen: frozenset[float] = frozenset()  # the closure's values, until two differ
 
     def excess(self) -> float:
-        """How far the closure at the origin lies above its floor; infinite if it has none."""
+        """Return the closure's height above its floor at the origin; infinity with no floor."""
         if self.options.floor is None:
             return math.inf
         if self._excess is None:
@@ -71,11 +71,11 @@ class InformedProber(Prober):
         return self._gradient
 
     def penalty_at(self, point: Tensor) -> float:
-        """The penalty alone."""
+        """Return the penalty alone."""
         return float(self._penalty_at(point))
 
     def gradient_at(self, point: Tensor) -> Tensor:
-        """The penalty's gradient."""
+        """Return the penalty's gradient."""
         with torch.inference_mode(False), torch.enable_grad():
             leaf = point.clone().requires_grad_()
             value = self._penalty_at(leaf)
@@ -88,14 +88,14 @@ class InformedProber(Prober):
         return gradient
 
     def aside(self, point: Tensor) -> float:
-        """The closure alone, finite or not, at a point that says nothing of the origin."""
+        """Measure the closure alone, finite or not, at a point that says nothing of the origin."""
         inside = self._dense.confine(point) if self.options.probe_inside else point
         (loss,) = super()._collect([(inside, None)])
         self.failures += not math.isfinite(loss)
         return loss
 
     def differences(self, directions: Any, size: float, stencil: Stencil) -> list[float]:
-        """The closure's own slopes, without the penalty's."""
+        """Return the closure's own slopes, without the penalty's."""
         self._steady = True
         try:
             return super().differences(directions, size, stencil)

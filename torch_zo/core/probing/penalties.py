@@ -16,7 +16,7 @@ _FLAT = 1e-6
 
 
 def estimated_share(step: Step, closure_slopes: Tensor, penalty_slopes: Tensor) -> float:
-    """β, between 0 and 1. These slopes count only toward later steps."""
+    """Return β, between 0 and 1. These slopes count only toward the β of later steps."""
     square = float(penalty_slopes @ penalty_slopes)
     if float(closure_slopes @ closure_slopes) <= _FLAT**2 * square:
         return 0.0

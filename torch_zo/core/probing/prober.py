@@ -52,8 +52,8 @@ class Prober:
         self.sign = -1.0 if maximize else 1.0
         self.queries, self.measuring, self.tolerant = 0, False, False
         self.failures = 0  # queries without a finite loss, if tolerant
-        self.undefined = False  # whether a probe had none even when tried again
-        self.presuming = True  # whether probes around an origin at its floor need no query
+        self.undefined = False  # True if a probe had none even when tried again
+        self.presuming = True  # True if probes around an origin at its floor need no query
         self.losses: list[float] = []
         self.centre_loss: float | None = None
         self.dtype = torch.float64
@@ -78,34 +78,40 @@ class Prober:
         return max(torch.finfo(self.dtype).eps, min(self.space.resolution, 2.0**-23))
 
     def centre(self) -> float:
-        """The loss at the origin, measured at most once."""
+        """Return the loss at the origin, measured at most once."""
         return self.at([CENTRE])[0] if self.centre_loss is None else self.centre_loss
 
     def is_flat(self, previous: float | None) -> bool:
-        """Whether no probe has changed the closure; a single one, since the `previous` step."""
+        """True if all of this step's losses are equal.
+
+        A single loss is compared with the `previous` step's.
+        """
         losses = self.losses
         return min(losses) == max(losses) and (len(losses) > 1 or self.sign * losses[0] == previous)
 
     def floored(self) -> bool:
-        """Whether the closure at the origin is at a floor that the caller gave."""
+        """True if the closure at the origin is at a floor that the caller gave."""
         return False
 
     def settled(self) -> bool:
-        """Whether it is, and there is no penalty, so that nothing is left to lower."""
+        """True if the closure is at its floor and has no penalty, so that nothing can fall."""
         return False
 
     def known_gradient(self) -> Tensor | None:
-        """The gradient at the origin of a penalty that the caller gave."""
+        """Return the gradient at the origin of a penalty that the caller gave."""
         return None
 
     def point(self, point: Tensor) -> float:
-        """The loss at one point of a dense space; if tolerant, infinity where it has none."""
+        """Return the loss at a point of a dense space. If tolerant, a failure gives infinity."""
         return self.attempt([(point, None)])[0]
 
     def lines(
         self, directions: Any, size: float, offsets: Sequence[float]
     ) -> list[dict[float, float]]:
-        """For each direction v, the loss at origin + offset · size · v by offset."""
+        """Measure the loss at origin + offset · size · v.
+
+        Returns a dict by offset for each direction v.
+        """
         away = [offset for offset in offsets if offset]
         rows = _rows(directions)
         moves = [(row, offset * size) for row in rows for offset in away]
@@ -118,7 +124,7 @@ class Prober:
         return lines
 
     def differences(self, directions: Any, size: float, stencil: Stencil) -> list[float]:
-        """The slope along each direction: `lines` and `stencils.apply` in one, for speed."""
+        """Return the slope along each direction: `lines` and `stencils.apply` in one, for speed."""
         moves, slopes = [], []
         rows = _rows(directions)
         for row in rows:
@@ -139,7 +145,7 @@ class Prober:
     def around(
         self, moves: list[Move], centre: bool, spare: bool = False
     ) -> tuple[Any, list[float]]:
-        """The loss at the origin, if asked for, and at moves that will be differenced."""
+        """Return the loss at the origin, if asked for, and at moves that will be differenced."""
         measure = self.attempt if spare else self.at
         if centre and (self.options.probe_inside or self.centre_loss is None):
             first, *losses = measure([CENTRE, *moves])
@@ -147,7 +153,7 @@ class Prober:
         return self.centre_loss if centre else None, measure(moves)
 
     def at(self, moves: list[Move]) -> list[float]:
-        """The loss after each move, or NonFiniteLoss."""
+        """Measure the loss after each move. Raises NonFiniteLoss if one is not finite."""
         losses = self.attempt(moves, VITAL_RETRIES)
         if self.undefined and math.inf in losses:
             raise NonFiniteLoss(math.nan)
@@ -270,7 +276,7 @@ class Prober:
             ambient.set_autocast(self.autocasts, False)
 
     def _first_call(self, fn: Any, arguments: Sequence[Tensor], count: int) -> Any:
-        """Also keeps the random state for later calls, and looks out for a backward pass."""
+        """Make the step's first call, keep its random state, and watch for a backward pass."""
         self.queries, params = count, self.space.params
         if self.options.common_random:
             self._bookmark = Bookmark(self.space.accelerators)
@@ -302,7 +308,7 @@ def _rows(directions: Any) -> Sequence[Any]:
 
 
 def stack(space: DenseSpace, moves: Sequence[Move]) -> Tensor:
-    """The points that these moves reach, as rows."""
+    """Return the points that these moves reach, as rows."""
     origin = space.origin
     points = [
         origin if v is None else v if size is None else torch.add(origin, v, alpha=size)

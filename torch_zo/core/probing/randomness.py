@@ -25,12 +25,12 @@ class Bookmark:
             self._states[device] = _state(device)
 
     def rewind(self) -> None:
-        """Put them back."""
+        """Put the generators back as they were."""
         torch.default_generator.set_state(self._host)
         self.rewind_devices()
 
     def rewind_devices(self) -> None:
-        """cuDNN's recurrent layers keep a dropout state of their own, and seed it anew after this.
+        """Rewind the devices' generators, which makes cuDNN's RNNs seed their dropout anew.
 
         So a call that is to be repeated must begin with it too.
         """
@@ -38,14 +38,17 @@ class Bookmark:
             torch.get_device_module(device).set_rng_state(state, device)
 
     def add_latecomers(self) -> None:
-        """Devices that were first used since had drawn nothing, so they stood at their seeds."""
+        """Add the devices that were first used since.
+
+        They had drawn nothing, so they stood at their seeds.
+        """
         for device in _in_use():
             if device not in self._states:
                 generator = Generator(device).set_state(_state(device))
                 self._states[device] = generator.manual_seed(generator.initial_seed()).get_state()
 
     def fingerprint(self) -> int:
-        """Of the generators that have drawn since, whatever their devices' numbers; else zero."""
+        """Return a digest of the generators that have drawn since, or zero if none has."""
         self.add_latecomers()
         marked = {_CPU: self._host, **self._states}
         moved = [now for d, then in marked.items() if not torch.equal(now := _state(d), then)]
@@ -59,7 +62,7 @@ def _state(device: torch.device) -> Tensor:
 
 
 def _in_use() -> list[torch.device]:
-    """Every device of each kind that this process has started. Asking starts none."""
+    """List every device of each kind that this process has started. Asking starts none."""
     found = [torch.device("mps", 0)] if _MPS else []
     for kind, module in _LAZY.items():
         if module.is_initialized():

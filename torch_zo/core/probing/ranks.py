@@ -36,7 +36,7 @@ class Ranks:
 
     @property
     def device(self) -> torch.device:
-        """Where numbers are exchanged."""
+        """The device on which the ranks exchange numbers."""
         if "cpu" in self._kinds:
             return torch.device("cpu")
         own = (p.device for p in self._params if p.device.type in self._kinds)
@@ -45,7 +45,10 @@ class Ranks:
 
     @classmethod
     def of(cls, group: Any, space: Space, parallel: str) -> "Ranks | None":
-        """Those of `group`, if there is one. Sharded parameters imply the world."""
+        """Return the ranks of `group`, if there is one.
+
+        Sharded parameters imply the world's group.
+        """
         if space.sharded:
             if parallel != "data":
                 raise ValueError("Sharded ranks run each forward together; use parallel='data'.")
@@ -66,13 +69,13 @@ class Ranks:
         return int(shared)
 
     def total(self, numbers: list[float]) -> list[float]:
-        """Elementwise sums over the ranks."""
+        """Return elementwise sums over the ranks."""
         sums = torch.tensor(numbers, dtype=torch.float64, device=self.device)
         dist.all_reduce(sums, group=self.group)
         return sums.tolist()
 
     def average(self, measure: Measure, moves: Sequence[Any], chunk: int) -> list[float]:
-        """Data parallel: every rank measures every move on its own data.
+        """Measure every move on each rank's own data, and return the means.
 
         Ranks meet after each closure call, so none enters a collective inside the next call
         while another is reporting an error.
@@ -86,7 +89,7 @@ class Ranks:
     def divide(
         self, measure: Measure, moves: Sequence[Any], drawn: Callable[[], int]
     ) -> list[float]:
-        """Direction parallel: each rank measures a share of the moves on the same data.
+        """Let each rank measure a share of the moves on the same data, and return all the losses.
 
         `drawn` gives a 32-bit fingerprint of the random numbers that the ranks must share.
         """
@@ -109,7 +112,7 @@ class Ranks:
         return losses
 
     def gather(self, measure: Callable[[], Tensor]) -> Tensor:
-        """The rows that `measure` returns on each rank, in the order of the ranks."""
+        """Return the rows that `measure` returns on each rank, in the order of the ranks."""
         own: list[Tensor] = []
 
         def counted(_: Any) -> list[float]:
@@ -124,7 +127,7 @@ class Ranks:
         return torch.cat([part[:count] for part, count in zip(parts, counts)]).to(own[0].device)
 
     def start(self, count: int) -> int:
-        """Where this rank's `count` rows begin among those gathered."""
+        """Return where this rank's `count` rows begin among those gathered."""
         return int(
             self.total([float(count * (r > self.rank)) for r in range(self.world)])[self.rank]
         )
@@ -145,7 +148,10 @@ class Ranks:
 
 
 def _is_replicated(p: Tensor) -> bool:
-    """Quantized subclasses are left out: their scales lie elsewhere, and would not follow."""
+    """True if all ranks should get this parameter.
+
+    A quantized subclass has scales that would not follow.
+    """
     if p.requires_grad:
         return not shards.is_sharded(p)
     packed = not p.is_floating_point() and type(p) not in (Tensor, torch.nn.Parameter)

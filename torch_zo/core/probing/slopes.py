@@ -19,7 +19,7 @@ class Slopes(NamedTuple):
     square: float  # the mean squared slope, which estimates ‖g‖²
 
     def gradient(self, step: Step) -> Tensor:
-        """The estimate as a flat vector."""
+        """Return the estimate as a flat vector."""
         weights = self.directions.new_tensor(self.weights)
         return weights @ self.directions / step.dense.spread(self.widths)
 

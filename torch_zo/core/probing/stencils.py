@@ -21,13 +21,13 @@ CURVATURES: dict[str, Stencil] = {
 
 
 def forward_slope(order: int) -> Stencil:
-    """The one-sided first derivative with bias O(c^order): Pachal et al., equation 7."""
+    """Return the one-sided first derivative with bias O(c^order): Pachal et al., equation 7."""
     weights = {k: (-1) ** (k + 1) * comb(order, k) / k for k in range(1, order + 1)}
     return {0: -sum(1 / k for k in range(1, order + 1)), **weights}
 
 
 def compose(first: Stencil, second: Stencil) -> Stencil:
-    """One difference applied to the other."""
+    """Return the stencil of one difference applied to the other."""
     weights: Stencil = {}
     for i, a in first.items():
         for j, b in second.items():
@@ -36,10 +36,10 @@ def compose(first: Stencil, second: Stencil) -> Stencil:
 
 
 def offsets(*stencils: Stencil) -> list[int]:
-    """Every offset that the stencils use, once."""
+    """List every offset that the stencils use, once."""
     return list(dict.fromkeys(offset for stencil in stencils for offset in stencil))
 
 
 def apply(stencil: Stencil, lines: Sequence[dict[float, float]], divisor: float) -> list[float]:
-    """The difference on each line of measured losses."""
+    """Return the difference on each line of measured losses."""
     return [sum([line[k] * weight for k, weight in stencil.items()]) / divisor for line in lines]

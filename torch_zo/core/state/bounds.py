@@ -10,7 +10,7 @@ from ...arrays import listed, tensor_of
 
 
 def checked(bounds: Any, params: list[Tensor]) -> tuple[Any, ...] | None:
-    """(low, high), each a number or a tensor that broadcasts to every one of the parameters."""
+    """Return (low, high), each a number or a tensor that broadcasts to every parameter."""
     if bounds is None:
         return None
     sides = _sides(bounds, params)
@@ -55,7 +55,7 @@ def _are_pairs(rows: Any) -> bool:
 
 
 def _means_pairs(bounds: Any, rows: list[list[float]]) -> bool:
-    """For two elements, whose two pairs have the same shape as (low, high)."""
+    """True if bounds for two elements mean a pair for each. Both readings have the same shape."""
     if isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds):
         return False
     if any(None in row for row in listed(bounds)):
@@ -75,7 +75,7 @@ def _means_pairs(bounds: Any, rows: list[list[float]]) -> bool:
 
 
 def _makes_sense(ranges: list[Any], foreign: bool) -> bool:
-    """Whether a user could mean these two ranges.
+    """True if a user could mean these two ranges.
 
     Nobody fixes both elements. Fixing one is believed unless the brackets are `foreign`: SciPy's
     pairs are written [(a, b), (c, d)], and two sides ([a, b], [c, d]).

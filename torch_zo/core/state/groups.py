@@ -37,7 +37,7 @@ class Group(TypedDict):
 
 
 def listed(groups: list[Group]) -> list[Tensor]:
-    """Every parameter, once."""
+    """List every parameter once."""
     return list(dict.fromkeys(p for group in groups for p in group["params"]))
 
 
@@ -67,7 +67,10 @@ def settle_group(group: Any, defaults: dict[str, Any]) -> None:
 
 
 def settle_sign(group: Any) -> None:
-    """A schedule that ends at zero may miss it by rounding. Anything lower is refused."""
+    """Set an lr that is below zero by rounding to zero, as at a schedule's end.
+
+    Refuse anything lower.
+    """
     if not (group["lr"] >= -_ROUNDING * group.get("initial_lr", _ROUNDING) and group["eps"] > 0):
         raise ValueError("A group's lr became negative or its eps not positive; reset it.")
     group["lr"] -= group["lr"]
@@ -102,7 +105,10 @@ def check_trainable(p: Tensor) -> None:
 
 
 def _stored_as(p: Any) -> set[torch.dtype]:
-    """A quantized subclass shows a floating-point dtype, and wraps tensors of others."""
+    """Return the dtypes that hold the values.
+
+    A quantized subclass shows a float, and wraps tensors of others.
+    """
     if not hasattr(p, "__tensor_flatten__"):
         return {p.dtype}
     parts = (getattr(p, name) for name in p.__tensor_flatten__()[0])

@@ -14,7 +14,7 @@ from .records import omitted
 
 
 class Common(TypedDict, total=False):
-    """As a caller gives them; see docs/reference.md."""
+    """The keywords of every optimizer, as a caller gives them; see docs/reference.md."""
 
     samples: int | None
     directions: Directions | str | None
@@ -39,7 +39,10 @@ class Common(TypedDict, total=False):
 
 
 def keyword(default: Any, check: Callable[[str, Any], Any]) -> Any:
-    """A field that a caller can give. `check(name, value)` returns the value to keep, or raises."""
+    """Declare a field that a caller can give.
+
+    `check(name, value)` returns the value to keep, or raises.
+    """
     return field(default=default, metadata={"check": check})
 
 
@@ -49,7 +52,10 @@ def _described(name: str, directions: Directions | str | None) -> tuple[Any, ...
 
 @dataclass(frozen=True)
 class Options:
-    """Those that belong to no group and that a checkpoint can hold. Methods add their own."""
+    """The options that belong to no group, and that a checkpoint can hold.
+
+    Methods add their own.
+    """
 
     usual_directions: ClassVar[str] = "rademacher"
 
@@ -73,7 +79,7 @@ class Options:
 
     @classmethod
     def parse(cls, method: str, given: Mapping[str, Any]) -> Self:
-        """The checked options among a constructor's keywords."""
+        """Return the checked options among a constructor's keywords."""
         known = {f.name: f.metadata["check"] for f in fields(cls) if "check" in f.metadata}
         unknown = sorted(given.keys() - known.keys() - Common.__annotations__.keys())
         if unknown:
@@ -83,16 +89,19 @@ class Options:
         return cls(**{key: check(key, given[key]) for key, check in known.items() if key in given})
 
     def distribution(self, size: int) -> Directions:
-        """The directions to draw for `size` elements, if the method can use them."""
+        """Return the directions to draw for `size` elements, if the method can use them."""
         directions = registry.build(self.directions or (self.usual_directions,))
         directions.check(size, self.samples or 1)
         return directions
 
     @property
     def rescalable(self) -> bool:
-        """Whether no option is tied to the parameters' own units."""
+        """True if no option is tied to the parameters' own units."""
         return True
 
     def defining(self, size: int) -> dict[str, Any]:
-        """What a checkpoint must agree on. An optimizer takes the other options from it."""
+        """Return the options that a checkpoint must agree on.
+
+        An optimizer takes the others from it.
+        """
         return {}

@@ -14,24 +14,27 @@ Record = TypeVar("Record")
 
 
 def omitted(default: Any = None, **metadata: Any) -> Any:
-    """A field that checkpoints leave out while it has its default, as it must in a new run."""
+    """Declare a field that checkpoints leave out while it has its default value."""
     return field(default=default, metadata={"omitted": True, **metadata})
 
 
 def later(**metadata: Any) -> Any:
-    """An omitted field that is None in a new run, and gets a tensor or a record on the way."""
+    """Declare an omitted field that is None in a new run, and later holds a tensor or record."""
     return omitted(later=True, **metadata)
 
 
 def draft(record: Record) -> Record:
-    """A shallow copy, made several times faster than by `copy.copy`."""
+    """Return a shallow copy, made several times faster than by `copy.copy`."""
     copy = object.__new__(type(record))
     copy.__dict__ = record.__dict__.copy()
     return copy
 
 
 def to_plain(value: Any) -> Any:
-    """`value` with dicts for dataclasses and tuples for named tuples. Tensors are not copied."""
+    """Return `value` with dicts for dataclasses and tuples for named tuples.
+
+    Tensors are not copied.
+    """
     if is_dataclass(value):
         kept = [each for each in fields(value) if not _left_out(each, value)]
         return {_key(each): to_plain(getattr(value, each.name)) for each in kept}
@@ -41,12 +44,15 @@ def to_plain(value: Any) -> Any:
 
 
 def keys(record: Any) -> set[str]:
-    """The keys that the plain form of `record` can have."""
+    """Return the keys that the plain form of `record` can have."""
     return set(map(_key, fields(record)))
 
 
 def from_plain(saved: Any, template: Record, name: str = "state") -> Record:
-    """What `to_plain` gave, typed like `template`, with copies of tensors laid out like its own."""
+    """Rebuild what `to_plain` gave, typed like `template`.
+
+    Tensors are copied, and laid out like its own.
+    """
     return _restored(saved, template, name)
 
 
@@ -98,7 +104,7 @@ def _restored_record(saved: Any, template: Any, name: str) -> Any:
 
 
 def _template(saved: Any, annotation: Any, name: str) -> Any:
-    """A template for what a new run lacks, from the saved value itself."""
+    """Return a template for what a new run lacks, from the saved value itself."""
     if get_origin(annotation) is dict:
         if not isinstance(saved, dict):
             raise _damaged(name, "other entries")

@@ -18,11 +18,11 @@ class Average:
 
     @classmethod
     def empty(cls, space: Space) -> "Average":
-        """The average of nothing."""
+        """Return the average of nothing."""
         return cls(0, space.zeros(space.size), space.zeros(space.size))
 
     def extended(self, point: Tensor) -> "Average":
-        """With one more iterate."""
+        """Return the average with one more iterate."""
         change = self.lost.add(point - self.mean, alpha=1 / (self.count + 1))
         moved = self.mean + change
         return Average(self.count + 1, moved, change.sub_(moved - self.mean))
@@ -33,29 +33,31 @@ class Run:
     """Counters, and what the latest applied step reported."""
 
     seed: int = 0
-    steps: int = 0  # applied ones
+    steps: int = 0  # the number of steps that were applied
     queries: int = 0
     loss: float | None = None
-    lr: tuple[float, ...] = ()  # for each group, after calibration and decay
+    lr: tuple[float, ...] = ()  # each group's rate, after calibration and decay
     eps: tuple[float, ...] = ()
     skipped: int = 0
     skips_in_a_row: int = 0
     flat_queries: int = 0  # probes in a row that changed nothing
     backoff: float = 1.0  # scales calibrated gains down after a skip
-    algorithm: str | None = omitted()  # that took the latest step
+    algorithm: str | None = omitted()  # the algorithm that took the latest step
     average: Average | None = omitted()
-    opposition: tuple[float, ...] = omitted(())  # of the closure's slopes to a penalty's
-    first_loss: float | None = omitted()  # the first step's highest, negated when maximizing
-    converged: bool = omitted(False)  # if so, probes that change nothing are no fault
+    opposition: tuple[float, ...] = omitted(())  # how far the closure's slopes oppose a penalty's
+    first_loss: float | None = omitted()  # the first step's highest loss, negated when maximizing
+    # True once converged; probes that change nothing are then no fault.
+    converged: bool = omitted(False)
     opening: tuple[float, ...] = omitted(())  # the levels of the first steps; see core/rise.py
     first_point: Tensor | None = later()  # the first iterate, if it is small
-    excesses: tuple[float, ...] = omitted(())  # over the first level, of the latest steps in a row
+    # How far each of the latest steps in a row was above the first level.
+    excesses: tuple[float, ...] = omitted(())
     confirmed: int = omitted(0)  # batches on which the first iterate has since done clearly better
-    risen: bool = omitted(False)  # whether those have been reported
+    risen: bool = omitted(False)  # True once that rise has been reported
     # Only runs that calibrate a gain use the rest.
     failed: int = omitted(0)  # queries that had no finite loss
-    units: Tensor | None = later()  # of each element of a dense space, if they differ
+    units: Tensor | None = later()  # the unit of each element of a dense space, if they differ
     last_finite: Tensor | None = later()  # the previous iterate, in case this one has no loss
-    levels: tuple[float, ...] = omitted(())  # the losses of recent steps ...
-    spreads: tuple[float, ...] = omitted(())  # ... the logarithms of their probes' ranges ...
-    curvatures: tuple[float, ...] = omitted(())  # ... and those of calibration's recent curvatures
+    levels: tuple[float, ...] = omitted(())  # the losses of recent steps
+    spreads: tuple[float, ...] = omitted(())  # the logarithms of the ranges of those steps' probes
+    curvatures: tuple[float, ...] = omitted(())  # the logarithms of calibration's recent curvatures

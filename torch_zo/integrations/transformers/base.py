@@ -15,7 +15,7 @@ from ...optimizers.layer_harp import LayerHARP
 
 
 class ForwardOnlyTrainer(Trainer):
-    """A subclass supplies `_take_step`."""
+    """The base of both trainers. A subclass supplies `_take_step`."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -78,7 +78,7 @@ class ForwardOnlyTrainer(Trainer):
         super().log(logs, *args, **kwargs)
 
     def _ignore_next_step(self) -> None:
-        """Trainer is about to call a bare `step()`, for the step that was just taken."""
+        """Ignore the bare `step()` that Trainer is about to call, since the step was just taken."""
         wrapper, step = self.optimizer, self.optimizer.step
 
         def once(closure: Any = None) -> None:

@@ -24,16 +24,16 @@ class LanguageModel:
         self.vocabulary = base.get_input_embeddings().weight.shape[0]
 
     def logits(self, ids: Tensor, mask: Tensor, last: int, cache: Any = None) -> Tensor:
-        """Those of the `last` positions. `mask` covers what the cache holds too."""
+        """Return the logits of the `last` positions. `mask` covers what the cache holds too."""
         past = self.keywords_for(cache) or {"use_cache": False}
         return self._call(ids, mask, last, **past).logits[:, -last:]
 
     def cache_of(self, ids: Tensor, mask: Tensor) -> Any:
-        """The keys and values of these tokens."""
+        """Return the keys and values of these tokens."""
         return self._call(ids, mask, 1, use_cache=True)[self._cache_keyword]
 
     def keywords_for(self, cache: Any) -> dict[str, Any]:
-        """Releases of transformers differ in what they call it."""
+        """Return the keyword that passes a cache, whose name depends on the model's version."""
         return {} if cache is None else {self._cache_keyword: cache}
 
     def _call(self, ids: Tensor, mask: Tensor, last: int, **more: Any) -> Any:
@@ -44,7 +44,7 @@ class LanguageModel:
     @cached_property
     @torch.no_grad()
     def caches(self) -> bool:
-        """Whether logits from a cache are right. With a soft prompt, for one, they are not."""
+        """True if logits from a cache are right. With a soft prompt, for one, they are not."""
         ids = torch.arange(8, device=self.module.device).view(2, 4) % self.vocabulary
         mask = torch.ones_like(ids).triu()
         whole = self.logits(ids, mask, 2).float()
@@ -59,7 +59,7 @@ class LanguageModel:
 def left_padded(
     rows: Sequence[Sequence[int]], pad: int, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """The tokens, and their mask."""
+    """Return the tokens, and their mask."""
     width = max(map(len, rows))
     ids = [[pad] * (width - len(row)) + [*row] for row in rows]
     mask = [[0] * (width - len(row)) + [1] * len(row) for row in rows]
@@ -67,19 +67,19 @@ def left_padded(
 
 
 def positions_of(model: Any, mask: Tensor, last: int = 0) -> dict[str, Tensor]:
-    """The keyword that makes a row's positions start after its padding, if the model takes it."""
+    """Return the keyword that starts a row's positions after its padding, if the model has it."""
     if "position_ids" not in inspect.signature(model.forward).parameters:
         return {}
     return {"position_ids": (mask.cumsum(1) - 1).clamp(min=0)[:, -last:]}
 
 
 def cache_rows(cache: Any, rows: Tensor) -> Any:
-    """A new key-value cache with these rows of the old one."""
+    """Return a new key-value cache with these rows of the old one."""
     chosen = copy.deepcopy(cache)
     chosen.reorder_cache(rows)
     return chosen
 
 
 def token_list(tokens: int | Sequence[int] | None) -> list[int]:
-    """transformers gives a special token as None, a number or a list."""
+    """Return special tokens as a list. transformers gives them as None, a number or a list."""
     return [] if tokens is None else [tokens] if isinstance(tokens, int) else list(tokens)

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def is_chat(prompt: Any) -> bool:
-    """Whether it is a list of messages, and not text."""
+    """True if it is a list of messages, and not text."""
     if isinstance(prompt, str):
         return False
     if isinstance(prompt, list) and prompt and all(isinstance(each, Mapping) for each in prompt):
@@ -16,7 +16,10 @@ def is_chat(prompt: Any) -> bool:
 
 
 def chat_text(messages: list[Any], tokenizer: Any, open_turn: bool, **options: Any) -> str:
-    """In the tokenizer's template. With `open_turn`, it ends where the assistant is to write."""
+    """Render the messages in the tokenizer's template.
+
+    With `open_turn`, the text ends where the assistant is to write.
+    """
     if not getattr(tokenizer, "chat_template", None):
         raise ValueError(
             "A prompt is a chat, but the tokenizer has no chat template. Use an instruction-tuned "
@@ -31,7 +34,10 @@ def chat_text(messages: list[Any], tokenizer: Any, open_turn: bool, **options: A
 
 
 def prompt_tokens(prompt: Any, tokenizer: Any, **options: Any) -> list[int]:
-    """One or more. The `options` are for a chat's template."""
+    """Return a prompt's tokens, of which there is at least one.
+
+    The `options` are for a chat's template.
+    """
     chat = is_chat(prompt)
     text = chat_text(prompt, tokenizer, True, **options) if chat else prompt
     tokens = tokenizer(text, add_special_tokens=not chat, verbose=False)["input_ids"]

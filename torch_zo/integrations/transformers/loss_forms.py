@@ -17,7 +17,7 @@ Batch = Mapping[str, Any]
 
 
 class Losses(NamedTuple):
-    """The model's loss is the sum of `each`, divided by `counted`."""
+    """A model's loss, split up. It is the sum of `each`, divided by `counted`."""
 
     each: Tensor
     counted: int
@@ -28,7 +28,7 @@ Form = Callable[[Outputs, Batch, ClassLoss], Losses | None]
 
 
 def torch_cross_entropy(logits: Tensor, labels: Tensor, smoothing: float = 0.0) -> Tensor:
-    """A `ClassLoss` that gets no guided steps."""
+    """Compute torch's own cross-entropy, a `ClassLoss` that gets no guided steps."""
     flat = functional.cross_entropy(
         _wide(logits).flatten(0, -2), labels.flatten(), reduction="none", label_smoothing=smoothing
     )
@@ -62,7 +62,7 @@ def _classes(outputs: Outputs, batch: Batch, loss: ClassLoss, shift: bool) -> Lo
 def _targets(
     outputs: Outputs, batch: Batch, _: ClassLoss, loss: Callable[[Tensor, Tensor], Tensor]
 ) -> Losses | None:
-    """One label for each logit."""
+    """Return the losses of a model that has one label for each logit."""
     logits, labels = _logits_and_labels(outputs, batch)
     if logits is None or labels.numel() != logits.numel():
         return None
@@ -72,7 +72,7 @@ def _targets(
 
 
 def _spans(outputs: Outputs, batch: Batch, _: ClassLoss) -> Losses | None:
-    """Extractive question answering. A position beyond the text is ignored."""
+    """Return the losses of extractive question answering. A position beyond the text is ignored."""
     halves = []
     for end in "start", "end":
         logits, labels = outputs.get(f"{end}_logits"), batch.get(f"{end}_positions")

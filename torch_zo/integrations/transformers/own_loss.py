@@ -19,14 +19,18 @@ _OVERRIDE = "Override compute_loss to return one loss for each row or token, or 
 
 
 class OwnLoss:
-    """`settle` it on a batch before any call. Batches are checked until just one form is left."""
+    """Splits a model's own loss by row or token. `settle` must see a batch before any call."""
 
     def __init__(self) -> None:
-        self._errors = dict.fromkeys(FORMS, 0.0)  # of the forms that have always agreed
+        # The largest error of each form that has always agreed.
+        self._errors = dict.fromkeys(FORMS, 0.0)
         self._settled, self._needs_labels = False, True
 
     def __call__(self, model: nn.Module, batch: Batch, class_loss: ClassLoss) -> Losses:
-        """Without labels if it can, since the model's own loss would copy all the logits."""
+        """Return the batch's losses.
+
+        The model runs without labels if it can, since its own loss would copy all the logits.
+        """
         outputs = _outputs(model, batch if self._needs_labels else _unlabelled(batch))
         for name in sorted(self._errors, key=self._errors.__getitem__):
             if (losses := FORMS[name](outputs, batch, class_loss)) is not None:
@@ -38,7 +42,10 @@ class OwnLoss:
 
     @torch.no_grad()
     def settle(self, model: nn.Module, batch: Batch) -> None:
-        """It leaves the model in evaluation mode, and no other trace."""
+        """Compare the forms with the model's loss on this batch, until just one is left.
+
+        This leaves the model in evaluation mode, and no other trace.
+        """
         if self._settled:
             return
         bookmark = Bookmark([])
@@ -67,13 +74,13 @@ class OwnLoss:
 
 
 def mean_of(parts: list[Losses]) -> float:
-    """Over all the labels of these micro-batches."""
+    """Return the mean loss over all the labels of these micro-batches."""
     total = sum(float(part.each.cpu().double().sum()) for part in parts)
     return total / max(sum(part.counted for part in parts), 1)
 
 
 def with_count(each: Tensor, labels: Any) -> Losses:
-    """For the losses that a user's function gave, in which ignored labels have zeros."""
+    """Count the labels behind a user's losses, in which ignored labels have zeros."""
     if not isinstance(labels, Tensor):
         return Losses(each, each.numel() if each.ndim < 2 else int(each.count_nonzero()))
     if labels.ndim == 1 and labels.shape == each.shape:
@@ -100,7 +107,10 @@ def _unlabelled(batch: Batch) -> Batch:
 
 
 def _gives_same_logits(model: nn.Module, batch: Batch, labelled: Outputs) -> bool:
-    """An encoder-decoder model makes its decoder's input from the labels."""
+    """True if the model gives the same logits without labels.
+
+    An encoder-decoder model makes its decoder's input from them.
+    """
     try:
         return torch.equal(_outputs(model, batch)["logits"], labelled["logits"])
     except Exception:  # Models refuse in many ways.

@@ -34,7 +34,7 @@ class ZerothOrderTrainer(ForwardOnlyTrainer):
         return super().train(*args, **kwargs)
 
     def prediction_step(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
-        """Trainer would take the mean of a loss for each token, ignored tokens included."""
+        """Evaluate a batch, leaving out the ignored tokens that Trainer's own mean would count."""
         compute, labels = self.compute_loss, inputs.get("labels")
 
         def reduced(*args: Any, **kwargs: Any) -> tuple[Tensor, Any]:
@@ -70,7 +70,10 @@ class ZerothOrderTrainer(ForwardOnlyTrainer):
         return with_count(as_row_losses(each), batch.get("labels"))
 
     def _class_loss(self) -> ClassLoss:
-        """Guided steps have no label smoothing."""
+        """Return the loss for class labels.
+
+        With label smoothing it is one that gets no guided steps.
+        """
         smoothing = self.args.label_smoothing_factor
         return partial(torch_cross_entropy, smoothing=smoothing) if smoothing else cross_entropy
 

@@ -1,15 +1,15 @@
-"""Guided steps: the loss's exact error at the head, carried to earlier layers by measured jacobians.
+"""Guided steps: the exact error at the head, carried to earlier layers by measured Jacobians.
 
 For cross-entropy the error at the head's input is e = (softmax − one-hot) · W. A residual stream
-carries it back to the layers that write to the stream. It crosses norms and feed-forward blocks in
-closed form (measure/guided/blocks.py). All else, such as attention, lies within a *jacobian* from a
-layer's output to a *downstream*, the next place where the error e is known:
+carries it back to the layers that write to the stream. It crosses norms and feed-forward blocks by
+the chain rule, in closed form. All else, such as attention, is measured: we estimate the Jacobian
+from a layer's output to the next place downstream where the error e is known, as a diagonal:
 
-    δ ≈ e ⊙ m,    m = mean(Δh ⊙ u) / ε,
+    δ ≈ e ⊙ m,    m = mean(Δh ⊙ u) / ε.
 
-where a probe adds ε times random signs u to the layer's outputs, and Δh is the change at the
-downstream. By Stein's identity m is the diagonal of the mean Jacobian. The gradient Σ δaᵀ then needs
-only the clean pass. The estimate is biased: it leaves out the rest of each jacobian's Jacobian.
+A probe adds ε times random signs u to the layer's outputs, and Δh is the change downstream. By
+Stein's identity m is the diagonal of the mean Jacobian. The gradient Σ δaᵀ then needs only the
+clean pass. The estimate is biased, since it leaves out the Jacobian's other entries.
 
 The step is a damped natural gradient, with low-rank Kronecker factors G = E[δδᵀ] and A = E[aaᵀ] as
 in Povey, Zhang and Khudanpur, "Parallel training of DNNs with natural gradient and parameter
@@ -17,11 +17,9 @@ averaging":
 
     ΔW = −rate · (I + damping · G ⊗ A)⁻¹ Σ δaᵀ.
 
-- step.py: the phases of one step, in order
-- discovery.py: which layers are linked to the head, and through which others
-- probes.py: the discovery's queries
-- jacobians.py: one jacobian's measurement, and its use
-- factors.py: G and A
-- update.py: the rate, the damping and the step
-- drift.py: the warning of a loss that climbs again
+- estimator.py is the entry point, and step.py has the phases of one step, in order.
+- discovery.py finds the layers that errors can reach, using the queries in probes.py.
+- jacobians.py measures one Jacobian and carries errors through it; blocks.py has the closed forms.
+- gradient.py turns one layer's errors and inputs into its step.
+- tracing.py records one forward pass.
 """

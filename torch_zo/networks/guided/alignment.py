@@ -14,7 +14,7 @@ POOLED = {"first": Pooling(first=1.0), "last": Pooling(last=1.0), "mean": Poolin
 
 
 def possible(shape: tuple[int, ...], head: tuple[int, ...]) -> tuple[str, ...]:
-    """The alignments that a layer's positions allow, given those of the head's input."""
+    """Return the alignments that a layer's positions allow, given those of the head's input."""
     if math.prod(shape) == math.prod(head):
         return POSITIONAL[:1]
     if len(shape) != 2 or head[:1] != shape[:1]:
@@ -25,7 +25,10 @@ def possible(shape: tuple[int, ...], head: tuple[int, ...]) -> tuple[str, ...]:
 
 
 def sources(alignment: str, shape: tuple[int, ...], head: tuple[int, ...]) -> Tensor | None:
-    """For each of the head's rows, the number of a position or of a pooled row; None if unfit."""
+    """Return, for each of the head's rows, the number of its position or of its pooled row.
+
+    Returns None if the shapes do not fit.
+    """
     count = math.prod(head)
     if alignment in POOLED:
         return torch.arange(count) if len(shape) == 2 and shape[0] == count else None

@@ -25,7 +25,7 @@ from ..network import Network
 
 
 class Activation(NamedTuple):
-    """f(y) = y · s(y). Then a product a with that factor has ∂a/∂y = a · (1/y + s′/s)."""
+    """An activation f(y) = y · s(y). A product a with that factor has ∂a/∂y = a · (1/y + s′/s)."""
 
     of: Callable[[Tensor], Tensor]
     log_slope: Callable[[Tensor], Tensor | float]  # s′/s
@@ -49,7 +49,7 @@ class Block:
     """The form of a norm, or of a feed-forward block. It is known by its last layer's name."""
 
     norm: str | None
-    centred: bool  # as LayerNorm is, and RMSNorm is not
+    centred: bool  # True for LayerNorm, and False for RMSNorm
     offset: float  # the norm's scale, less its weight
     inner: dict[str, tuple[str, ...]]  # W₁ and W₃, with the activation of each part of an output
     post_norm: bool = False
@@ -59,15 +59,15 @@ class Records(NamedTuple):
     """What a pass kept of a block, one row an item."""
 
     entrance: Tensor  # x, then 1/σ
-    slopes: Tensor  # with no columns for a norm alone
+    slopes: Tensor  # the activation's slopes; a norm alone has no columns
 
     @property
     def inputs(self) -> Tensor:
-        """x."""
+        """The block's input x."""
         return self.entrance[:, :-1]
 
     def at(self, rows: Tensor) -> "Records":
-        """Those of some items."""
+        """Return the records of these items."""
         return Records(*(each[rows] if each.numel() else each for each in self))
 
 
@@ -76,7 +76,7 @@ Keep = Callable[[str, Callable[..., Tensor], list[Tensor]], None]
 
 
 class Crossing:
-    """A block and its layers."""
+    """Carries errors back across one block, from what a pass records of it."""
 
     def __init__(self, block: Block, last: Layer, layers: Mapping[str, Layer]) -> None:
         self.block, self._last = block, last
@@ -86,7 +86,7 @@ class Crossing:
 
     @property
     def widths(self) -> dict[str, int]:
-        """The columns of each field of its Records that has any."""
+        """The number of columns in each field of its `Records`, for the fields that have any."""
         slopes = {"slopes": sum(layer.width for layer in self._inner)} if self._inner else {}
         return {"entrance": self._last.width + 1} | slopes
 
@@ -114,7 +114,7 @@ class Crossing:
             stack.enter_context(last.register_forward_pre_hook(finish, with_kwargs=True))
 
     def pull(self, records: Records, own: Tensor, stream: Tensor) -> Tensor:
-        """The errors at x, from the last layer's `own` and those of the `stream` after it."""
+        """Return the errors at x, from the last layer's `own` and the `stream`'s after it."""
         entrance = records.entrance.to(own)
         if not self._inner:
             return self._through_norm(entrance, own)
@@ -149,7 +149,7 @@ class Crossing:
 
 
 def inverse_deviations(norm: Any, x: Tensor, centred: bool) -> Tensor:
-    """What the norm multiplies each position by."""
+    """Return the factor 1/σ by which the norm multiplies each position."""
     eps = getattr(norm, "eps", None) or getattr(norm, "variance_epsilon", None)
     squares = (x - x.mean(-1, keepdim=True) if centred else x).square().mean(-1, keepdim=True)
     return (squares + (eps or torch.finfo(x.dtype).eps)).rsqrt()

@@ -14,15 +14,17 @@ from . import alignment
 from .blocks import Crossing
 from .head import Misfit
 
-# A block's records are worked out this many numbers at a time.
+# Chosen: a block's records are worked out this many numbers at a time.
 _CHUNK = 1 << 17
 
-# Multiples of the golden ratio spread evenly over [0, 1).
+# Derived: multiples of the golden ratio spread evenly over [0, 1).
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Reservoir:
-    """Rows, numbered as they come. Beyond half of `limit` in 16 bits; beyond it, an even sample.
+    """Keeps rows, numbered as they come, in bounded memory.
+
+    Beyond half of `limit` it keeps them in 16 bits, and beyond `limit` an even sample.
 
     Reservoirs with the same `limit` and `phase` keep the same numbers.
     """
@@ -32,7 +34,7 @@ class Reservoir:
         self._parts: list[tuple[Tensor, Tensor]] = []
 
     def add(self, rows: Tensor) -> None:
-        """Copy what is to be kept of them."""
+        """Copy those of the rows that are to be kept."""
         self._parts.append((torch.arange(self.seen, self.seen + len(rows)), rows))
         self.seen += len(rows)
         narrow = 2 * self.seen > self._limit and rows.element_size() > 2
@@ -47,11 +49,11 @@ class Reservoir:
             self._parts[at] = numbers, part
 
     def has(self, numbers: Tensor) -> Tensor:
-        """Whether each of these rows was kept."""
+        """Return a mask that is True for each of these rows that was kept."""
         return torch.isin(numbers, torch.cat([kept for kept, _ in self._parts]))
 
     def take(self, numbers: Tensor) -> Tensor:
-        """These rows, which must have been kept. The reservoir is empty afterwards."""
+        """Return these rows, which must have been kept. The reservoir is empty afterwards."""
         (kept, parts), self._parts = zip(*self._parts), []
         rows = parts[0] if len(parts) == 1 else torch.cat(parts)
         return rows[torch.searchsorted(torch.cat(kept), numbers).to(rows.device)]
@@ -61,7 +63,7 @@ class Reservoir:
 
 
 class Capture(NamedTuple):
-    """A layer whose inputs are wanted, or those of the block that ends with it."""
+    """Asks a pass to record a layer's inputs, and those of the block that ends with it."""
 
     layer: Layer
     alignment: str
@@ -69,13 +71,16 @@ class Capture(NamedTuple):
 
     @property
     def widths(self) -> dict[str, int]:
-        """The columns of each field. A block's last layer needs its own inputs only to be tuned."""
+        """The number of columns in each field.
+
+        A block's last layer needs its own inputs only to be tuned.
+        """
         own = {"inputs": self.layer.fan_in} if not self.crossing or self.layer.params else {}
         return own | (self.crossing.widths if self.crossing else {})
 
     @property
     def features(self) -> int:
-        """That it keeps of each position."""
+        """The count of numbers that it keeps for each position."""
         return sum(self.widths.values())
 
 
@@ -95,21 +100,21 @@ class Recorder:
         self._first = next(iter(self.fields.values()))
 
     def shares(self, x: Tensor) -> Tensor | None:
-        """Each token's weight in its row, if the head sees one vector for each row."""
+        """Return each token's weight in its row, if the head sees one vector for each row."""
         if self._pooling is None:
             return None
         call = Call(self.capture.layer, tuple(x.shape[:-1]), self._padding.mask, 0, 0.0, 0.0)
         return call.shares(len(x), self._pooling, x.device)
 
     def keep_inputs(self, x: Tensor) -> None:
-        """The layer's own."""
+        """Keep the layer's own inputs."""
         if "inputs" in self.fields:
             shares, dtype = self.shares(x), torch.promote_types(x.dtype, torch.float32)
             rows = x if shares is None else self.capture.layer.sums(x, shares.to(dtype))
             self.fields["inputs"].add(rows.reshape(-1, x.shape[-1]))
 
     def keep(self, field: str, make: Callable[..., Tensor], parts: list[Tensor]) -> None:
-        """What `make` gives for these tensors of the block, a few positions at a time."""
+        """Keep what `make` computes from these tensors of the block, a few positions at a time."""
         x = parts[0]
         aligned = all(each.shape[:-1] == x.shape[:-1] for each in parts)
         if field not in self.fields or not aligned or (self._pooling and x.ndim != 3):
@@ -127,11 +132,11 @@ class Recorder:
             self.fields[field].add(torch.cat([*map(torch.matmul, weights, chunks)]).squeeze(1))
 
     def has(self, numbers: Tensor) -> Tensor:
-        """Whether each of these positions was kept."""
+        """Return a mask that is True for each of these positions that was kept."""
         return self._first.has(numbers)
 
     def sources(self, calls: Sequence[tuple[int, ...]], heads: Sequence[tuple[int, ...]]) -> Tensor:
-        """For each row of the head's inputs, its number here, given both layers' latest shapes."""
+        """Return the index in this layer of each row of the head's inputs."""
         name, seen, found = self.capture.layer.name, self._first.seen, []
         counts = [shape[0] if self._pooling else math.prod(shape) for shape in calls]
         start = seen - sum(counts)

@@ -1,11 +1,12 @@
 """Finds the layers that guided steps can tune, by probing from the head backwards.
 
-The head is the first *downstream*. Every earlier layer whose width fits is probed. If several reach the
-downstream channel by channel, they write to a residual stream. Each norm or feed-forward block on that
-stream becomes the downstream in turn, so that a jacobian spans little more than one attention layer.
+The search starts with the head as the downstream layer, and probes every earlier layer whose width
+fits. If several reach it channel by channel, they write to a residual stream. Each norm or
+feed-forward block on that stream then becomes the downstream layer in turn, so that one Jacobian
+spans little more than one attention layer.
 
-With no stream, the layer just before becomes the downstream, as BERT's pooler does, or each layer of a
-plain MLP in turn.
+With no stream, the search goes on from the layer just before, such as BERT's pooler, or from each
+layer of a plain MLP in turn.
 """
 
 from collections.abc import Collection, Mapping
@@ -23,14 +24,14 @@ from .probes import Probes
 from .state import Guide, Jacobian
 from .tracing import HEAD
 
-# Chosen: the search for one downstream's layers ends after so many jacobians, or so many failures.
+# Chosen: the search behind one downstream layer ends after this many Jacobians, or failures.
 _MOST_JACOBIANS, _MOST_FAILURES = 12, 10
-# Chosen: the most feed-forward blocks to cross. Each takes time, and room for its slopes.
+# Chosen: the most feed-forward blocks to cross. Each takes time, and memory for its slopes.
 _MOST_BLOCKS = 10
 
 
 def discover(step: Step, probe: RowProber, layers: Mapping[str, Layer]) -> Guide | Obstacle | None:
-    """Search these linear layers and norms. None if this batch has no label to measure with."""
+    """Search these linear layers and norms. Return None if the batch has no label to measure."""
     found = outline(probe, [*layers.values()])
     if isinstance(found, Obstacle):
         return found
@@ -42,12 +43,8 @@ class _Search:
     """One walk from the head toward the input. Layers that have parameters may be tuned."""
 
     def __init__(self, space: Space, outline: Outline, probes: Probes) -> None:
-        self._space, self._outline, self._probes, self._jacobians = (
-            space,
-            outline,
-            probes,
-            probes.jacobians,
-        )
+        self._space, self._outline, self._probes = space, outline, probes
+        self._jacobians = probes.jacobians
         self._entries = {entry.layer.name: entry for entry in outline.earlier}
         self._post_norm: dict[tuple[str, int], bool | None] = {}  # by family; None if no block
 
@@ -56,7 +53,7 @@ class _Search:
         if self._probes.obstacle:
             return self._probes.obstacle
         for name in list(self._jacobians):
-            self._jacobian_feeders(name)
+            self._add_feeder(name)
         tuned = [name for name in self._jacobians if self._entries[name].layer.params]
         head = self._outline.head
         own = [head.name] if head is not None and head.params else []
@@ -66,7 +63,10 @@ class _Search:
         return Guide(shape, next(iter(own), None), needed, (*own, *tuned), has_stream, {}, {})
 
     def _search(self) -> bool:
-        """Jacobian what can be linked. True if there is a residual stream."""
+        """Measure every Jacobian that fits well enough.
+
+        Returns True if there is a residual stream.
+        """
         downstream, width, earlier = HEAD, self._outline.head_shape[1], self._outline.earlier
         while any(entry.layer.params for entry in earlier):
             fitting = [entry for entry in earlier if entry.layer.width == width]
@@ -87,7 +87,10 @@ class _Search:
         return False
 
     def _walk(self, entries: list[Entry], downstream: str) -> None:
-        """Along one stream. After a layer fails, those in its place in other blocks are skipped."""
+        """Walk back along one stream.
+
+        After a layer fails, those in its place in other blocks are skipped.
+        """
         neighbour, failures, found, crossed = None, 0, 0, 0
         while entries and found < _MOST_JACOBIANS and failures < _MOST_FAILURES:
             entry, *entries = entries
@@ -114,7 +117,10 @@ class _Search:
     def _jacobian(
         self, entry: Entry, downstream: str, neighbour: Jacobian | None, earlier: list[Entry]
     ) -> Jacobian | None:
-        """With the block that ends there, if a probe confirms it. None if the fit is too poor."""
+        """Measure the entry's Jacobian, with the block that ends there if a probe confirms that.
+
+        Returns None if the fit is too poor.
+        """
         kind, before = family(entry.layer), _before_block(entry, earlier)
         if isinstance(entry.layer, Linear) and (not before or self._post_norm.get(kind, 0) is None):
             entry = entry._replace(block=None)
@@ -133,8 +139,8 @@ class _Search:
             return self._jacobian(entry, downstream, neighbour, earlier)
         return replace(jacobian, block=replace(entry.block, post_norm=post_norm))
 
-    def _jacobian_feeders(self, name: str) -> None:
-        """A layer whose output is another's input has an exact jacobian."""
+    def _add_feeder(self, name: str) -> None:
+        """Add the exact Jacobian of a layer that feeds this one directly, as in a LoRA pair."""
         entry, jacobian = self._entries[name], self._jacobians[name]
         feeder = self._entries.get(entry.feeder or "")
         if feeder and feeder.layer.name not in self._jacobians and _is_dense(entry.layer):
@@ -145,7 +151,7 @@ class _Search:
 
 
 def _before_block(entry: Entry, earlier: list[Entry]) -> list[Entry]:
-    """Those that are not part of the block that ends with the entry."""
+    """Return the earlier entries that are not part of the block that ends with `entry`."""
     inside = {entry.block.norm, *entry.block.inner} if entry.block else set()
     return [each for each in earlier if each.layer.name not in inside]
 
@@ -155,7 +161,7 @@ def _is_dense(layer: Layer) -> bool:
 
 
 def leading_to(known: Mapping[str, Jacobian], tuned: Collection[str]) -> dict[str, Jacobian]:
-    """The jacobians of those layers, and of the downstream between them and the head."""
+    """Return the Jacobians of the tuned layers, and of the layers between those and the head."""
     needed = set(tuned)
     for name in reversed(list(known)):
         if name in needed:

@@ -8,22 +8,22 @@ from torch import Tensor
 from ..cross_entropy import CHUNK, Scored
 from .head import Curve, Multiplication
 
-# Of a probability. Lower ones would give subnormal products, which are slow on many CPUs.
+# Guard: the least log-probability. Lower ones give subnormal products, which are slow on many CPUs.
 _LEAST_LOG = -60.0
 
 
 class HeadErrors(NamedTuple):
     """Gradients of the unweighted losses, one row an item."""
 
-    inputs: Tensor  # at the head's input
-    outputs: Tensor  # at its output, or no columns if these are not wanted
+    inputs: Tensor  # the errors at the head's input
+    outputs: Tensor  # the errors at its output, or no columns if these are not wanted
     residuals: Tensor  # ‖softmax − one-hot‖
 
 
 def head_errors(
     scored: Scored, at: tuple[Tensor, ...], head: Multiplication, curve: Curve, outputs: bool
 ) -> HeadErrors:
-    """Of the items `at` these positions.
+    """Return the errors of the items `at` these positions.
 
     It takes a block of classes at a time, so it reads the matrix once and copies little.
     """

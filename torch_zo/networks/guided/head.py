@@ -15,11 +15,11 @@ from torch.overrides import TorchFunctionMode
 from ..kinds.linear import is_dense
 
 _MATMULS = {torch.matmul, torch.mm, Tensor.matmul, Tensor.mm, Tensor.__matmul__}
-# The classes whose logits are compared with the product's.
+# Chosen: the number of classes whose logits are compared with the product's.
 _COMPARED = 64
-# They agree within this many roundings of the product's dtype, or within TensorFloat-32's error.
+# Chosen: they must agree within this many roundings, or within TensorFloat-32's error.
 _ROUNDINGS, _LEAST_TOLERANCE = 4, 3e-3
-# A soft cap is sought on ever finer grids, from the largest logit to 100 times that.
+# Chosen: a soft cap is sought on ever finer grids, from the largest logit to 100 times that.
 _CAP_GRID, _CAP_ROUNDS, _CAP_RANGE = 17, 4, 100.0
 
 
@@ -28,7 +28,7 @@ class Misfit(Exception):
 
 
 class Multiplication(NamedTuple):
-    """inputs · weightᵀ + bias, of which the logits may take only some `classes`."""
+    """One product inputs · weightᵀ + bias, of which the logits may take only some `classes`."""
 
     inputs: Tensor
     weight: Tensor
@@ -42,31 +42,31 @@ class Multiplication(NamedTuple):
         return len(self.weight if self.classes is None else self.classes)
 
     def rows(self, which: Tensor | slice) -> Tensor:
-        """The weights of these logits."""
+        """Return the weights of these logits."""
         return self.weight[self._among_all(which)]
 
     def biases(self, which: Tensor) -> Tensor | None:
-        """Those of these logits."""
+        """Return the biases of these logits."""
         return None if self.bias is None else self.bias[self._among_all(which)]
 
     def _among_all(self, which: Tensor | slice) -> Tensor | slice:
-        """The head may be on another device than the logits, as under a device_map."""
+        """Convert indices of logits to rows of the weight, which may be on another device."""
         which = which.to(self.weight.device) if isinstance(which, Tensor) else which
         return which if self.classes is None else self.classes[which]
 
 
 class Curve(NamedTuple):
-    """logit = cap · tanh(scale · product / cap)."""
+    """The map from a product to its logit: cap · tanh(scale · product / cap)."""
 
     scale: float
     cap: float = math.inf
 
     def of(self, products: Tensor) -> Tensor:
-        """The logits, under a finite cap."""
+        """Return the logits, under a finite cap."""
         return self.cap * (products * (self.scale / self.cap)).tanh()
 
     def slopes(self, logits: Tensor) -> Tensor | float:
-        """The derivative, where it gave these logits."""
+        """Return the derivative, where it gave these logits."""
         if self.cap == math.inf:
             return self.scale
         return (logits / self.cap).square_().neg_().add_(1).clamp_(min=0).mul_(self.scale)
@@ -104,7 +104,7 @@ class Multiplications(TorchFunctionMode):
                 del self.kept[:-2]
 
     def _note_classes(self, source: Tensor, index: Any, result: Tensor) -> None:
-        """An index such as [:, -1, answers] or [..., :size] picks classes."""
+        """Note the classes that an index such as [:, -1, answers] or [..., :size] picks."""
         last = self.kept[-1]
         if type(index) is not tuple or source.shape[-1:] != (last.outputs,) or not result.ndim:
             return
@@ -118,7 +118,7 @@ class Multiplications(TorchFunctionMode):
 
 
 def products_of(kept: list[Multiplication], count: int) -> list[Multiplication]:
-    """The last one that has `count` outputs, and those of earlier micro-batches with its matrix."""
+    """Return the last product with `count` outputs, and earlier ones that share its matrix."""
     last = next((each for each in reversed(kept) if each.outputs == count), None)
     if last is None:
         raise Misfit("no product with an unquantized matrix has as many outputs as the logits")
@@ -128,7 +128,7 @@ def products_of(kept: list[Multiplication], count: int) -> list[Multiplication]:
 def match(
     head: Multiplication, inputs: Tensor, logits: Tensor, at: tuple[Tensor, ...]
 ) -> tuple[Tensor, Curve]:
-    """For the logits `at` these positions: the rows of `inputs` that gave them, and the curve."""
+    """Find the rows of `inputs` that gave the logits `at` these positions, and any soft cap."""
     dtype = torch.promote_types(logits.dtype, torch.float32)
     columns = torch.arange(0, head.outputs, -(-head.outputs // _COMPARED), device=logits.device)
     seen = logits[..., columns].to(dtype)
@@ -160,13 +160,13 @@ def _nearest(rows: Tensor, others: Tensor) -> Tensor:
 
 
 def _fingerprints(rows: Tensor) -> Tensor:
-    """Each row's ranks, which a rising curve keeps, and its direction, which breaks ties."""
+    """Return each row's ranks, which a rising curve keeps, and its direction, which breaks ties."""
     ranks = rows.argsort(1).argsort(1).to(rows) / rows.shape[1]
     return torch.cat([ranks, torch.nn.functional.normalize(rows, dim=1)], 1)
 
 
 def _curve(made: Tensor, seen: Tensor, tolerance: float) -> Curve | None:
-    """The simplest that takes `made` to `seen` within the tolerance."""
+    """Return the simplest curve that takes `made` to `seen` within the tolerance."""
     scale, error = _proportion(made, seen)
     if error <= tolerance:
         return Curve(scale)
@@ -179,13 +179,16 @@ def _curve(made: Tensor, seen: Tensor, tolerance: float) -> Curve | None:
 
 
 def _proportion(x: Tensor, y: Tensor) -> tuple[float, float]:
-    """The least-squares factor from x to y, and the norm of what it leaves."""
+    """Return the least-squares factor from x to y, and the norm of what it leaves."""
     factor = float((x * y).sum() / x.square().sum()) if x.any() else 1.0
     return factor, float((y - factor * x).norm())
 
 
 def _capped(made: Tensor, seen: Tensor) -> Curve:
-    """The best soft cap. The search is over the logarithm of its excess over the largest logit."""
+    """Return the best soft cap.
+
+    The search is over the logarithm of its excess over the largest logit.
+    """
     top, made, seen = float(seen.abs().max()) or 1.0, made[:_COMPARED], seen[:_COMPARED]
 
     def curve(excess: float) -> Curve:

@@ -21,25 +21,25 @@ SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": lambda a: (1 - a.square()).clamp(min=0),
     "sigmoid": lambda a: (a * (1 - a)).clamp(min=0),
 }
-# Chosen: a jacobian that explains less than this share of a probe's effect is none. The guessed error
-# then has a cosine under about 0.45 with the true one, and such layers added more harm than gain.
+# Chosen: a Jacobian must explain this share of a probe's effect. Below it, the carried error has a
+# cosine under about 0.45 with the true one, and does more harm than good.
 LEAST_FIT = 0.2
-# Chosen: an activation must leave under this share of what a jacobian without one leaves unexplained.
+# Chosen: an activation is assumed only if it shrinks the unexplained part to this share.
 _CLEARLY_BETTER = 0.7
 # Chosen: random errors with which a block's form is tested. Its fit is then known to about 15%.
 _TEST_ERRORS = 128
 
 
 class Response(NamedTuple):
-    """Of a downstream's input to probes, one row an item."""
+    """How a downstream layer's input responds to probes, with one row an item."""
 
     signs: Tensor
-    changes: Tensor  # divided by the probe's size
-    inputs: Tensor  # without the probe
+    changes: Tensor  # the change of that input, divided by the probe's size
+    inputs: Tensor  # that input without the probe
 
     @classmethod
     def of(cls, clean: Trace, probed: Trace, downstream: str, size: float) -> "Response":
-        """For the items that both passes kept."""
+        """Compare a clean pass with a probed one, on the items that both kept."""
         first, second = torch.isin(clean.items, probed.items), torch.isin(probed.items, clean.items)
         signs = probed.signs[second.to(probed.signs.device)]
         before = clean.input_of(downstream)[first.to(signs.device)].to(signs)
@@ -47,13 +47,13 @@ class Response(NamedTuple):
         return cls(signs, (after - before) / size, before)
 
     def relative_change(self, size: float) -> float:
-        """The change of the downstream's input as a share of that input, in a typical item."""
+        """Return the change of the downstream input as a share of that input, in a typical item."""
         ratios = size * self.changes.abs().sum(1) / self.inputs.abs().sum(1)
         return float(ratios.nanmedian().nan_to_num(0.0)) if len(ratios) else 0.0
 
 
 def regression(response: Response, activation: str) -> tuple[Tensor, float]:
-    """Each channel's gain, and the mean share of a channel's change that its gain explains."""
+    """Return each channel's gain, and the mean share of a channel's change that it explains."""
     # Each item counts alike, so that one wild row cannot decide.
     sizes = response.changes.abs().mean(1, keepdim=True)
     weights = (sizes.median() / sizes).clamp(max=1).nan_to_num(1.0)
@@ -77,7 +77,7 @@ def regression(response: Response, activation: str) -> tuple[Tensor, float]:
 
 
 def best_jacobian(response: Response, downstream: str, alignment: str, size: float) -> Jacobian:
-    """With the activation that explains the most, if that clearly beats having none."""
+    """Fit the Jacobian with the best activation, or with none unless that is clearly worse."""
     plain, *others = (
         Jacobian(downstream, alignment, each, *regression(response, each), size) for each in SLOPES
     )
@@ -93,7 +93,7 @@ def block_fit(
     leaving: Response,
     key: int,
 ) -> float:
-    """The share of the change after a block that its form explains, from the change before it.
+    """Return how much of the change after a block its form predicts from the change before it.
 
     For the true Jacobian J and any error v, v · JΔx = Jᵀv · Δx.
     """
@@ -112,7 +112,7 @@ def block_fit(
 
 
 def capture(layers: Mapping[str, Layer], name: str, jacobian: Jacobian) -> Capture:
-    """What a pass must record for this jacobian's layer."""
+    """Return what a pass must record for this Jacobian's layer."""
     crossing = None if jacobian.block is None else Crossing(jacobian.block, layers[name], layers)
     return Capture(layers[name], jacobian.alignment, crossing)
 
@@ -120,7 +120,7 @@ def capture(layers: Mapping[str, Layer], name: str, jacobian: Jacobian) -> Captu
 def carried(
     jacobians: Mapping[str, Jacobian], captures: Mapping[str, Capture], trace: Trace, errors: Tensor
 ) -> dict[str, Tensor]:
-    """Each linked layer's output errors, given those at the head's input."""
+    """Carry the errors at the head's input back, and return each reached layer's output errors."""
     at_inputs, found = {HEAD: errors}, dict[str, Tensor]()
 
     def at_input_of(downstream: str) -> Tensor:
@@ -144,7 +144,7 @@ def carried(
 
 
 def fits(jacobians: Mapping[str, Jacobian]) -> dict[str, float]:
-    """For each linked layer, the product of the fits from it to the head."""
+    """Return, for each reached layer, the product of the fits from it to the head."""
     found = {HEAD: 1.0}
     for name, jacobian in jacobians.items():
         found[name] = max(jacobian.fit, 0.0) * found[jacobian.downstream]

@@ -27,23 +27,26 @@ _ALIGNMENTS = *alignment.POSITIONAL, *alignment.POOLED
 class Entry(NamedTuple):
     """A layer that runs once for each product of the head."""
 
-    layer: Layer  # linear, or a norm
-    alignments: tuple[str, ...]  # that its shapes allow
-    size: float  # of a typical output
+    layer: Layer  # a linear layer or a norm
+    alignments: tuple[str, ...]  # the alignments that the layer's shapes allow
+    size: float  # the size of a typical output
     feeder: str | None  # the layer whose output is its input, as with LoRA's two halves
-    block: Block | None  # that ends with it
+    block: Block | None  # the block that ends with this layer, if any
 
 
 class Outline(NamedTuple):
-    """`earlier` has the latest layer first."""
+    """The head, and the layers that ran before it. `earlier` has the latest layer first."""
 
     head_shape: tuple[int, ...]
-    head: Linear | None  # if the head is one of the layers, and the logits are all its outputs
+    head: Linear | None  # the head, if it is one of the layers and the logits are all its outputs
     earlier: list[Entry]
 
 
 def outline(probe: RowProber, layers: Sequence[Layer]) -> Outline | Obstacle:
-    """One query. Ranks keep only what holds on all of them."""
+    """Take one pass to list the head and the earlier layers.
+
+    Ranks keep only what holds on all of them.
+    """
     outlining = _Outlining(probe, layers)
     with ExitStack() as stack:
         for layer in layers:
@@ -68,7 +71,7 @@ def outline(probe: RowProber, layers: Sequence[Layer]) -> Outline | Obstacle:
 
 
 def _agreed(probe: RowProber, names: list[str], blocks: dict[str, Block]) -> dict[str, Block]:
-    """The blocks that every rank has found in the same form."""
+    """Return the blocks that every rank has found in the same form."""
     codes = [float(zlib.crc32(repr(blocks.get(name)).encode()) >> 18) for name in names]
     gaps = probe.total([abs(own - mean) for own, mean in zip(codes, probe.mean(codes))])
     return {name: blocks[name] for name, gap in zip(names, gaps) if name in blocks and gap < 0.5}
@@ -87,7 +90,7 @@ class _Outlining(Pass):
         self.feeders: dict[str, str] = {}
         self._layers = layers
         self._latest: tuple[str, Callable[[], Tensor | None]] = "", lambda: None
-        self._sum = 0.0  # of that output
+        self._sum = 0.0  # the sum of that output
 
     def note(self, layer: Layer, x: Tensor, y: Tensor) -> None:
         # An activation may have changed the latest output in place.

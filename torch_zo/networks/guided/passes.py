@@ -28,7 +28,10 @@ OTHER_LOSS = Obstacle("the closure does not return the result of torch_zo.cross_
 
 
 class Pass(ABC):
-    """A subclass notes layers' calls, and the losses'."""
+    """One watched call of the closure.
+
+    A subclass takes note of the layers' calls and of the losses.
+    """
 
     def __init__(self, probe: RowProber, head_shape: tuple[int, ...] | None) -> None:
         self.probe, self.misfit = probe, ""
@@ -71,7 +74,7 @@ class Pass(ABC):
         self._spent = True
 
     def _begin_batch(self) -> None:
-        """The model runs again after a loss, so what was noted belongs to an earlier batch."""
+        """Drop what was noted of an earlier batch, if the model is running again after a loss."""
         if self._spent:
             self._products.kept.clear()
             self.shapes.clear()

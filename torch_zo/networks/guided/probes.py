@@ -1,4 +1,4 @@
-"""The queries of a discovery: each adds random signs to one layer's outputs, and watches a downstream."""
+"""Discovery's queries, which add random signs to one layer's outputs and watch a later layer."""
 
 import math
 from collections.abc import Mapping
@@ -19,12 +19,12 @@ from .passes import Obstacle
 from .state import Jacobian
 from .tracing import HEAD, Shift, Trace, trace
 
-# Chosen: a probe should change the downstream's input by a tenth, which outweighs the rounding of 8-bit
-# activations and is still nearly linear. It is taken again, once, if it misses by a factor of 3.
+# Chosen: a probe should change the downstream input by a tenth, which outweighs the rounding of
+# 8-bit activations and is still nearly linear. If it misses by a factor of 3, it is repeated.
 _CHANGE, _MISS = 0.1, 3.0
 # Guard: the second try is at most this many times as long as the first.
 _LONGEST_RETRY = 100.0
-# Chosen: a jacobian rests on at least this many items, from at most that many probes.
+# Chosen: a Jacobian rests on at least this many items, from at most that many probes.
 _FEWEST_ITEMS, _MOST_PROBES = 12, 6
 # Chosen: one token is a row's source if a probe there has this share of the effect of any other.
 _NEARLY_ALL = 0.75
@@ -33,7 +33,11 @@ _LEAST_BLOCK_FIT = 0.5
 
 
 class Probes:
-    """`jacobians` holds those that the discovery has accepted; a downstream must be the head or among them."""
+    """Takes the probing passes of one discovery.
+
+    `jacobians` holds those accepted so far, and each downstream layer must be the head or among
+    them.
+    """
 
     def __init__(
         self, step: Step, probe: RowProber, layers: Mapping[str, Layer], outline: Outline
@@ -43,16 +47,20 @@ class Probes:
         widest = max((self._capture(entry, "").features for entry in outline.earlier), default=1)
         self._limit = probe.network.positions(2 * widest)
         self.jacobians: dict[str, Jacobian] = {}
-        self.main = ""  # the linear layer that may read next
+        self.main = ""  # the linear layer that may become the next downstream layer
         self.obstacle: Obstacle | None = None  # Once a pass has met one, no more are taken.
-        # By downstream and alignment. A probe leaves its own layer's input clean, so it serves as this.
+        # Clean passes, by downstream layer and alignment. A probe leaves its own layer's input as
+        # it was, so its pass counts as a clean one for that layer.
         self._clean: dict[tuple[str, str], Trace] = {}
         if (clean := self._traced([], None)) is not None:
             self._clean[HEAD, ""] = clean
         self.has_items = clean is not None and bool(len(clean.items))
 
     def accept(self, name: str, jacobian: Jacobian) -> None:
-        """Behind a block, the downstream before it are needed no more."""
+        """Keep a Jacobian.
+
+        If it crosses a block, the passes kept for later layers are needed no more.
+        """
         self.jacobians[name] = jacobian
         if jacobian.block:
             self._clean = {k: each for k, each in self._clean.items() if k[0] in (name, self.main)}
@@ -60,9 +68,11 @@ class Probes:
     def best_jacobian(
         self, entry: Entry, downstream: str, neighbour: Jacobian | None
     ) -> Jacobian | None:
-        """Measure the entry's jacobian to `downstream`, with its best alignment. None after an obstacle.
+        """Measure the entry's Jacobian to `downstream`, with its best alignment.
 
-        Layers on one residual stream share a alignment and a scale, so only the first seeks them.
+        Returns None after an obstacle.
+
+        Layers on one residual stream share an alignment and a scale, so only the first seeks them.
         """
         if neighbour is not None and neighbour.alignment in entry.alignments:
             rescaled = neighbour.block is not None and not neighbour.block.inner
@@ -83,7 +93,10 @@ class Probes:
         return next(a for a, b in zip(tried, strengths) if b >= _NEARLY_ALL * max(strengths))
 
     def is_post_norm(self, entry: Entry, jacobian: Jacobian, before: Entry) -> bool | None:
-        """The form of the entry's block, by a probe of a layer before it. None if neither fits."""
+        """Tell post-norm from pre-norm, by a probe of a layer before the block.
+
+        Returns None if neither fits.
+        """
         name, block, alignment = entry.layer.name, entry.block, jacobian.alignment
         assert block is not None
         captures = [Capture(before.layer, alignment), self._capture(entry, alignment)]

@@ -12,10 +12,10 @@ from torch import Tensor
 from ..kinds import Layer, Linear, Norm
 from .blocks import ACTIVATIONS, Block, inverse_deviations
 
-# Values are compared at this many positions, and must agree within this share of their size. That
-# leaves room for bfloat16, and for the approximations of GELU.
+# Chosen: values are compared at this many positions, and must agree within this share of their
+# size. That allows for bfloat16, and for the approximations of GELU.
 _POSITIONS, _TOLERANCE = 8, 0.05
-# A block spans at most this many calls, its adapters' included.
+# Chosen: a block spans at most this many calls, its adapters' included.
 _SPAN = 24
 
 
@@ -26,20 +26,20 @@ class _Call(NamedTuple):
     alive: Callable[[], Tensor | None]  # the whole output, while the model holds it
 
     def latest_outputs(self) -> Tensor:
-        """A later operation may have overwritten them."""
+        """Return the outputs as they are now. A later operation may have overwritten them."""
         whole = self.alive()
         return self.outputs if whole is None else _sample(whole)
 
 
 class Recognizer:
-    """Takes a pass's calls in order."""
+    """Recognizes blocks from a pass's calls, which it must get in order."""
 
     def __init__(self) -> None:
         self.blocks: dict[str, Block] = {}
         self._recent: deque[_Call] = deque(maxlen=_SPAN)
 
     def note(self, layer: Layer, x: Tensor, y: Tensor) -> None:
-        """A call of a norm, or of a linear layer with its adapters."""
+        """Take note of a call of a norm, or of a linear layer with its adapters."""
         if not x.numel() or x.ndim < 2 or x.shape[:-1] != y.shape[:-1]:
             return
         call = _Call(layer, _sample(x), _sample(y), weakref.ref(y))
@@ -49,7 +49,7 @@ class Recognizer:
         self._recent.append(call)
 
     def _feed_forward(self, last: _Call) -> Block | None:
-        """If its input is an activation of a recent output, times another output or not."""
+        """Return the block that `last` ends, if its input is an activation of a recent output."""
         calls = [each for each in reversed(self._recent) if _could_feed(each, last)]
         trials = ((_mismatch(last.inputs, made), inner) for inner, made in _products(calls, last))
         error, inner = min(trials, key=lambda trial: trial[0], default=(1.0, {}))
@@ -64,7 +64,7 @@ class Recognizer:
 
 
 def _norm(call: _Call) -> Block | None:
-    """LayerNorm or RMSNorm, with its weight as the scale or, as in Gemma, one plus its weight."""
+    """Recognize LayerNorm or RMSNorm, whose scale is its weight or, in Gemma, one plus that."""
     module, x, y = call.layer.module, call.inputs, call.outputs
     if module.weight.is_meta or module.weight.shape != x.shape[1:] or x.shape != y.shape:
         return None
@@ -81,7 +81,10 @@ def _norm(call: _Call) -> Block | None:
 
 
 def _could_feed(call: _Call, last: _Call) -> bool:
-    """One layer may give both factors, side by side. An adapter's two halves are no block."""
+    """True if `call` could be the first layer of the block that `last` ends.
+
+    One layer may give both factors side by side, but an adapter's two halves are no block.
+    """
     count, width = last.inputs.shape
     if call.outputs.equal(last.inputs):
         return False
@@ -92,7 +95,7 @@ def _could_feed(call: _Call, last: _Call) -> bool:
 def _products(
     calls: list[_Call], last: _Call
 ) -> Iterator[tuple[dict[str, tuple[str, ...]], Tensor]]:
-    """Each form that these calls allow, and what it would give."""
+    """Return each form that these calls allow, and what it would give."""
     for call, (name, activation) in itertools.product(calls, ACTIVATIONS.items()):
         if name == "identity":
             continue
@@ -111,7 +114,10 @@ def _products(
 
 
 def _mismatch(seen: Tensor, made: Tensor) -> float:
-    """Relative to `seen`, and apart from a factor and from zeros, which dropout brings."""
+    """Return the error relative to `seen`.
+
+    It ignores a factor and zeros, both of which dropout brings.
+    """
     if seen.shape != made.shape:
         return torch.inf
     made = made * (seen != 0)

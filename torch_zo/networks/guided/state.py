@@ -13,34 +13,36 @@ from .blocks import Block
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """A layer's output error is its downstream's input error ⊙ gains ⊙ slope(the downstream's input)."""
+    """The diagonal of the mean Jacobian from a layer's output to a downstream layer's input.
 
-    downstream: str  # the head, or a later layer that is itself linked
-    alignment: str  # see measure/guided/alignment.py
+    The layer's output error is the error at that input ⊙ gains ⊙ slope(that input).
+    """
+
+    downstream: str  # the head, or a later layer that has a Jacobian of its own
+    alignment: str  # see alignment.py
     activation: str  # a key of jacobians.SLOPES
     gains: Tensor
-    fit: float  # the share of a probe's effect that the jacobian explains
-    size: float  # of that probe; zero if the jacobian is exact, and needs none
-    block: Block | None = (
-        later()
-    )  # that ends with the layer, if earlier jacobians lead to its input
+    fit: float  # the share of a probe's effect that the Jacobian explains
+    size: float  # the size of that probe, or zero if the Jacobian is exact
+    # The block that ends with this layer, if the Jacobians of earlier layers lead to its input.
+    block: Block | None = later()
 
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """What the discovery found, and the statistics of the steps since."""
+    """The path from the head to each tuned layer, and the statistics of the steps along it."""
 
     head_shape: tuple[int, ...]
-    head: str | None  # its name, if it is tuned
-    jacobians: dict[str, Jacobian]  # downstream come first
+    head: str | None  # the head's name, if it is tuned
+    jacobians: dict[str, Jacobian]  # by layer, with those nearest the head first
     tuned: tuple[str, ...]
-    has_stream: bool  # whether several layers have one downstream
+    has_stream: bool  # True if several layers share a downstream layer
     inputs: dict[str, Factor]
     outputs: dict[str, Factor]
-    trend: Trend = Trend()  # of the loss, with one entry for each update
-    items: int = 0  # that those updates have learned from
-    ceiling: float = 0.0  # of the losses' weights; see measure/clipping.py
-    weight: float = 0.0  # their running mean size
+    trend: Trend = Trend()  # the trend of the loss, with one entry for each update
+    items: int = 0  # the number of items that those updates have learned from
+    ceiling: float = 0.0  # the ceiling on the losses' weights; see ../clipping.py
+    weight: float = 0.0  # the running mean size of those weights
     residual: float = 0.0  # the running mean of ‖softmax − one-hot‖²
 
     @property
@@ -63,4 +65,4 @@ class GuidedState:
 
     guide: Guide | None = later()
     obstacle: str = omitted("")
-    next_try: float = omitted(0)  # the number of a step
+    next_try: float = omitted(0)  # the step at which to look for a guide again

@@ -20,13 +20,13 @@ from .passes import Obstacle
 from .state import Guide
 from .tracing import HEAD, Shift, Trace, trace
 
-# Chosen: every so many updates, a probe measures one jacobian again.
+# Chosen: the number of updates between probes that measure one Jacobian again.
 _CHECK_GAP = 16
 # Chosen: fewer items than this say too little.
 _FEWEST_CHECKED = 4
 # Chosen: the weight of that measurement against the earlier ones.
 _CHECK_WEIGHT = 0.3
-# Chosen: a jacobian is broken if it explains under this share of what it did.
+# Chosen: a Jacobian is broken if it explains under this share of what it did.
 _BROKEN = 0.25
 # Chosen: updates that the mean weight and the mean residual average.
 _MEMORY = 30
@@ -47,9 +47,8 @@ def advance(
     )
     if isinstance(clean, Obstacle):
         return clean
-    step.sizes(
-        max((jacobian.size for jacobian in guide.jacobians.values()), default=0.0)
-    )  # For `last_eps`.
+    longest = max((jacobian.size for jacobian in guide.jacobians.values()), default=0.0)
+    step.sizes(longest)  # This records `last_eps`.
     if not clean.residuals.any():
         return guide, []
     if guide.updates and guide.updates % _CHECK_GAP == 0:
@@ -62,7 +61,7 @@ def advance(
 def captures_of(
     layers: Mapping[str, Layer], guide: Guide, network: Network
 ) -> tuple[dict[str, Capture], int]:
-    """What a pass records, and of how many positions."""
+    """Return what a pass must record, and the most positions that it may keep."""
     captures = {
         name: jacobians.capture(layers, name, jacobian)
         for name, jacobian in guide.jacobians.items()
@@ -78,7 +77,7 @@ def _checked(
     clean: Trace,
     guide: Guide,
 ) -> Guide | Obstacle:
-    """With the next jacobian in turn measured again."""
+    """Return the guide with one Jacobian measured again. They take turns."""
     names = [name for name, jacobian in guide.jacobians.items() if jacobian.size]
     if not names:
         return guide
@@ -94,7 +93,7 @@ def _checked(
         return guide
     gains, fit = jacobians.regression(response, old.activation)
     if fit < _BROKEN * old.fit:
-        return Obstacle(f"a probe shows that the jacobian of {name!r} no longer holds")
+        return Obstacle(f"a probe shows that the Jacobian of {name!r} no longer holds")
     fit = old.fit + _CHECK_WEIGHT * (fit - old.fit)
     jacobian = replace(old, gains=old.gains.lerp(gains, _CHECK_WEIGHT), fit=fit)
     return replace(guide, jacobians={**guide.jacobians, name: jacobian})
@@ -121,7 +120,7 @@ def _proposed(
         guide.updates, (guide.items + count) / (guide.updates + 1), with_blocks
     )
     damping = step_size * count * guide.residual * batches
-    # Layers share the step_size in proportion to their fits.
+    # Layers share the step size in proportion to their fits.
     gain = step_size * count / clipping.scale(guide.weight, guide.ceiling) / sum(fits.values())
     proposed: Update = []
     for name in guide.tuned:
@@ -153,7 +152,7 @@ def _proposed(
 
 
 def _with_batch(guide: Guide, clean: Trace) -> tuple[Guide, Tensor]:
-    """A guide whose factors may be replaced, with this batch's means; and its weights, clipped."""
+    """Return a copy of the guide with this batch's means, and the batch's clipped weights."""
     clips, ceiling = clipping.under_ceiling(clean.weights.abs(), guide.ceiling)
     weights, share = clean.weights * clips, 1 / min(guide.updates + 1, _MEMORY)
     weight, residual = float(weights.abs().mean()), float(clean.residuals.square().mean())
@@ -171,7 +170,7 @@ def _with_batch(guide: Guide, clean: Trace) -> tuple[Guide, Tensor]:
 def _unit_errors(
     guide: Guide, captures: Mapping[str, Capture], clean: Trace
 ) -> tuple[dict[str, Tensor], dict[str, float]]:
-    """Each tuned layer's errors, and its fit.
+    """Return each tuned layer's errors, and its fit.
 
     They are those of residuals of length 1, so that G depends neither on the losses' weights nor on
     how sure the model is.

@@ -26,12 +26,12 @@ from .passes import Obstacle, Pass
 
 # Keys beside the names of layers: of the head's input, of the items' own numbers, and of nothing.
 HEAD, _ITEMS, _NO_LAYER = "(head)", "(items)", "(none)"
-# Items are numbered from their rank times this.
+# Chosen: items are numbered from their rank times this.
 _RANK_STRIDE = 1 << 40
 
 
 class Shift(NamedTuple):
-    """A probe: random signs times `size`, added to the outputs of the tapped layer `name`."""
+    """A probe: random signs times `size`, added to the outputs of the captured layer `name`."""
 
     name: str
     size: float
@@ -39,20 +39,23 @@ class Shift(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """Tensors have one row for each item of all ranks, or for a sample if memory is short."""
+    """What one pass recorded.
 
-    items: Tensor  # their numbers, which are the same in each pass of a step
+    Tensors have a row for each item of all ranks, or for a sample if memory is short.
+    """
+
+    items: Tensor  # the items' numbers, which are the same in each pass of a step
     weights: Tensor
     residuals: Tensor  # ‖softmax − one-hot‖
-    input_errors: Tensor  # the unweighted loss's gradient at the head's input ...
-    output_errors: Tensor  # ... and at its output, if that was asked for
-    signs: Tensor  # of the probe, if there was one
+    input_errors: Tensor  # the unweighted loss's gradient at the head's input
+    output_errors: Tensor  # that gradient at the head's output, if it was asked for
+    signs: Tensor  # the probe's signs, if there was a probe
     inputs: dict[str, Tensor]
     blocks: dict[str, Records]
     output_sizes: dict[str, float]
 
     def input_of(self, downstream: str) -> Tensor:
-        """The input of the head, of a layer, or of the block that ends with that layer."""
+        """Return the input of the head, of a layer, or of the block that ends with that layer."""
         return (
             self.blocks[downstream].inputs if downstream in self.blocks else self.inputs[downstream]
         )
@@ -66,7 +69,10 @@ def trace(
     shift: Shift | None = None,
     output_errors: bool = False,
 ) -> Trace | Obstacle:
-    """One query, which keeps at most `limit` positions of each layer. A probe gives no errors."""
+    """Take one pass, and keep at most `limit` positions of each layer.
+
+    A probed pass gives no errors.
+    """
     tracing = _Tracing(probe, head_shape, captures, limit, shift, output_errors)
     with ExitStack() as stack:
         tracing.padding.watch(stack)
@@ -192,7 +198,7 @@ class _Tracing(Pass):
         )
 
     def _kept(self, numbers: Mapping[str, Tensor]) -> Tensor:
-        """Whether every recorder has each item."""
+        """Return a mask of the items that every recorder has kept."""
         kept = torch.ones(len(numbers[_ITEMS]), dtype=torch.bool)
         for name in numbers.keys() & self.recorders.keys():
             kept &= self.recorders[name].has(numbers[name])

@@ -37,7 +37,10 @@ class _InputProjection(nn.Module):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Projection(Linear):
-    """`parts` project the queries, keys, values and outputs. The first three may share tensors."""
+    """One of attention's four projections.
+
+    `parts` has them all, and the first three may share tensors.
+    """
 
     attention: nn.MultiheadAttention
     parts: tuple[nn.Module, ...]
@@ -69,7 +72,7 @@ class Projection(Linear):
 
 
 def projections(name: str, attention: nn.MultiheadAttention) -> list[Projection]:
-    """All four, with all their parameters."""
+    """Return the attention's four projections, with all their parameters."""
     parts = (*(_InputProjection(attention, index) for index in range(3)), attention.out_proj)
     packed, out = attention.in_proj_weight, attention.out_proj
     weights = [getattr(attention, f"{c}_proj_weight") if packed is None else packed for c in "qkv"]
@@ -90,7 +93,7 @@ def _attend(
     *args: Any,
     **kwargs: Any,
 ) -> tuple[Tensor, Tensor | None]:
-    """The same result, from calls of the projections around an attention that has identities."""
+    """Compute the same attention, by calling the projections around an identity copy."""
     weight = attention.out_proj.weight
     eye = torch.eye(len(weight), dtype=weight.dtype, device=weight.device)
     bare = stand_in(attention, in_proj_weight=eye.repeat(3, 1), in_proj_bias=None)

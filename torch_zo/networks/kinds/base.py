@@ -18,7 +18,7 @@ Hook = Callable[[Tensor, Tensor], Tensor | None]
 
 @dataclass(frozen=True, eq=False)
 class Layer(ABC):
-    """y = Wa + b at each position, so that the gradient is a sum of output errors times inputs.
+    """A layer y = Wa + b at each position, whose gradient is a sum of output errors times inputs.
 
     `weight` and `bias` are None unless they are to be tuned. A kind must give `width` and `fan_in`.
     The other defaults suit a dense W that acts on the last axis of the module's first argument.
@@ -55,7 +55,7 @@ class Layer(ABC):
 
     @property
     def params(self) -> list[Tensor]:
-        """Those to be tuned."""
+        """The parameters that are to be tuned."""
         return [p for p in (self.weight, self.bias) if p is not None]
 
     @property
@@ -64,7 +64,7 @@ class Layer(ABC):
         return self.module
 
     def within(self, params: set[Tensor]) -> Self:
-        """The layer with only those of its parameters to be tuned."""
+        """Return the layer with only those of its parameters to be tuned."""
         weight, bias = (p if p in params else None for p in (self.weight, self.bias))
         return replace(self, weight=weight, bias=bias)
 
@@ -81,28 +81,28 @@ class Layer(ABC):
         stack.enter_context(register(called, prepend=True, with_kwargs=True))
 
     def read(self, x: Tensor) -> Tensor:
-        """A call's input, in the form that `inputs` and `sums` take."""
+        """Return a call's input, in the form that `inputs` and `sums` take."""
         return x
 
     def inputs(self, x: Tensor) -> Tensor:
-        """a, for a matrix with one position in each row."""
+        """Return the inputs a, from a matrix with one position in each row."""
         return x
 
     def sums(self, x: Tensor, weights: Tensor) -> Tensor:
-        """For each row of a batch, Σ weight · a over its positions."""
+        """Return Σ weight · a over the positions of each row of a batch."""
         return (weights.unsqueeze(1) @ x.to(weights)).squeeze(1)
 
     def columns(self, inputs: Tensor, constant: Tensor) -> Tensor:
-        """The features, from a and the bias's constant."""
+        """Return the features, from a and the bias's constant."""
         parts = (inputs, self.weight), (constant, self.bias)
         return torch.cat([part for part, p in parts if p is not None], 1)
 
     def moves(self, features: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        """The change of each item's y if leftᵀ · right is added to [W, b]."""
+        """Return the change of each item's y if leftᵀ · right is added to [W, b]."""
         return torch.linalg.multi_dot([features, right.T, left])
 
     def products(self, left: Tensor, right: Tensor, rates: Mapping[Tensor, float]) -> list[Product]:
-        """The update that takes rate · leftᵀ · right from [W, b], at each parameter's own rate."""
+        """Return the update that takes rate · leftᵀ · right from [W, b], at each one's rate."""
         found = []
         if self.weight is not None:
             found += self._weight_products(-rates[self.weight] * left, right[:, : self.fan_in])
@@ -111,13 +111,13 @@ class Layer(ABC):
         return found
 
     def _weight_products(self, left: Tensor, right: Tensor) -> list[Product]:
-        """The update that adds leftᵀ · right to W."""
+        """Return the update that adds leftᵀ · right to W."""
         assert self.weight is not None
         return [Product(self.weight, left, right, self.groups)]
 
 
 def stand_in(module: nn.Module, **params: Tensor | None) -> Any:
-    """A shallow copy of a module, with other parameters and buffers of its own."""
+    """Return a shallow copy of a module, with other parameters and buffers of its own."""
     other = copy.copy(module)
     other._parameters = {**module._parameters, **params}  # type: ignore[dict-item]
     other._buffers = {k: None if b is None else b.clone() for k, b in module._buffers.items()}

@@ -14,7 +14,7 @@ from .base import Hook, Layer
 
 @dataclass(frozen=True, eq=False)
 class Embedding(Layer):
-    """a is the one-hot vector of an index, or zero for `padding_idx`. The table is Wᵀ."""
+    """An embedding, whose table is Wᵀ. Its input a is one-hot, or zero for `padding_idx`."""
 
     @property
     def width(self) -> int:
@@ -44,7 +44,7 @@ class Embedding(Layer):
 
 
 class _Copies(TorchFunctionMode):
-    """A soft prompt is looked up once, then copied to each row. The copy counts as a call too."""
+    """Counts it as a call when a soft prompt, which is looked up once, is copied to each row."""
 
     def __init__(self, hook: Hook) -> None:
         super().__init__()

@@ -18,13 +18,13 @@ class Found(NamedTuple):
     """A model's layers by name, in its order."""
 
     tunable: dict[str, Layer]
-    fixed: dict[str, Layer]  # with no parameter to tune
+    fixed: dict[str, Layer]  # the layers that have no parameter to tune
     refusals: dict[str, str]  # for every other module, why it cannot be tuned
     unsupported: list[Tensor]  # trainable parameters that belong to no known kind
 
 
 def find_layers(model: nn.Module) -> Found:
-    """Sort the model's modules."""
+    """Sort the model's modules into those that can be tuned and those that cannot."""
     modules = dict(model.named_modules())
     holders = Counter(p for module in modules.values() for p in module.parameters(recurse=False))
     params = list(holders)
@@ -59,7 +59,7 @@ def _refusal(layer: Layer, holders: Counter[Any], loaded: bool) -> str:
 
 
 def _layers_in(name: str, module: nn.Module) -> list[Layer]:
-    """With all their parameters, trainable or not."""
+    """Return the layers that this module is or holds, with their frozen parameters too."""
     if isinstance(module, torch.jit.ScriptModule):  # It takes no hooks.
         return []
     weight, bias = _parameter(module, "weight"), _parameter(module, "bias")
@@ -81,13 +81,16 @@ def _layers_in(name: str, module: nn.Module) -> list[Layer]:
 
 
 def _parameter(module: nn.Module, name: str) -> Tensor | None:
-    """Pruning renames it, and masks it at each call. What is masked may take any update."""
+    """Return the parameter of this name, or its original if it is pruned.
+
+    What is masked may take any update.
+    """
     own = dict(module.named_parameters(recurse=False))
     return own.get(f"{name}_orig" if hasattr(module, f"{name}_mask") else name)
 
 
 def _weight_norm(module: Any) -> tuple[Tensor, Tensor] | None:
-    """g and v, in either of torch's two forms, if g has one entry for each output."""
+    """Return weight normalization's g and v, if g has one entry for each output."""
     g, v = module._parameters.get("weight_g"), module._parameters.get("weight_v")
     if nn.utils.parametrize.is_parametrized(module, "weight"):
         chain = module.parametrizations.weight

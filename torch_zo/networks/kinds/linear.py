@@ -22,7 +22,10 @@ _USUAL_FORWARDS = {kind.forward for kind in (nn.Linear, *CONVOLUTIONS)}
 
 @dataclass(frozen=True, eq=False)
 class Matrix(Layer):
-    """Under weight normalization each row of W is g · v/‖v‖: `magnitude` is g and `weight` is v."""
+    """A layer with a weight matrix.
+
+    Under weight normalization each row of W is g · v/‖v‖, where `magnitude` is g and `weight` is v.
+    """
 
     magnitude: Tensor | None = None
 
@@ -67,14 +70,14 @@ class Linear(Matrix):
         return self._shape[0] if is_conv1d(self.module) else self._shape[1]
 
     def matrix(self) -> Tensor | None:
-        """W, unless it is quantized or offloaded."""
+        """Return W, or None if it is quantized or offloaded."""
         weight = self.module.weight
         if not is_dense(weight) or weight.is_meta:
             return None
         return weight.T if is_conv1d(self.module) else weight
 
     def expanded(self) -> Tensor | None:
-        """W, or a copy in floats if it is quantized in a known format."""
+        """Return W, or a copy in floats if it is quantized in a known format."""
         matrix = self.matrix()
         return dequantized(self.module) if matrix is None else matrix
 
@@ -92,7 +95,7 @@ class Linear(Matrix):
 
 @dataclass(frozen=True, eq=False)
 class Convolution(Matrix):
-    """a is a patch of the input."""
+    """A convolution, whose input a is a patch."""
 
     channels_first = True
 
@@ -109,7 +112,7 @@ class Convolution(Matrix):
         return self.module.groups
 
     def sums(self, x: Tensor, weights: Tensor) -> Tensor:
-        """That is itself a convolution, with stride and dilation exchanged, and copies no patch."""
+        """Sum the patches with no copy, by a convolution that swaps stride and dilation."""
         conv = self.module
         mode = "constant" if conv.padding_mode == "zeros" else conv.padding_mode
         padding = conv._reversed_padding_repeated_twice
@@ -160,10 +163,10 @@ class _InnerCall(TorchFunctionMode):
 
 
 def is_conv1d(module: nn.Module) -> bool:
-    """Whether it is the linear layer that transformers calls Conv1D."""
+    """True if it is the linear layer that transformers calls Conv1D."""
     return type(module).__name__ == "Conv1D" and hasattr(module, "nf")
 
 
 def is_dense(weight: Any) -> bool:
-    """Whether a weight holds plain floats, and so has its layer's shape."""
+    """True if a weight holds plain floats, and so has its layer's shape."""
     return type(weight) in (Tensor, nn.Parameter) and weight.is_floating_point()

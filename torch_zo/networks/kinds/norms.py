@@ -14,7 +14,7 @@ CHANNEL_NORMS = nn.GroupNorm, nn.modules.batchnorm._NormBase
 
 @dataclass(frozen=True, eq=False)
 class Norm(Layer):
-    """a is the normalized input, and W is diagonal."""
+    """The scale and shift of a norm: a is the normalized input, and W is diagonal."""
 
     @property
     def width(self) -> int:
@@ -29,7 +29,10 @@ class Norm(Layer):
         return self.width
 
     def read(self, x: Tensor) -> Tensor:
-        """The output at a scale of one, less that at zero. So the formula need not be known."""
+        """Return the output at a scale of one, less that at zero.
+
+        So the formula need not be known.
+        """
         scale, forward = self.module.weight, type(self.module).forward
         ones, zeros = torch.ones_like(scale), torch.zeros_like(scale)
         return forward(stand_in(self.module, weight=ones), x) - forward(
@@ -60,7 +63,7 @@ class ChannelNorm(Norm):
 
 
 def is_norm(module: nn.Module) -> bool:
-    """Whether it looks like LayerNorm or RMSNorm, which many libraries define for themselves."""
+    """True if it looks like LayerNorm or RMSNorm, which many libraries define for themselves."""
     own = module._parameters
     vectors = all(p is None or p.ndim == 1 for p in own.values())
     named = type(module).__name__.endswith("Norm") or isinstance(module, CHANNEL_NORMS)

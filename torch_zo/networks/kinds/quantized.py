@@ -10,7 +10,7 @@ _PACKED_ROWS = 32
 
 
 def dequantized(module: Any) -> Tensor | None:
-    """A copy of a linear layer's weight, or None if it is not in a known format."""
+    """Return a copy of a linear layer's weight, or None if it is not in a known format."""
     weight = module.weight
     if weight.is_meta:
         return None

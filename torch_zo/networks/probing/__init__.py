@@ -1,4 +1,4 @@
-"""LayerHARP: node perturbation with a Kronecker-factored preconditioner.
+"""Probing: node perturbation with a Kronecker-factored preconditioner.
 
 A layer's gradient is the mean of δaᵀ over the items (rows, or tokens with a loss of their own), for
 its inputs a and the loss's gradient δ at its outputs. One clean pass reads a. A probe adds a
@@ -10,6 +10,7 @@ curvature h, with A = E[aaᵀ], step t is
 
     ΔW = −gain · mean(δaᵀ) · (I + t·h·gain·A)⁻¹.
 
+- estimator.py: the entry point, with the phases of one step
 - layout.py: where rows and tokens lie in each layer
 - sizes.py: the probe size, and the curvature
 - allocation.py: how many probes go to the subspace, and how many are random

@@ -26,22 +26,22 @@ class Plan(NamedTuple):
 
     directions: int
     samples: int
-    weight: int  # of this step in the subspace estimate; zero if it has no random probe
+    weight: int  # this step's weight in the subspace estimate; zero with no random probe
 
 
 def trust(slopes: int, size: int) -> float:
-    """The weight of an estimate of `size` numbers from so many random slopes."""
+    """Return the weight of an estimate of `size` numbers from this many random slopes."""
     return slopes / (slopes + _SLOPES_PER_OUTPUT * size)
 
 
 def steady(factor: OutputFactor, samples: int | None, steps: int) -> Plan:
-    """Every step has random probes and counts alike, as a given `samples` expects."""
+    """Plan a step under a given `samples`, where every step has random probes and counts alike."""
     count = _with_next(factor, steps)
     return Plan(count, 0 if count == factor.sketch.shape[1] else samples or _usual(factor), 1)
 
 
 def searching(factor: OutputFactor, items: int, steps: int) -> Plan:
-    """Many random probes until the subspace is found, and then few to track it."""
+    """Plan a step: many random probes until the subspace is found, and then few to track it."""
     most, size = factor.sketch.shape
     if most == size:
         return steady(factor, None, steps)
@@ -63,7 +63,7 @@ def _usual(factor: OutputFactor) -> int:
 
 
 def _with_next(factor: OutputFactor, steps: int) -> int:
-    """The subspace's rank, plus one on the steps that test the next candidate direction."""
+    """Return the subspace's rank, plus one on the steps that test the next candidate direction."""
     count = factor.rank
     if count < len(factor.sketch):
         count += not count or steps % (1 + int(factor.counts[count]) // _TRIES_PER_GAP) == 0

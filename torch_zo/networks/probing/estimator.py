@@ -31,7 +31,10 @@ _GENERATES = (
 
 
 class Measurement(NamedTuple):
-    """The gradient of layer i is about the mean over items of errors[i] ⊗ features[i] / scale."""
+    """What a step's probes found.
+
+    The gradient of layer i is about the mean over items of errors[i] ⊗ features[i] / scale.
+    """
 
     errors: Errors
     weight: int  # as in allocation.Plan
@@ -61,7 +64,7 @@ class NodePerturbation:
         )
 
     def observe(self, probe: LayerProber, state: ProbingState) -> None:
-        """The step's first pass."""
+        """Take the step's clean pass."""
         probe.ceiling, probe.idle = state.sizes.ceiling, state.layout.idle
         probe.observe(state.layout.poolings if state.layout.done else None, state.layout.by_token)
         if state.layout.done and state.layout.short and has_tokens(probe):
@@ -84,7 +87,7 @@ class NodePerturbation:
         return self._proposed(step, state, measured)
 
     def measure(self, step: Step, probe: LayerProber, state: ProbingState) -> Measurement | None:
-        """This step's probes. None if they found no slope."""
+        """Take this step's probes. Returns None if they found no slope."""
         probe.arrange(state.layout.poolings, state.layout.by_token)
         features, output_sizes = probe.inputs(), sizes.output_sizes(probe)
         size, widths = step.sizes(state.sizes.eps)
@@ -113,7 +116,7 @@ class NodePerturbation:
         return Measurement(errors, plan.weight, features, scales, output_sizes, probe.patches())
 
     def factors(self, state: ProbingState) -> dict[str, tuple[LowRank, LowRank]]:
-        """For each layer, the estimates of its output factor and of its input factor."""
+        """Return the estimates of each layer's output factor and of its input factor."""
         factor, trace, found = state.outputs, state.sizes.trace, {}
         basis, shares = outputs.directions(factor, factor.rank), factor.shares[: factor.rank]
         others = factor.sketch.shape[1] - factor.rank

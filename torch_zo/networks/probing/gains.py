@@ -28,19 +28,19 @@ _PATCHED_MOVE = 0.05
 
 
 def calibrated(bulk: float, peak: float, patches: float) -> float:
-    """The gain for a layer whose inputs have this `bulk`, under the `peak` curvature."""
+    """Return the gain for a layer whose inputs have this `bulk`, under the `peak` curvature."""
     return GAIN * patches**_PATCH_POWER / (peak * bulk)
 
 
 def settling(updates: int, items: int) -> float:
-    """The share of the calibrated gain to take by now."""
+    """Return the share of the calibrated gain to take by now."""
     return max(1 / (1 + updates / _SETTLING_STEPS), min(items / _QUIET_ITEMS, 1.0)) ** 0.5
 
 
 def boosts(
     errors: Errors, columns: Mapping[int, slice], subspace_curvature: float
 ) -> dict[int, float]:
-    """Each layer's multiple of the gain within the gradient subspace.
+    """Return each layer's multiple of the gain within the gradient subspace.
 
     Weighted by the layers' shares of ‖δ‖² they average 1, so the expected decrease stays the same.
     They are larger if the subspace is less than half as curved as its share suggests.
@@ -57,7 +57,7 @@ def boosts(
 def limited(
     layer: Layer, direction: Direction, features: Tensor, boost: float, room: float, patches: float
 ) -> Direction:
-    """The direction with its subspace part times `boost`, and both parts clipped.
+    """Return the direction with its subspace part times `boost`, and both parts clipped.
 
     `room` is the size of the layer's outputs, divided by the gain.
     """

@@ -21,7 +21,7 @@ _OUTLIERS, _OUTLIER_DIVISOR = 8, 4
 
 
 class Damping(NamedTuple):
-    """A = vectorsᵀ diag(values) vectors + floor · I."""
+    """A layer's input factor, as A = vectorsᵀ diag(values) vectors + floor · I."""
 
     vectors: Tensor
     values: Tensor

@@ -23,7 +23,10 @@ class Place(NamedTuple):
 
 
 def places(calls: Sequence[Call], pooling: Pooling, total: int) -> list[Place] | None:
-    """One layer's calls, as micro-batches that follow each other. None if they cannot be."""
+    """Place one layer's calls as micro-batches that follow each other.
+
+    Returns None if they cannot be.
+    """
     found, seen = [], 0
     for call in calls:
         rows = call.rows(pooling) or (total if call.count % total == 0 else call.count)
@@ -36,7 +39,7 @@ def places(calls: Sequence[Call], pooling: Pooling, total: int) -> list[Place] |
 
 
 def by_rows(losses: Tensor, calls: Sequence[Sequence[Call]]) -> Tensor:
-    """The losses as a matrix of rows, undoing a flattening of rows and tokens."""
+    """Return the losses as a matrix of rows, undoing a flattening of rows and tokens."""
     losses = losses.reshape(len(losses), -1)
     once = [each[0] for each in calls if len(each) == 1]
     once = [call for call in once if call.layer.primary] or once
@@ -49,7 +52,7 @@ def by_rows(losses: Tensor, calls: Sequence[Sequence[Call]]) -> Tensor:
 
 
 def is_reduced(losses: Tensor, calls: Sequence[Sequence[Call]]) -> bool:
-    """Whether there is a single loss, though no layer saw a single row."""
+    """True if there is a single loss, though no layer saw a single row."""
     made = [call for each in calls for call in each]
     made = [call for call in made if call.layer.primary] or made
     return (
@@ -58,7 +61,7 @@ def is_reduced(losses: Tensor, calls: Sequence[Sequence[Call]]) -> bool:
 
 
 def can_be_tokens(calls: Sequence[Call], found: Sequence[Place], losses: Tensor) -> bool:
-    """Whether a layer has a position for each column of losses; the last may have no label."""
+    """True if a layer has a position for each column of losses; the last may have no label."""
     if not calls:
         return True
     longest = max(call.count // place.rows for call, place in zip(calls, found))
@@ -83,11 +86,11 @@ class Items:
         self.count = self.rows if self.tokens is None else int(self.tokens.sum())
 
     def losses(self, by_rows: Tensor) -> Tensor:
-        """One for each item."""
+        """Return one loss for each item."""
         return by_rows.mean(1) if self.tokens is None else by_rows[self.tokens]
 
     def grid(self, index: int, number: int, shift: Tensor) -> Tensor:
-        """What to add in call `number` of layer `index`, given a vector for each item."""
+        """Return what to add in call `number` of layer `index`, given a vector for each item."""
         call, (start, rows, _) = self.calls[index][number], self.places[index][number]
         if self.tokens is None:
             own = shift[start : start + rows] * self._lap_signs(index, number, shift)
@@ -98,7 +101,7 @@ class Items:
         return grid
 
     def inputs(self, index: int, layer: Layer, like: Tensor) -> Tensor:
-        """Each item's features in one layer; zero if it was not called."""
+        """Return each item's features in one layer; zero if it was not called."""
         features, pooling = like.new_zeros(self.count, layer.features), self.poolings[index]
         for number, (call, (start, rows, _)) in enumerate(
             zip(self.calls[index], self.places[index])
@@ -137,14 +140,14 @@ class Items:
         return found
 
     def _lap_signs(self, index: int, number: int, like: Tensor) -> Tensor | float:
-        """Independent signs keep apart the uses of a layer that sees each row more than once."""
+        """Return independent signs, which keep apart a layer's repeated uses on one row."""
         if not self.places[index][-1].lap:
             return 1.0
         key, rows = noise.fold(self.calls[index][number].key, -1), self.places[index][number].rows
         return noise.values(key, 0, rows, None, like.device).to(like).unsqueeze(1)
 
     def _active(self, call: Call, start: int, rows: int) -> tuple[Tensor, Tensor]:
-        """The numbers of a call's items, and where in its grid they lie."""
+        """Return the numbers of a call's items, and where in its grid they lie."""
         assert self.tokens is not None
         numbers = (self.tokens.flatten().cumsum(0) - 1).view_as(self.tokens)
         margin = (0, call.count // rows - self.tokens.shape[1])

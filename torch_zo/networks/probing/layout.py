@@ -32,7 +32,7 @@ _LOCATED_ALONE = 6
 # chance, or a short row.
 _LEAST_FOCUS = 0.25
 # Chosen: a mean over tokens is too biased if single tokens cause this share of a row's response.
-# It is 0.05 or less with mean pooling, and near 0.3 for a loss on two tokens of five.
+# The share is near zero for mean pooling, and far larger for a loss on a few tokens.
 _LEAST_OWN = 0.12
 # Chosen: that test ends once it is two standard errors from this share, or after four trials.
 _STANDARD_ERRORS, _UNEVEN_TRIALS = 2, 4
@@ -66,7 +66,7 @@ def detect_layout(probe: LayerProber, state: ProbingState, given: float | None) 
 
 
 def has_tokens(probe: LayerProber) -> bool:
-    """Whether any layer saw several tokens in a row."""
+    """True if any layer saw several tokens in a row."""
     once = [calls[0] for calls in probe.calls if calls and not calls[0].layer.channels_first]
     return any(probe.total([float(any(c.count > len(probe.clean) for c in once))]))
 
@@ -90,7 +90,7 @@ def _report_unseen(probe: LayerProber, outside: set[str]) -> None:
 
 
 def _possible_poolings(probe: LayerProber) -> list[list[Pooling]]:
-    """For each layer, those that its shapes allow on every rank; the usual one if none do."""
+    """Return the poolings that each layer's shapes allow on every rank, or else the usual one."""
     both, rows = (Pooling(False), Pooling(True)), len(probe.clean)
     misfits = [items.places(calls, each, rows) is None for calls in probe.calls for each in both]
     # With one position a row there is nothing to choose.
@@ -107,7 +107,10 @@ def _possible_poolings(probe: LayerProber) -> list[list[Pooling]]:
 
 
 def _leak(shifts: Shifts, size: float, only: Sequence[int] | None = None) -> float:
-    """How much the other items change when every second one is moved; NaN if that cannot show."""
+    """Measure how much the other items change when every second one is moved.
+
+    It is NaN if that cannot show.
+    """
     direction = shifts.signs(noise.CALIBRATION)
     direction[1::2] = 0
     changes = shifts.changes(direction, size, only)
@@ -169,7 +172,7 @@ def _report_coupling(shifts: Shifts, leak: float) -> None:
 
 
 def _has_own_tokens(shifts: Shifts, size: float, poolings: list[Pooling]) -> bool:
-    """Whether each token's loss answers mainly to its own position, in the last layer."""
+    """True if each token's loss answers mainly to its own position, in the last layer."""
     probe = shifts.probe
     probe.arrange(poolings, True)
     layers, found = probe.network.layers, False
@@ -181,7 +184,7 @@ def _has_own_tokens(shifts: Shifts, size: float, poolings: list[Pooling]) -> boo
 
 
 def _focused(shifts: Shifts, size: float, poolings: list[Pooling]) -> list[Pooling]:
-    """With the shares of a row's error on its first and its last token, by regression."""
+    """Fit by regression the shares of a row's error on its first and its last token."""
     probe, direction = shifts.probe, shifts.signs(noise.CALIBRATION)
     long = [
         any(not call.layer.channels_first and call.count > place.rows for call, place in zip(*each))
@@ -205,7 +208,7 @@ def _focused(shifts: Shifts, size: float, poolings: list[Pooling]) -> list[Pooli
 
 
 def _is_uneven(shifts: Shifts, size: float, poolings: list[Pooling], index: int) -> bool:
-    """Whether a row's tokens have errors of their own, and not just shares of a common one.
+    """True if a row's tokens have errors of their own, and not just shares of a common one.
 
     They must also outweigh the first token's share. Attention often rests there, and an input read
     from that token is then far less noisy than one pooled with signs.
@@ -222,7 +225,7 @@ def _is_uneven(shifts: Shifts, size: float, poolings: list[Pooling], index: int)
 def _own_shares(
     shifts: Shifts, size: float, poolings: list[Pooling], index: int, trial: int
 ) -> Tensor:
-    """For each row that responds, how much of its response a common error leaves unexplained.
+    """Measure how much of each row's response a common error leaves unexplained.
 
     With a random sign s on each token, shares w of a common error give Σws times the change without
     signs. Each row's result lies between 0 and 1, so that no row can decide alone.

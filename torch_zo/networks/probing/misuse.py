@@ -26,7 +26,7 @@ def watch_generate(stack: ExitStack, model: nn.Module, note: Callable[[], None])
 
 
 def _operands(func: Any, given: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Without a tensor that only lends its dtype, device or shape, as in x.to(weight)."""
+    """Return the operands, without one that only lends its dtype or shape, as in x.to(weight)."""
     name = getattr(func, "__name__", "")
     if name == "to" or name.endswith("_as"):
         return given[:1]

@@ -43,13 +43,13 @@ _BEYOND_CHANCE = 4
 
 
 def fresh(space: Space, size: int) -> OutputFactor:
-    """An empty subspace."""
+    """Return an empty subspace."""
     most = min(size, _MOST_DIRECTIONS)
     return OutputFactor(space.zeros(most, size), space.zeros(most), space.zeros(most))
 
 
 def started(factor: OutputFactor, key: int, last: int) -> OutputFactor:
-    """With directions to begin from: the axes of the `last` outputs if they are few, else random.
+    """Start the factor from the axes of the `last` outputs if they are few, or else at random.
 
     A narrow head's error is then exact from the first step, and predicts the deeper layers'.
     """
@@ -64,7 +64,7 @@ def started(factor: OutputFactor, key: int, last: int) -> OutputFactor:
 
 
 def directions(factor: OutputFactor, count: int) -> Tensor:
-    """The first `count`, as orthonormal rows."""
+    """Return the factor's first `count` directions, as orthonormal rows."""
     q, r = linalg.qr(factor.sketch[:count].T)
     return (q * torch.where(r.diagonal() < 0, -1, 1)).T
 
@@ -113,7 +113,7 @@ def _centred(slopes: Tensor) -> Tensor:
 
 
 def oriented(factor: OutputFactor, errors: Errors) -> OutputFactor:
-    """The first basis, from a step along the random directions of `started`.
+    """Return the first basis, from a step along the random directions of `started`.
 
     If δ lies near a subspace, its slopes along any directions have that rank. So their spectrum
     gives the rank, and their principal axes a first basis.
@@ -126,7 +126,7 @@ def oriented(factor: OutputFactor, errors: Errors) -> OutputFactor:
 
 
 def learned(factor: OutputFactor, errors: Errors, weight: int) -> OutputFactor:
-    """After one step's errors, which must not all be zero, and which count `weight` times."""
+    """Return the factor after one step's errors, not all zero, which count `weight` times."""
     count, energy = len(errors.basis), errors.energy
     sketch, shares, counts = (
         part.clone() for part in (factor.sketch, factor.shares, factor.counts)
@@ -155,7 +155,7 @@ def _lengths(errors: Errors) -> Tensor:
 
 
 def _rank(shares: Tensor, counts: Tensor, rank: int, size: int) -> int:
-    """One more if the next direction's share of ‖δ‖² is large, one fewer if the last's is not."""
+    """Grow the rank if the next direction holds much of ‖δ‖², or shrink it if the last does not."""
     needed = max(_SHARE_OF_BEST * float(shares.max()), min(_ABOVE_CHANCE / size, _PLAINLY_WORTH))
     if rank < len(shares) and counts[rank] >= _FEWEST_MEASUREMENTS and shares[rank] >= needed:
         return rank + 1

@@ -21,22 +21,24 @@ from .shortcut import Shortcut
 
 
 class LayerProber(RowProber):
-    """Call `observe`, then `arrange`, then any of the others.
+    """Measures each item's loss with the layers' outputs shifted.
+
+    Call `observe`, then `arrange`, then any of the others.
 
     What they take and return covers the items of all ranks, so that all decide alike.
     """
 
-    calls: list[list[Call]]  # of each layer, in the clean pass
+    calls: list[list[Call]]  # each layer's calls in the clean pass
     clean: Tensor  # this rank's losses in that pass, as a matrix of rows
     items: Items
     base: Tensor  # each item's loss in that pass, clipped as its changes are
-    ceiling = 0.0  # on those losses, from earlier steps
+    ceiling = 0.0  # the ceiling on those losses, from earlier steps
     idle: Collection[int] = ()  # the layers to leave out
     skipping = False
-    generates = False  # whether the closure was seen to call a model's `generate`
+    generates = False  # True if the closure was seen to call a model's `generate`
 
     def observe(self, poolings: Sequence[Pooling] | None, by_token: bool = False) -> None:
-        """The clean pass. With `poolings` it keeps the layers' inputs.
+        """Take the clean pass. With `poolings` it keeps the layers' inputs.
 
         Without, it notes the layers whose parameters were used `outside` their calls.
         """
@@ -69,7 +71,7 @@ class LayerProber(RowProber):
         self._shortcut = Shortcut((), 0, [])
 
     def arrange(self, poolings: Sequence[Pooling], by_token: bool) -> None:
-        """Settle what the items are."""
+        """Decide whether the items are rows or tokens, and match them to the layers' calls."""
         self._drop_misfits(poolings, by_token)
 
         def own_losses() -> Tensor:
@@ -82,7 +84,7 @@ class LayerProber(RowProber):
         self._start = self.ranks.start(self.items.count) if self.ranks else 0
 
     def inputs(self) -> list[Tensor]:
-        """Each layer's features, one row an item. The calls give up their own."""
+        """Return each layer's features, with one row an item. The calls then free their own."""
         like, found = self.space.zeros(0), []
         for index, layer in enumerate(self.network.layers):
             features = self.gather(partial(self.items.inputs, index, layer, like))
@@ -92,7 +94,7 @@ class LayerProber(RowProber):
         return found
 
     def patches(self) -> list[float]:
-        """For each layer, how many positions a row's features sum with random signs, or 1."""
+        """Return, for each layer, the number of positions that one row's features sum over."""
         signed = [each.uneven and self.items.tokens is None for each in self.items.poolings]
         own = [
             calls[0].count // at[0].rows
@@ -103,7 +105,7 @@ class LayerProber(RowProber):
         return self.mean([*map(float, own)])
 
     def changes(self, shifts: Mapping[int, Tensor], end: int | None = None) -> Tensor:
-        """Each item's change of loss when its row of `shifts[i]` is added to layer i's output.
+        """Return each item's change of loss when `shifts[i]` is added to layer i's output.
 
         An `end` of 0 or 1 moves only each row's first or last token.
         """
@@ -140,7 +142,7 @@ class LayerProber(RowProber):
         return (changes * self._clips).to(self.space.dtype)
 
     def shortcut_is_exact(self) -> bool:
-        """Whether skipping modules leaves every loss as it was. One query, if any are skipped."""
+        """True if skipping modules leaves every loss as it was. One query, if any are skipped."""
         if not any(self.total([float(bool(self._shortcut))])):
             return False
         self.skipping, centre, losses = True, self.centre_loss, list(self.losses)

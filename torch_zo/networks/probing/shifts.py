@@ -10,8 +10,7 @@ from ..picking import family
 from .prober import LayerProber
 
 # Chosen: the correlation ρ between probes of the same layer in successive blocks. A residual stream
-# gives those layers similar δ (a cosine near 0.8 on MiniLM), which correlated probes find several
-# times sooner.
+# gives those layers similar δ, with about this cosine, and correlated probes find it sooner.
 _CORRELATION = 0.8
 # Derived: in a long chain of such layers, the estimate of a common δ is (1 + ρ)/(1 − ρ) times too
 # large.
@@ -29,13 +28,13 @@ class Shifts:
         self.size, self._families = sum(self.widths), list(map(family, probe.network.layers))
 
     def signs(self, sample: int) -> Tensor:
-        """This step's random direction of that number, one row an item."""
+        """Return this step's random direction of that number, with one row an item."""
         space, count = self.probe.space, len(self.probe.base)
         drawn = noise.values(space.key(sample), 0, count * self.size, None, space.device)
         return drawn.to(space.dtype).view(count, self.size)
 
     def related(self, sample: int) -> Tensor:
-        """The same, with layers of one family correlated."""
+        """Return a direction like `signs`, but correlated between the layers of one family."""
         signs, latest = self.signs(sample), dict[tuple[str, int], Tensor]()
         for part, group in zip(signs.split(self.widths, 1), self._families):
             if group in latest:
@@ -56,12 +55,12 @@ class Shifts:
         only: Sequence[int] | None = None,
         end: int | None = None,
     ) -> Tensor:
-        """Each item's change of loss at `length` times its row of `direction`."""
+        """Return each item's change of loss at `length` times its row of `direction`."""
         parts = direction.split(self.widths, 1)
         indices = range(len(parts)) if only is None else only
         return self.probe.changes({i: parts[i] * (length * self.scales[i]) for i in indices}, end)
 
 
 def root_mean_square(values: Tensor) -> float:
-    """Of a vector; zero if it is empty."""
+    """Return a vector's root mean square, or zero if it is empty."""
     return float(torch.linalg.vector_norm(values)) / max(len(values), 1) ** 0.5

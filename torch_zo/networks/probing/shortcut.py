@@ -19,7 +19,7 @@ class _Kept(NamedTuple):
 
 
 class Shortcut:
-    """Keeps their outputs in the clean pass, up to `capacity` bytes, and hands them back in probes.
+    """Keeps up to `capacity` bytes of the clean pass's outputs, and reuses them in probes.
 
     A skipped module has no side effects, so the caller must check that the losses stay the same.
     """
@@ -40,7 +40,7 @@ class Shortcut:
             stack.enter_context(module.register_forward_hook(self._keep, prepend=True))
 
     def close(self) -> None:
-        """A probed layer has run, so whatever follows may change."""
+        """Stop keeping outputs. A probed layer has run, so whatever follows may change."""
         self._open = False
 
     def replay(self, stack: ExitStack) -> None:
@@ -82,7 +82,7 @@ def _versions(output: Any) -> list[int | None]:
 
 
 def _guarded(output: Any) -> Any:
-    """With copies of inference tensors, which do not tell when they are changed in place."""
+    """Copy any inference tensors in the output, since they do not record in-place changes."""
     if type(output) is tuple:
         return tuple(map(_guarded, output))
     return output.clone() if output is not None and output.is_inference() else output

@@ -47,14 +47,14 @@ _LONGEST_GAP = 40
 
 
 def output_sizes(probe: LayerProber) -> list[float]:
-    """A typical entry of each layer's output in the clean pass; zero if it was not called."""
+    """Return a typical entry of each layer's clean output, or zero if it was not called."""
     sums = probe.total([sum(call.size for call in calls) for calls in probe.calls])
     counts = probe.total([float(len(calls)) for calls in probe.calls])
     return [total / max(count, 1) for total, count in zip(sums, counts)]
 
 
 def limits(shifts: Shifts, sizes: list[float]) -> tuple[float, float]:
-    """The shortest probe that the outputs' dtype resolves, and the longest that makes sense."""
+    """Return the shortest probe that the outputs' dtype resolves, and the longest useful one."""
     probe = shifts.probe
     ratios = [size / scale for size, scale in zip(sizes, shifts.scales) if size] or [1.0]
     coarsest = max((call.resolution for calls in probe.calls for call in calls), default=0.0)
@@ -63,7 +63,7 @@ def limits(shifts: Shifts, sizes: list[float]) -> tuple[float, float]:
 
 
 def first_size(shifts: Shifts, least: float, most: float) -> float:
-    """A size that changes losses by a share of their spread. Zero if none changes any."""
+    """Return a size that changes losses by a share of their spread. Zero if none changes any."""
     base, direction = shifts.probe.base, shifts.signs(noise.CALIBRATION)
     linear, size = (
         _spread(base) or float(base.abs().mean()),
@@ -79,7 +79,7 @@ def first_size(shifts: Shifts, least: float, most: float) -> float:
 
 
 def share_moved(changes: Tensor) -> float:
-    """The share of items whose loss changed at all."""
+    """Return the share of items whose loss changed at all."""
     return int(changes.count_nonzero()) / changes.numel()
 
 
@@ -125,7 +125,7 @@ def remeasured_in_subspace(
 
 
 def _differences(shifts: Shifts, direction: Tensor, length: float) -> tuple[float, float]:
-    """The typical first and second differences of the losses."""
+    """Return the typical first and second differences of the losses."""
     plus, minus = (shifts.changes(direction, sign * length) for sign in (1, -1))
     first, second = root_mean_square(plus - minus) / 2, plus + minus
     uncancelled = _UNCANCELLED * float(second.abs().mean())
@@ -133,12 +133,12 @@ def _differences(shifts: Shifts, direction: Tensor, length: float) -> tuple[floa
 
 
 def next_measurement(steps: int) -> int:
-    """The step at which to measure the curvature again."""
+    """Return the step at which to measure the curvature again."""
     return steps + min(1 + steps // 2, _LONGEST_GAP)
 
 
 def adjusted(old: Sizes, errors: Errors, base: Tensor, least: float, most: float) -> Sizes:
-    """After a step's probes."""
+    """Return the sizes after a step's probes."""
     energy = old.energy
     if errors.samples or len(errors.basis) == errors.basis.shape[1]:  # They saw all of δ.
         energy += (float(errors.energy.mean()) - energy) / _ENERGY_MEMORY
@@ -156,14 +156,14 @@ def _spread(losses: Tensor) -> float:
 
 
 def _factor(change: float, moved: float, linear: float, most: float) -> float:
-    """By how much to lengthen a probe that changed the losses by `change`."""
+    """Return the factor by which to lengthen a probe that changed the losses by `change`."""
     if moved < _LEAST_MOVED or not change:
         return min(most, _LEAST_MOVED / moved) if moved else most
     return min(max(_PROBE_CHANGE * linear / change, 1 / most, _LEAST_MOVED / moved), most)
 
 
 def with_losses(sizes: Sizes, base: Tensor, ceiling: float) -> Sizes:
-    """With a step's losses noted, and tr H at no less than they imply.
+    """Return the sizes with a step's losses noted, and with tr H at no less than those imply.
 
     A loss f ≥ 0 that bends by at most h has ‖δ‖² ≤ 2hf. Curvature is measured only now and then, so
     it would miss the rare rows of great weight that this bound sees.
@@ -179,5 +179,5 @@ def with_losses(sizes: Sizes, base: Tensor, ceiling: float) -> Sizes:
 
 
 def with_peak(sizes: Sizes, steepest: float) -> Sizes:
-    """With this step's largest curvature noted."""
+    """Return the sizes with this step's largest curvature noted."""
     return replace(sizes, peak=max(steepest, _PEAK_KEPT * sizes.peak))

@@ -19,7 +19,7 @@ class Layout:
     by_token: bool = False
     done: bool = False
     idle: tuple[int, ...] = omitted(())  # secondary layers whose probes cannot keep rows apart
-    short: bool = omitted(False)  # whether rows had a single token, which shows no layout
+    short: bool = omitted(False)  # True if rows had a single token, which shows no layout
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class Sizes:
     peak: float = 0.0  # the largest eigenvalue of H, at its highest of late
     measurements: int = 0
     due: int = 0  # the step of the next measurement of curvature
-    skipping: bool = True  # whether skipping the modules before the layers has always been exact
+    skipping: bool = True  # True if skipping the modules before the layers has always been exact
     subspace_curvature: float = omitted(1.0)  # the subspace's tr H, over its share of ‖δ‖²
-    ceiling: float = omitted(0.0)  # of the losses; see measure/clipping.py
+    ceiling: float = omitted(0.0)  # the ceiling on the losses; see ../clipping.py
     level: float = omitted(0.0)  # their recent mean size
 
 
@@ -43,19 +43,22 @@ class OutputFactor:
     """The leading directions of the errors δ, across all layers; see outputs.py."""
 
     sketch: Tensor  # rows that, made orthonormal in order, are those directions
-    shares: Tensor  # of ‖δ‖² along each
+    shares: Tensor  # the share of ‖δ‖² along each direction
     counts: Tensor  # the weight of the steps that measured each
     rank: int = 0  # the dimension of the gradient subspace, which every step probes
 
 
 @dataclass(eq=False, kw_only=True)
 class ProbingState:
-    """All of the above, and the steps that have changed the weights."""
+    """What node perturbation remembers.
+
+    `updates` counts the steps that have changed the weights.
+    """
 
     layout: Layout
     sizes: Sizes
     outputs: OutputFactor
-    inputs: Factor  # of all layers; see inputs.py
+    inputs: Factor  # the factor A of all layers; see inputs.py
     updates: int = 0
 
 
@@ -63,8 +66,8 @@ class Errors(NamedTuple):
     """The estimate δ = projected · basis + rest, one row an item, in the layers' own units."""
 
     basis: Tensor
-    projected: Tensor  # measured along each row of the basis
-    rest: Tensor  # estimated from random probes
+    projected: Tensor  # δ as measured along each row of the basis
+    rest: Tensor  # the rest of δ, estimated from random probes
     rest_energy: Tensor  # each item's ‖δ‖² outside the basis
     samples: int
     moved: float  # the share of items whose loss a probe changed

@@ -13,8 +13,8 @@ from . import allocation
 from .inputs import Damping
 from .state import Errors, OutputFactor
 
-# Chosen: the gain a, times the largest curvature and the inputs' bulk trace. The best values for
-# two text tasks and an MLP lay between 4 and 16.
+# Chosen: the gain a, times the largest curvature and the inputs' bulk trace. Learning changes
+# little within a factor of two of this.
 GAIN = 8.0
 # Chosen: t stops at the steps that hold this many items, since the features keep changing, but
 # at no fewer than 4 steps, so that one batch never sets a weight alone.
@@ -28,7 +28,7 @@ class Weighting(NamedTuple):
     """What all layers share in one step."""
 
     strengths: Tensor  # t·h·a·bulk for each basis vector, then for the rest
-    trust: float | None  # in the rest, which is mostly noise; None leaves it out
+    trust: float | None  # the weight of the rest, which is mostly noise; None leaves it out
 
 
 class Direction(NamedTuple):
@@ -40,14 +40,17 @@ class Direction(NamedTuple):
 
 
 def steepest_share(factor: OutputFactor) -> float:
-    """The largest eigenvalue's share of tr H."""
+    """Return the largest eigenvalue's share of tr H."""
     return max(float(factor.shares.max()), _LEAST_SUBSPACE_SHARE / max(factor.rank, 1))
 
 
 def weighting(
     factor: OutputFactor, errors: Errors, updates: int, relative: float, steepest: float
 ) -> Weighting:
-    """`relative` is the present curvature, of share `steepest`, over the one that sets the gain."""
+    """Return the damping that all layers share.
+
+    `relative` is the present curvature, of share `steepest`, over the one that sets the gain.
+    """
     count, (items, size) = len(errors.basis), errors.rest.shape
     trust = allocation.trust(items * errors.samples, size)
     projected = factor.shares[:count].clamp(min=_LEAST_SUBSPACE_SHARE / count / count**0.5)
@@ -60,7 +63,7 @@ def weighting(
 def direction(
     errors: Errors, columns: slice, features: Tensor, damping: Damping, weights: Weighting
 ) -> Direction:
-    """Of the layer whose outputs are these `columns`."""
+    """Return the damped gradient of the layer whose outputs are these `columns`."""
     items, count = errors.projected.shape
     left, right = errors.basis[:, columns], errors.projected.T @ features
     if weights.trust is not None:

@@ -10,7 +10,7 @@ from ...core.step import Step
 def calibrated_slopes(
     step: Step, state: Calibration, stencil: Stencil, count: int, memory: float | None = None
 ) -> tuple[Slopes, float] | None:
-    """The slopes, and the curvature whose inverse is the gain. None while the loss is flat.
+    """Return the slopes, and the curvature whose inverse is the gain. None while the loss is flat.
 
     A method with a gain sequence of its own gives the `memory` of its calibration. For the
     others, the curvature allows for the share of a step that progress has justified.
@@ -41,7 +41,7 @@ def calibrated_slopes(
 def descent_rates(
     step: Step, state: Calibration, slopes: Slopes, curvature: float, factor: float
 ) -> list[float]:
-    """Each group's gain. A calibrated one is `factor` times that of plain SGD."""
+    """Return each group's gain. A calibrated one is `factor` times that of plain SGD."""
     if not step.auto_lr:
         return step.rates(0.0)
     rates = step.rates(factor / curvature)

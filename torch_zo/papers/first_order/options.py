@@ -41,20 +41,20 @@ def _rows(name: str, rows: Any) -> tuple[tuple[float, ...], ...] | None:
 
 @dataclass(frozen=True)
 class SlopeOptions(Options):
-    """Of the first-order methods."""
+    """The options of the first-order methods."""
 
     difference: str = _difference("central")
     order: int | None = None  # Only ZOSGD takes it.
 
     def stencil(self) -> Stencil:
-        """The one that `difference` and `order` name."""
+        """Return the stencil that `difference` and `order` name."""
         order = self.order
         return stencils.forward_slope(order) if order else stencils.SLOPES[self.difference]
 
 
 @dataclass(frozen=True)
 class SGDOptions(SlopeOptions):
-    """Of ZOSGD."""
+    """The options of ZOSGD."""
 
     order: int | None = keyword(None, checks.optional_integer)
 
@@ -65,14 +65,14 @@ class SGDOptions(SlopeOptions):
 
 @dataclass(frozen=True)
 class AdaMMOptions(SlopeOptions):
-    """Of ZOAdaMM."""
+    """The options of ZOAdaMM."""
 
     usual_directions = "gaussian"
 
 
 @dataclass(frozen=True)
 class InferenceOptions(SlopeOptions):
-    """Of AKW, and the start of KWNewton's."""
+    """The options of AKW, which KWNewton extends."""
 
     difference: str = _difference("forward")
     inference: str | None = keyword(None, checks.one_of(None, "plugin", "random_scaling"))
@@ -102,7 +102,7 @@ class InferenceOptions(SlopeOptions):
 
 @dataclass(frozen=True)
 class KWNewtonOptions(InferenceOptions):
-    """Of KWNewton."""
+    """The options of KWNewton."""
 
     eigenvalue_ceiling: float | None = keyword(None, checks.optional_positive)
 

@@ -54,7 +54,7 @@ def sgd_step(
     momenta: Sequence[float],
     decays: Sequence[float],
 ) -> None:
-    """A step along `count` directions, with each group's momentum and weight decay."""
+    """Take a step along `count` directions, with each group's momentum and weight decay."""
     measured = calibrated_slopes(step, state, stencil, count)
     if measured is None:
         return

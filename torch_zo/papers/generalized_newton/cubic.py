@@ -63,7 +63,7 @@ class CubicRecursion(Engine[CubicOptions, CubicState]):
         return state.hessian
 
     def random_iterate(self, state: CubicState) -> Tensor | None:
-        """The paper's output, flat; None before the first update."""
+        """Return the paper's output, flat; None before the first update."""
         if not self.options.keep_random_iterate:
             raise RuntimeError("No iterate is kept. Construct with keep_random_iterate=True.")
         return state.picked if state.updates else None

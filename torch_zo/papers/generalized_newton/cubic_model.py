@@ -8,7 +8,7 @@ from ...core.curvature import linalg
 
 
 def cubic_step(gradient: Tensor, hessian: Tensor, alpha: float) -> Tensor:
-    """argmin gᵀs + ½sᵀHs + (α/6)‖s‖³, for any symmetric H (Nesterov and Polyak).
+    """Return argmin gᵀs + ½sᵀHs + (α/6)‖s‖³, for any symmetric H (Nesterov and Polyak).
 
     The minimiser solves (H + μI)s = −g with μ = α‖s‖/2 and H + μI semi-definite. The search is
     over the gap between μ and its least value, which keeps nearly hard cases accurate.

@@ -1,4 +1,6 @@
-"""Chen, Lai, Li and Zhang, "Online Statistical Inference for Stochastic Optimization via
+"""Averaged Kiefer-Wolfowitz iterates, and confidence intervals from them.
+
+The paper is Chen, Lai, Li and Zhang, "Online Statistical Inference for Stochastic Optimization via
 Gradient-free Kiefer-Wolfowitz Methods".
 
 - akw.py and kw_newton.py: the two methods, and recursion.py what they share

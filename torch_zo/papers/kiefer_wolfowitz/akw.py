@@ -43,7 +43,7 @@ class AKWRecursion(KieferWolfowitzRecursion[InferenceOptions, Observations]):
         space.plan(space.origin - space.spread(step.rates(gain, elapsed)) * gradient)
 
     def _elapsed(self, step: Step, state: Observations) -> float:
-        """The steps by which a calibrated gain has decayed."""
+        """Return the steps by which a calibrated gain has decayed."""
         if step.run.steps < (state.settled or 0):  # Still on the way: keep the full gain.
             return 0.0
         steps = state.count if self.options.burn_in is None else step.run.steps

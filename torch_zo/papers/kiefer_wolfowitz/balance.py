@@ -14,15 +14,15 @@ _ENOUGH = 100
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Of the gradient estimates."""
+    """Running sums of the gradient estimates."""
 
     total: Tensor
     squares: Tensor
-    largest: float  # of any step's mean squared slope
+    largest: float  # the largest mean squared slope of any step
 
 
 def extend(sums: Sums | None, gradient: Tensor, square: float) -> Sums:
-    """With one more step, whose slopes have this mean square."""
+    """Return the sums after one more step, whose slopes have this mean square."""
     if sums is None:
         return Sums(gradient.clone(), gradient.square(), square)
     squares = torch.addcmul(sums.squares, gradient, gradient)
@@ -30,7 +30,7 @@ def extend(sums: Sums | None, gradient: Tensor, square: float) -> Sums:
 
 
 def fault(sums: Sums, count: int, squares: float) -> str:
-    """What shows that the run is lost, given all its steps' `squares`; empty if nothing does."""
+    """Say what shows that the run is lost, given all its steps' `squares`, or return ""."""
     if not (sums.total.abs() <= _DEVIATIONS * sums.squares.sqrt()).all():
         return "its slopes keep pointing one way, so it is still travelling, stuck, or at a bound"
     if count >= _ENOUGH and not 2 * sums.largest <= squares:

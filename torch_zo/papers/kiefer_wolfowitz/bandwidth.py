@@ -20,7 +20,10 @@ _LONGEST = 30
 
 
 def after(step: Step, span: float, usual: float, second_differences: list[float]) -> float:
-    """The next length, given the second differences at this one. Zero if the `usual` one serves."""
+    """Return the next length, given the second differences at this one.
+
+    Zero if the `usual` one serves.
+    """
     floor = rounding_floor(step, step.probe.centre())
     crossed = sum(abs(second) > floor for second in second_differences) / len(second_differences)
     if crossed and not span:

@@ -15,11 +15,11 @@ from ..first_order.options import InferenceOptions, Inferential
 from . import balance, plugin, random_scaling, summary
 from .recursion import KieferWolfowitzRecursion, Observations
 
-# The papers' exponent: just above ½, the slowest decay under which averages are normal.
+# Published: just above ½, the slowest decay under which averages are normal.
 PAPER_DECAY = 0.501
 # Chosen: a calibrated eps is short already, so it need only drift down.
 _CALIBRATED_EPS_DECAY = 0.1
-# Chosen: directions per parameter below which intervals were measured to cover too rarely.
+# Chosen: with fewer directions per parameter than this, intervals cover too rarely.
 _TRUSTED = 2000
 # Chosen: each entry of a plug-in Hessian needs this many times d samples.
 _SAMPLES_PER_ENTRY = 8
@@ -52,7 +52,10 @@ class KieferWolfowitz(ZerothOrderOptimizer):
         return 0 if burning else int(self._sums.count)
 
     def covariance(self) -> Tensor:
-        """The plug-in estimate of H⁻¹QH⁻¹. Divide by `observations` for that of the estimate."""
+        """Return the plug-in estimate of H⁻¹QH⁻¹.
+
+        Divide by `observations` for that of the estimate.
+        """
         count = self._counted("plugin")
         covariance = self._covariance(count)
         return torch.full_like(covariance, math.inf) if self._is_lost() else covariance
@@ -70,7 +73,7 @@ class KieferWolfowitz(ZerothOrderOptimizer):
         *,
         method: str | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """(low, high) for each trainable element, flat, or for the projection wᵀθ.
+        """Return (low, high) for each trainable element, flat, or for the projection wᵀθ.
 
         `w` may also be a matrix with one projection in each row. `method` overrides `inference`:
         a plug-in run can give random-scaling intervals too.
@@ -106,7 +109,7 @@ class KieferWolfowitz(ZerothOrderOptimizer):
         return (estimate - half).to(dtype), (estimate + half).to(dtype)
 
     def summary(self, level: float = 0.95, names: Sequence[str] | None = None) -> str:
-        """A table of each element's name, estimate and interval.
+        """Return a table of each element's name, estimate and interval.
 
         Names come from `names`, or from the parameters if `named_parameters()` gave them.
         """
@@ -121,7 +124,7 @@ class KieferWolfowitz(ZerothOrderOptimizer):
         return summary.table(title, names, self._estimate(), low, high)
 
     def _counted(self, method: str | None) -> int:
-        """The steps behind an interval, after checking that there can be one."""
+        """Return the steps behind an interval, after checking that there can be one."""
         self._runner_to_read()
         if self._sums.scaling is None or (method == "plugin" and self._sums.plugin is None):
             raise RuntimeError(
@@ -157,7 +160,7 @@ class KieferWolfowitz(ZerothOrderOptimizer):
         return spread[size + matches.int().argmax(-1)]
 
     def _is_lost(self) -> bool:
-        """Warns of a run that has not settled, and tells whether its intervals must be infinite.
+        """Warn of a run that has not settled. Returns True if its intervals must be infinite.
 
         With lr and eps given it is the paper's recursion, whose intervals are the paper's.
         """

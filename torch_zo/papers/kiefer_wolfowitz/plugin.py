@@ -19,11 +19,11 @@ _SIGNS = Rademacher()
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Three d × d matrices."""
+    """The three d × d matrices behind the plug-in covariance."""
 
-    entries: Tensor  # of the Hessian
+    entries: Tensor  # the sums of the Hessian's sampled entries
     counts: Tensor  # how often each entry was sampled
-    gram: Tensor  # ĝĝᵀ
+    gram: Tensor  # the sum of ĝĝᵀ
 
 
 class Sample(NamedTuple):
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
 
 def fresh(space: Space) -> Sums:
-    """Empty sums."""
+    """Return the sums of no step."""
     return Sums(*(space.zeros(space.size, space.size) for _ in range(3)))
 
 
@@ -101,7 +101,7 @@ def sample_pairs(step: Step, sums: Sums, size: float, pairs: int) -> Sample:
 
 
 def discounted(sums: Sums, weight: float) -> Sums:
-    """With each Hessian sample so far counting as this share of one."""
+    """Return the sums with each Hessian sample so far counting as this share of one."""
     return replace(sums, entries=weight * sums.entries, counts=weight * sums.counts)
 
 
@@ -110,12 +110,15 @@ def _added(matrix: Tensor, places: Tensor, values: Tensor) -> Tensor:
 
 
 def hessian(sums: Sums) -> Tensor:
-    """Equation 16, with each entry averaged over the steps that sampled it."""
+    """Compute equation 16, with each entry averaged over the steps that sampled it."""
     return sums.entries / sums.counts.where(sums.counts > 0, 1.0)
 
 
 def clipped_inverse(matrix: Tensor, floor: float | None, ceiling: float | None = None) -> Tensor:
-    """The inverse after equation 18 or 23. With no floor, one on the scale of the diagonal."""
+    """Return the inverse after equation 18 or 23.
+
+    With no floor, one on the scale of the diagonal.
+    """
     scale = torch.ones_like(matrix[0])
     if floor is None:
         diagonal = matrix.diagonal().abs()
@@ -129,11 +132,11 @@ def clipped_inverse(matrix: Tensor, floor: float | None, ceiling: float | None =
 
 
 def covariance(sums: Sums, count: int, floor: float | None) -> Tensor:
-    """Ĥ⁻¹Q̂Ĥ⁻¹, the covariance of √n times the estimate's error."""
+    """Return Ĥ⁻¹Q̂Ĥ⁻¹, the covariance of √n times the estimate's error."""
     inverse = clipped_inverse(hessian(sums), floor)
     return inverse @ (sums.gram / count) @ inverse
 
 
 def critical_value(level: float) -> float:
-    """The normal quantile of a two-sided interval."""
+    """Return the normal quantile of a two-sided interval."""
     return float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))

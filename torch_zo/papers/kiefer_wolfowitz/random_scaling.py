@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...core.perturb.space import Space
 
-# Up to this size the whole matrix is kept, so any projection can be asked for afterwards.
+# Chosen: up to this size the whole matrix is kept, so any projection can be asked for later.
 MATRIX_UP_TO = 128
 
 
@@ -26,7 +26,7 @@ class Sums:
 
 
 def fresh(space: Space, projections: int) -> Sums:
-    """Empty sums for the coordinates and for any declared projections."""
+    """Return empty sums, for the coordinates and for any declared projections."""
     width = space.size + projections
     shape = (width, width) if space.size <= MATRIX_UP_TO else (width,)
     return Sums(space.zeros(width), space.zeros(*shape))
@@ -48,7 +48,7 @@ def extend(sums: Sums, estimate: Tensor, count: int) -> Sums:
 
 
 def scale(sums: Sums, estimate: Tensor, count: int) -> Tensor:
-    """Vₙ, or its diagonal if only that was kept."""
+    """Return Vₙ, or its diagonal if only that was kept."""
     gap = estimate - sums.centre
     offset = gap.outer(gap) if sums.scatter.ndim == 2 else gap.square()
     return (sums.scatter + _total_weight(count) * offset) / count**2
@@ -56,7 +56,7 @@ def scale(sums: Sums, estimate: Tensor, count: int) -> Tensor:
 
 @cache
 def critical_value(level: float) -> float:
-    """The t with P(|W₁| ≤ t · √∫B²) = level, for a Brownian motion W and its bridge B.
+    """Return the t with P(|W₁| ≤ t · √∫B²) = level, for a Brownian motion W and its bridge B.
 
     Craig's form of the normal tail and E exp(−λ²∫B²/2) = √(λ/sinh λ) give
     P(|T| > t) = (2/π) ∫₀^{π/2} √(λ/sinh λ) dφ, with λ = t/sin φ.

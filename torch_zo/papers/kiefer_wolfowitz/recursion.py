@@ -49,8 +49,8 @@ class Observations(WarmUp):
 
     count: int = 0
     directions: int = 0
-    squares: float = 0.0  # of the slopes
-    early_squares: float = 0.0  # the same when `count` was last a power of two
+    squares: float = 0.0  # the sum of the squared slopes
+    early_squares: float = 0.0  # that sum when `count` was last a power of two
     settled: int | None = None  # the step at which the automatic burn-in ends
     plugin: "plugin.Sums | None" = omitted()
     scaling: random_scaling.Sums | None = omitted()
@@ -83,15 +83,15 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
 
     @abstractmethod
     def estimate(self, run: Run, iterate: Tensor) -> Tensor:
-        """The point that intervals are centred on."""
+        """Return the point that intervals are centred on."""
 
     def memory(self, run: Run, state: State, groups: list[Group]) -> float:
-        """The steps over which iterates stay correlated, where calibration has measured it."""
+        """Return how many steps the iterates stay correlated, if calibration has measured it."""
         return 0.0
 
     @property
     def keeps_hessian(self) -> bool:
-        """Whether each step samples a block of the Hessian."""
+        """True if each step samples a block of the Hessian."""
         return self.options.inference == "plugin"
 
     def advance(self, step: Step, state: State) -> None:
@@ -115,12 +115,12 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
             state.scaling = random_scaling.extend(state.scaling, estimate, state.count)
 
     def with_projections(self, estimate: Tensor) -> Tensor:
-        """The estimate, followed by its declared projections."""
+        """Return the estimate, followed by its declared projections."""
         declared = self.projections
         return torch.cat([estimate, declared @ estimate]) if len(declared) else estimate
 
     def emptied(self, state: State) -> State:
-        """`state` itself, with its sums set to those of no step."""
+        """Set the state's sums to those of no step, and return it."""
         state.count, state.directions, state.squares, state.early_squares = 0, 0, 0.0, 0.0
         state.gradients = None
         if self.keeps_hessian:
@@ -130,7 +130,7 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         return state
 
     def noise_curvature(self, step: Step, state: State) -> float:
-        """The inverse of a gain that is stable even if each step sees a single observation.
+        """Return the inverse of a gain that is stable even if each step sees a single observation.
 
         Its gradient is then √d times too long, and that of m directions √(d/m) times longer still.
         """
@@ -138,7 +138,7 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         return 2 * step.space.size * steepest / self._samples(step)
 
     def _short_step(self, step: Step, state: State) -> None:
-        """A short step, while the scales are in doubt."""
+        """Take a short step, while the scales are in doubt."""
         space, reach = step.dense, safe_size(step, state.scales)
         sizes = step.sizes(reach / step.directions.variance**0.5, state.scales.least)
         slopes = measure_slopes(step, sizes, self.options.stencil(), self._samples(step))
@@ -189,12 +189,18 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
         return sums
 
     def _hessian_size(self, step: Step) -> float:
-        """Second differences need a larger size than slopes, so theirs decays more slowly."""
+        """Return the size of a Hessian probe.
+
+        Second differences need a larger one than slopes, so it decays more slowly.
+        """
         decay, size = self.options.eps_decay, max(step.run.eps) * step.space.size**0.5
         return size * (step.run.steps + 1) ** (decay - min(decay, _HESSIAN_DECAY))
 
     def _still_converging(self, step: Step, state: State) -> bool:
-        """The automatic burn-in: whenever the count doubles, see if slopes are still shrinking."""
+        """True while the automatic burn-in goes on.
+
+        Whenever the count doubles, it tests if slopes are still shrinking.
+        """
         count, steps = state.count, step.run.steps
         wanted = self.options.burn_in is None and step.auto_lr
         if not (wanted and (self.options.inference or self.keeps_hessian)):
@@ -209,7 +215,7 @@ class KieferWolfowitzRecursion(Engine[Settings, State]):
 
 
 def _trusted_share(state: Observations, square: float) -> float:
-    """How much to follow of a gradient whose slopes have this mean square.
+    """Return the share to follow of a gradient whose slopes have this mean square.
 
     Where curvature grows with the slope, as under exp, a whole step on a rare steep observation
     would overshoot to a yet steeper place.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def element_names(named: Iterable[tuple[str, Tensor]]) -> list[str]:
-    """ "weight[0, 2]" and the like, in flat order."""
+    """Return names such as "weight[0, 2]" for all elements, in flat order."""
     return [
         name + (str(list(index)) if p.numel() > 1 else "")
         for name, p in named
@@ -16,7 +16,7 @@ def element_names(named: Iterable[tuple[str, Tensor]]) -> list[str]:
 
 
 def table(title: str, names: Sequence[str], estimate: Tensor, low: Tensor, high: Tensor) -> str:
-    """One row for each name."""
+    """Format a table with one row for each name."""
     if len(names) != len(estimate):
         raise ValueError(
             f"Give one name for each of the {len(estimate)} elements, not {len(names)}."

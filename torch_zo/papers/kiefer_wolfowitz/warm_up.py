@@ -57,13 +57,16 @@ def is_warm(step: Step, state: WarmUp) -> bool:
 
 
 def safe_size(step: Step, scales: Scales) -> float:
-    """A search's first probe, or as much longer as it takes for the curvature to show."""
+    """Return a search's first probe, or as much longer as it takes for the curvature to show."""
     least = readable_difference(step, scales.noise, step.probe.centre())
     readable = (least / scales.trace) ** 0.5 if scales.trace else 0.0
     return min(scales.eps, max(first_size(typical_size(step)), readable))
 
 
 def _capped_mean(values: tuple[float, ...]) -> float:
-    """With the largest lowered to the next: on a flat observation a search can also overshoot."""
+    """Return the mean, with the largest value lowered to the next.
+
+    On a flat observation a search can overshoot.
+    """
     cap = sorted(values)[-2:][0]
     return fmean(min(value, cap) for value in values)

@@ -28,7 +28,7 @@ class Watch:
     """Follows the product of H̄ with one fixed vector of signs."""
 
     ceiling: float  # a loss above which the run is diverging
-    variance: float = 0.0  # of that product, from the squares of the samples in it
+    variance: float = 0.0  # the variance of that product, from the squares of the samples in it
     swamped: bool = False
 
 
@@ -41,7 +41,7 @@ def watched(
     weight: float,
     updates: int,
 ) -> Watch:
-    """After update number `updates` gave a sample this weight."""
+    """Return the watch after update number `updates` gave a sample this weight."""
     if watch is None:
         highest, lowest = max(step.probe.losses), min(step.probe.losses)
         watch = Watch(highest + _RANGES * (highest - lowest))

@@ -10,7 +10,7 @@ from ...core.state.groups import Gain, Params
 from ...core.state.options import Common, Options
 from .options import Newtonian
 
-# Spall's exponents, the slowest decays that still satisfy the conditions for convergence.
+# Published: Spall's exponents, the slowest decays that satisfy the conditions for convergence.
 _CLASSICAL_GAINS: Common = {"lr_decay": 0.602, "eps_decay": 0.101}
 
 
@@ -24,7 +24,7 @@ class SecondOrder(ZerothOrderOptimizer):
         super().__init__(params, {"lr": lr, "eps": eps}, own, usual | given)
 
     def hessian(self) -> Hessian:
-        """The current estimate of the loss's Hessian, before any damping."""
+        """Return the current estimate of the loss's Hessian, before any damping."""
         return self._hessian()
 
     def _arrange(self, options: Options, shared: Plain | None = None) -> None:

@@ -65,7 +65,7 @@ def _warm_gains(name: str, gains: Any) -> tuple[float, ...] | None:
 
 
 def _entries(name: str, given: Any) -> Any:
-    """A number, a list or a list of lists."""
+    """Check an initial Hessian, and return it as a number, a list or a list of lists."""
     if given is None:
         return None
     try:
@@ -104,7 +104,7 @@ def _orders(name: str, order: Order) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class NewtonOptions(Options):
-    """Of the second-order methods. Each supplies `stencils`."""
+    """The options of the second-order methods. Each supplies `stencils`."""
 
     usual_directions = "gaussian"
 
@@ -125,12 +125,12 @@ class NewtonOptions(Options):
             raise ValueError("warm_gains needs warm_start, the number of steps that use them.")
 
     def stencils(self, directions: Directions) -> Stencils:
-        """How the method measures along these directions."""
+        """Return the stencils with which the method measures along these directions."""
         raise NotImplementedError
 
     @property
     def second_ratio(self) -> float:
-        """Where it takes two directions, the second's size over the first's."""
+        """The second direction's size over the first's, in a method that takes two."""
         return 1.0
 
     @property
@@ -139,7 +139,7 @@ class NewtonOptions(Options):
         return self.recursion == "adaptive" and not given
 
     def structure(self, size: int) -> str:
-        """`hessian`, with "auto" resolved."""
+        """Return `hessian`, with "auto" resolved."""
         if self.hessian == "auto" and self.engine == "per_tensor":
             return "diagonal"
         if self.hessian == "auto" and self.engine in ("trust_region", "cmaes"):
@@ -159,7 +159,7 @@ class NewtonOptions(Options):
 
 @dataclass(frozen=True)
 class SPSA2Options(NewtonOptions):
-    """Of SPSA2."""
+    """The options of SPSA2."""
 
     usual_directions = "rademacher"
 
@@ -175,7 +175,7 @@ class SPSA2Options(NewtonOptions):
 
 @dataclass(frozen=True)
 class FormOptions(NewtonOptions):
-    """Of SteinNewton, and the start of HARP's."""
+    """The options of SteinNewton, which HARP extends."""
 
     difference: str | None = keyword(None, checks.one_of(None, *stencils.SLOPES))
     hessian_form: str | None = keyword(None, checks.one_of(None, *stencils.CURVATURES))
@@ -185,14 +185,14 @@ class FormOptions(NewtonOptions):
         return slope, stencils.CURVATURES[self.hessian_form or "central"]
 
     def short_diagonal(self, size: int) -> bool:
-        """Whether the estimate is a diagonal whose entries a run can measure one by one.
+        """True if the estimate is a diagonal whose entries a run can measure one by one.
 
         Gathering so few elements from shards also costs less than one forward pass.
         """
         return self.structure(size) == "diagonal" and size <= _SHORT_DIAGONAL
 
     def about_the_recursion(self) -> list[str]:
-        """The keywords given that only the paper's kind of step can honour."""
+        """Return the keywords given that only the paper's kind of step can honour."""
         given = {
             "recursion": self.recursion == "paper",
             "difference": self.difference,
@@ -210,7 +210,7 @@ class FormOptions(NewtonOptions):
 
 @dataclass(frozen=True)
 class HARPOptions(FormOptions):
-    """Of HARP."""
+    """The options of HARP."""
 
     hessian_form: str | None = keyword(None, checks.one_of(None, *stencils.CURVATURES, "mixed"))
     update: str | None = keyword(None, checks.one_of(None, "gradient", "preconditioned"))
@@ -236,19 +236,19 @@ class HARPOptions(FormOptions):
 
 @dataclass(frozen=True)
 class OrderOptions(NewtonOptions):
-    """Of GeneralizedNewton, and the start of CubicNewton's."""
+    """The options of GeneralizedNewton, which CubicNewton extends."""
 
     order: tuple[int, int] = keyword((2, 2), _orders)
 
     def stencils(self, directions: Directions) -> Stencils:
-        """The slope (equation 12) and the curvature (equations 14 and 20) on shared points."""
+        """Return the slope (equation 12) and curvature (equations 14 and 20) on shared points."""
         first, second = map(stencils.forward_slope, self.order)
         return first, stencils.compose(first, second)
 
 
 @dataclass(frozen=True)
 class CubicOptions(OrderOptions):
-    """Of CubicNewton."""
+    """The options of CubicNewton."""
 
     alpha: float | tuple[float, ...] | None = keyword(None, _alphas)
     hessian_samples: int | None = keyword(None, checks.optional_integer)

@@ -8,7 +8,10 @@ MAPS = ("sqrt", "shift")
 
 
 def positive_map(name: str, damping: float) -> PositiveMap:
-    """ "sqrt" is (H² + damping · I)^½, and "shift" is H + (damping − min(λ_min, 0)) · I."""
+    """Return the map that makes a Hessian positive definite.
+
+    "sqrt" is (H² + damping · I)^½, and "shift" is H + (damping − min(λ_min, 0)) · I.
+    """
 
     def root(values: Tensor) -> Tensor:
         return values.hypot(values.new_tensor(damping**0.5))

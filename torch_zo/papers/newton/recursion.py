@@ -29,7 +29,7 @@ from .positive import positive_map
 from .running_hessian import HessianState, isotropic
 from .sampling import Sample, measure_curvature
 
-# Chosen: the papers' ε. It was the best of 1e-6, 1e-3 and 0.1 on Zhu's noisy quartic.
+# Chosen: the papers' ε, which they leave open. Less amplifies noise, and more hides curvature.
 _PAPER_DAMPING = 1e-3
 # Chosen: a full Hessian up to this size is cheap enough to decompose at every step.
 _ALWAYS_DECOMPOSED = 64
@@ -87,7 +87,7 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
             self.iterate(step, state)
 
     def iterate(self, step: Step, state: NewtonState) -> None:
-        """One step of the recursion itself."""
+        """Take one step of the recursion itself."""
         sizes = probe_sizes(step, state)
         sample = measure_curvature(step, sizes, isotropic(step.space), self.design)
         sigma = self.learn(step, state, sample)
@@ -98,7 +98,7 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
         return hessian_noise.WARNING if now and not was else ""
 
     def metric(self, step: Step, state: NewtonState) -> Metric:
-        """Σ; a multiple of I during the warm start."""
+        """Return Σ, which is a multiple of I during the warm start."""
         if step.run.steps >= self.options.warm_start:
             return state.metric
         level = _level(state.hessian) if self.options.recursion == "adaptive" else 1.0
@@ -140,7 +140,7 @@ class NewtonRecursion(Engine[Settings, NewtonState]):
         return noise.values(0, 0, self.space.size, None, self.space.device).to(self.space.dtype)
 
     def _refresh_interval(self, state: NewtonState) -> int:
-        """Steps between decompositions: spread so that a full Hessian costs O(d²) a step."""
+        """Return the steps between decompositions, so that a full Hessian costs O(d²) a step."""
         size, divisor = self.space.size, min(2 * self.design.curvature_count, _LONGEST_DIVISOR)
         costly = isinstance(state.hessian, Full) and size > _ALWAYS_DECOMPOSED
         return self.options.refresh or (math.ceil(size / divisor) if costly else 1)
@@ -161,7 +161,7 @@ def _level(estimate: Curvature[Any]) -> float:
 def _parabola(
     step: Step, state: NewtonState, direction: Tensor, size: float
 ) -> tuple[float, float]:
-    """The slope along `direction`, and a curvature that is safe to divide it by."""
+    """Return the slope along `direction`, and a curvature that is safe to divide it by."""
     lines = step.probe.lines(direction.unsqueeze(0), size, (0, 1, -1))
     (slope,) = stencils.apply(stencils.SLOPES["central"], lines, size)
     (curvature,) = stencils.apply(stencils.CURVATURES["central"], lines, size**2)

@@ -30,12 +30,12 @@ class HessianState(Calibration):
 
 
 def isotropic(space: Space, scale: float = 1.0) -> DiagonalMetric:
-    """Σ = scale² · I."""
+    """Return the metric Σ = scale² · I."""
     return DiagonalMetric(space.zeros(space.size) + scale)
 
 
 def initial(options: NewtonOptions, space: Space, maximize: bool) -> Curvature[Any]:
-    """H̄₀: I, or what was given of the loss as the closure returns it."""
+    """Return H̄₀: I, or the Hessian that was given for the loss as the closure returns it."""
     size, structure = space.size, options.structure(space.size)
     estimate = curvature.identity(structure, options.rank, space)
     if options.initial_hessian is None:
@@ -52,7 +52,7 @@ def initial(options: NewtonOptions, space: Space, maximize: bool) -> Curvature[A
 
 
 def design(setup: Setup[NewtonOptions], slope_count: int, curvature_count: int) -> Design:
-    """The probes that the options ask for."""
+    """Return the probes that the options ask for."""
     options = setup.options
     setup.directions.require_white("A Hessian estimate")
     slope, second = options.stencils(setup.directions)
@@ -61,7 +61,7 @@ def design(setup: Setup[NewtonOptions], slope_count: int, curvature_count: int) 
 
 
 def is_exact(design: Design) -> bool:
-    """Whether the probes measure ΔᵀHΔ̃ with no offset, giving zero on any linear loss."""
+    """True if the probes measure ΔᵀHΔ̃ with no offset, giving zero on any linear loss."""
     second = design.curvature
     if second is None:
         return True
@@ -82,7 +82,7 @@ def learn(
 
 
 def sample_weight(options: NewtonOptions, updates: int) -> float:
-    """The weight of the sample after so many updates: as given, or else 1/(k+2)."""
+    """Return the weight of the next sample after `updates` others: as given, or else 1/(k+2)."""
     first, offset, decay = options.hessian_weight or (1, 1, 1)
     return first / (updates + 1 + offset) ** decay
 
@@ -96,7 +96,7 @@ def _averaged(step: Step, state: HessianState, sample: Sample, weight: float) ->
 def _fitted(
     step: Step, state: HessianState, options: NewtonOptions, sample: Sample
 ) -> Curvature[Any]:
-    """The least change of H̄ that explains the sample."""
+    """Make the least change to H̄ that explains the sample."""
     estimate, count, rank = state.hessian, len(sample.probes.weights), options.rank
     if not state.updates and options.initial_hessian is None:
         diagonal = step.space.zeros(step.space.size) + _first_level(sample)
@@ -110,7 +110,7 @@ def _fitted(
 
 
 def _first_level(sample: Sample) -> float:
-    """The multiple of I that fits the first measurements."""
+    """Return the multiple of I that fits the first measurements."""
     left, right, measured = sample.probes.left, sample.probes.right, sample.probes.weights
     if left is right:
         level = measured.abs().mean() / left.square().sum(-1).mean()

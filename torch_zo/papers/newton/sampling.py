@@ -22,7 +22,7 @@ class Design(NamedTuple):
     curvature: Stencil | None  # None takes two directions for each measurement
     slope_count: int
     curvature_count: int
-    ratio: float  # of the second direction's size to the first's
+    ratio: float  # the ratio of the second direction's size to the first's
     normalized: bool  # keep eps the root mean square of a probe's entries, whatever Σ's scale
 
 
@@ -36,7 +36,7 @@ class Sample(NamedTuple):
     size: float
 
     def hessian(self, step: Step) -> Terms:
-        """The papers' estimate: the mean over samples of measurement times weight matrix."""
+        """Return the papers' estimate: the mean over samples of measurement times weight matrix."""
         left, right = self.duals.left, self.duals.right
         shares = self.probes.weights / len(left)
         if left is not right:  # Zhu's equation 16, and equation 4 of HARP
@@ -85,7 +85,7 @@ def measure_curvature(step: Step, sizes: Sizes, metric: Metric, design: Design) 
 def _mixed_differences(
     step: Step, probes: Terms, size: float, design: Design
 ) -> tuple[list[dict[float, float]], list[float]]:
-    """Spall's four points: θ ± cΔ, each with and without a further c̃Δ̃."""
+    """Measure Spall's four points: θ ± cΔ, each with and without a further c̃Δ̃."""
     ratio = design.ratio
     moves: list[Move] = []
     for first, second in zip(probes.left, ratio * probes.right):

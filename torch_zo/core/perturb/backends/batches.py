@@ -19,7 +19,7 @@ _BATCH, _KEPT_KEYS = 1 << 22, 16
 
 
 def chunks(tensor: Tensor, start: int = 0, parts: int = 1) -> Iterator[tuple[Tensor, int]]:
-    """Views of bounded size that cover `tensor` in row-major order, with their first indices."""
+    """Yield small views that cover `tensor` in row-major order, each with its first index."""
     limit = _limit(tensor, parts)
     if tensor.is_contiguous():
         tensor = tensor.view(-1)
@@ -48,14 +48,14 @@ class Batch:
         self._latest: tuple[Any, Any] = None, None
 
     def flat(self, at: int) -> Tensor:
-        """Chunk `at` as a vector. If that is a copy, `store` writes it back."""
+        """Return chunk `at` as a vector. If that is a copy, `store` writes it back."""
         view = self.chunks[at].tensor
         if view.is_contiguous():
             return view.view(-1)
         return self.scratch("flat", view.numel(), view.dtype).view(view.shape).copy_(view).view(-1)
 
     def widen(self, x: Tensor) -> Tensor:
-        """`x` itself, or a float32 copy of 16-bit weights."""
+        """Return `x` itself, or a float32 copy of 16-bit weights."""
         if x.dtype not in HALF_DTYPES:
             return x
         return self.scratch("wide", x.numel(), torch.float32).copy_(x)
@@ -69,7 +69,7 @@ class Batch:
         view.copy_(values.view(view.shape))
 
     def displacement(self, shift: Shift, at: int, dtype: torch.dtype) -> tuple[Tensor, float]:
-        """That of chunk `at`, as a tensor and a factor whose product has no rounding error."""
+        """Return chunk `at`'s displacement, as a tensor and a factor with an exact product."""
         number, view, _ = self.chunks[at]
         terms = [(key, size) for key, size in zip(shift.keys, shift.sizes[number]) if size]
         if shift.table is None and len(terms) == 1:
@@ -86,7 +86,10 @@ class Batch:
         return total if terms else total.zero_(), 1.0
 
     def _noise(self, key: int, table: Tensor | None, at: int, dtype: torch.dtype) -> Tensor:
-        """An undo and the add after it often share their noise, so the latest is kept."""
+        """Return a chunk's noise.
+
+        The latest is kept, since an undo and the add after it often share theirs.
+        """
         (number, view, start), scratch = self.chunks[at], self.scratch
         name, count = (key, id(table), at), view.numel()
         if self._latest[0] == name:
@@ -121,7 +124,7 @@ class Workspace:
         self._scratches: dict[torch.device, Scratch] = {}
 
     def scratch(self, device: torch.device) -> Scratch:
-        """That of one device."""
+        """Return the scratch buffers of one device."""
         if device not in self._scratches:
             self._scratches[device] = Scratch(device)
         return self._scratches[device]
@@ -148,7 +151,7 @@ class Workspace:
         return [self.scratch(device) for device in devices]
 
     def each(self, pieces: list[Piece]) -> Iterator[tuple[Batch, int]]:
-        """Every chunk, as its batch and its place there."""
+        """Yield every chunk, as its batch and its place there."""
         for batch in self._batches(pieces):
             for at in range(len(batch.chunks)):
                 yield batch, at

@@ -12,7 +12,7 @@ CONSTANTS = _SHIFTS, _ONE
 
 
 def sign_words(spans: list[tuple[int, int, int]], name: str, scratch: Scratch) -> list[Tensor]:
-    """The sign bits, 1 for −1, that cover each (key, start, count); one call serves them all."""
+    """Return the sign bits, 1 for −1, that cover each (key, start, count)."""
     lengths = [(start % 64 + count + 63) // 64 for _, start, count in spans]
     words, spare = (scratch(each, sum(lengths), torch.int64) for each in (name, "ramp"))
     ramp = torch.arange(1, max(lengths) + 1, out=spare[: max(lengths)])
@@ -25,7 +25,7 @@ def sign_words(spans: list[tuple[int, int, int]], name: str, scratch: Scratch) -
 
 
 def signs(words: Tensor, start: int, count: int, scratch: Scratch) -> Tensor:
-    """±1 in float32, by shifting each bit to the place of a float's sign."""
+    """Return ±1 in float32, by shifting each bit to the place of a float's sign."""
     shifts, one = map(scratch.constant, CONSTANTS)
     out = scratch("noise", 64 * words.numel(), torch.int32)
     torch.bitwise_left_shift(words.view(torch.int32).unsqueeze(1), shifts, out=out.view(-1, 32))
@@ -34,7 +34,7 @@ def signs(words: Tensor, start: int, count: int, scratch: Scratch) -> Tensor:
 
 
 def draws(key: int, start: int, count: int, scratch: Scratch) -> Tensor:
-    """The 16-bit numbers that index a table, as int32."""
+    """Return the 16-bit numbers that index a table, as int32."""
     first, skip = divmod(start, 4)
     words = scratch("noise", (skip + count + 3) // 4, torch.int64)
     torch.arange(first + 1, first + words.numel() + 1, out=words)
@@ -45,7 +45,7 @@ def draws(key: int, start: int, count: int, scratch: Scratch) -> Tensor:
 
 
 def entries(key: int, start: int, count: int, table: Tensor, scratch: Scratch) -> Tensor:
-    """Entries of a table of quantiles."""
+    """Return random entries of a table of quantiles."""
     index = draws(key, start, count, scratch)
     out = scratch("noise", count, table.dtype)
     return torch.index_select(scratch.constant(table), 0, index, out=out)

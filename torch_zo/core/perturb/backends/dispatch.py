@@ -24,7 +24,7 @@ class Dispatch:
 
     @property
     def displaced(self) -> bool:
-        """Whether any piece may be at a logged probe."""
+        """True if any piece may be at a logged probe."""
         return bool(self._logged)
 
     def assign(self, pieces: Sequence[Piece]) -> None:

@@ -30,7 +30,7 @@ _POOL = threading.Lock()
 
 
 def serves(tensor: Tensor) -> bool:
-    """Whether the kernel can work on this memory."""
+    """True if the kernel can work on this memory."""
     return tensor.dtype in _WORDS and tensor.is_contiguous()
 
 
@@ -40,7 +40,7 @@ def _lanes() -> int:
 
 
 def _lazy_bytes(count: int) -> Any:
-    """Address space whose pages take memory only once they are written."""
+    """Reserve address space whose pages take memory only once they are written."""
     memory = mmap.mmap(-1, count, access=mmap.ACCESS_COPY)
     with contextlib.suppress(AttributeError, OSError):
         memory.madvise(mmap.MADV_NOHUGEPAGE)

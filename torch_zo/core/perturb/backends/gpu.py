@@ -31,12 +31,12 @@ _MOST_BLOCKS = 1 << 22
 
 
 def serves(tensor: Tensor) -> bool:
-    """Whether the kernel can work on this memory."""
+    """True if the kernel can work on this memory."""
     return tensor.dtype in FLOATS and len(_axes(tensor)) == 5
 
 
 def _axes(tensor: Tensor) -> list[int]:
-    """As in the kernel's rows, after merging the axes that follow one another in memory."""
+    """Return the tensor's axes for the kernel, with those that are adjacent in memory merged."""
     if tensor.is_contiguous():
         return [0] * 5
     sizes, strides = [1], [0]

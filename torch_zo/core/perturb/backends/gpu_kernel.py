@@ -39,7 +39,10 @@ def run_pass(
     FLOAT: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """One block of the tensor `owners[block]`. Other launches have taken the `earlier` blocks."""
+    """Process one block of the tensor `owners[block]`.
+
+    Other launches have taken the `earlier` blocks.
+    """
     WORD: tl.constexpr = pool.dtype.element_ty
     block, terms = tl.program_id(0).to(tl.int64) + earlier, tl.load(numbers + TERMS)
     row = numbers + KEYS + terms + tl.load(owners + block) * (SIZES + terms)
@@ -87,7 +90,7 @@ def run_pass(
 
 @triton.jit
 def _places(row: tl.tensor, first: tl.tensor, WORD: tl.constexpr, BLOCK: tl.constexpr) -> tuple:
-    """The addresses of a block's elements, and which of them the tensor has."""
+    """Return the addresses of a block's elements, and which of them the tensor has."""
     index = first + tl.arange(0, BLOCK)
     inside = (index >= 0) & (index < tl.load(row + COUNT))
     middle, inner = tl.load(row + AXES), tl.load(row + AXES + 1)
@@ -113,7 +116,7 @@ def _sum(
     like: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> tl.tensor:
-    """Of the terms to add. It starts from −0, which changes no number and no sign."""
+    """Sum the terms to add. The sum starts from −0, which changes no number and no sign."""
     total = tl.full((BLOCK,), -(1 << 31), tl.int32).to(tl.float32, bitcast=True).to(like.dtype)
     terms, tabled = tl.load(numbers + TERMS), tl.load(numbers + TABLED) != 0
     term = tl.zeros((), tl.int64)

@@ -13,7 +13,7 @@ _GOLDEN, _FIRST, _SECOND = (tl.constexpr(k) for k in (GOLDEN, *MULTIPLIERS))
 
 @triton.jit
 def fold(key: tl.tensor, index: tl.tensor) -> tl.tensor:
-    """`noise.fold`, as an unsigned word."""
+    """Compute `noise.fold`, as an unsigned word."""
     z = key.to(tl.uint64) + (index + 1).to(tl.uint64) * _GOLDEN
     z = (z ^ (z >> 30)) * _FIRST
     z = (z ^ (z >> 27)) * _SECOND
@@ -22,7 +22,7 @@ def fold(key: tl.tensor, index: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def draws(key: tl.tensor, first: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
-    """The 16-bit numbers of a block whose first index is divisible by 4."""
+    """Return the 16-bit numbers of a block whose first index is divisible by 4."""
     words = fold(key, first // 4 + tl.arange(0, BLOCK // 4))
     parts = words[:, None] >> (16 * tl.arange(0, 4)).to(tl.uint64)[None, :]
     return tl.reshape(parts.to(tl.int32) & 0xFFFF, (BLOCK,))
@@ -37,7 +37,7 @@ def displacement(
     first: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> tl.tensor:
-    """`size` times the block's signs, or times its entries of the table."""
+    """Return `size` times the block's signs, or times its entries of the table."""
     if tabled:
         delta = tl.load(table + draws(key, first, BLOCK)).to(size.dtype) * size
     else:
@@ -50,7 +50,7 @@ def displacement(
 
 @triton.jit
 def decode(words: tl.tensor, FLOAT: tl.constexpr) -> tl.tensor:
-    """The floats that they stand for, in at least 32 bits."""
+    """Return the floats that these words stand for, in at least 32 bits."""
     if FLOAT.is_bf16():
         values = (words.to(tl.int32) << 16).to(tl.float32, bitcast=True)
     elif FLOAT.is_fp16():
@@ -62,7 +62,7 @@ def decode(words: tl.tensor, FLOAT: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def encode(values: tl.tensor, FLOAT: tl.constexpr, WORD: tl.constexpr) -> tl.tensor:
-    """The nearest words, ties to even."""
+    """Return the nearest words, ties to even."""
     if FLOAT.is_bf16():
         words = _upper_half(values, 0x7FFF + ((values.to(tl.int32, bitcast=True) >> 16) & 1))
     else:
@@ -72,7 +72,7 @@ def encode(values: tl.tensor, FLOAT: tl.constexpr, WORD: tl.constexpr) -> tl.ten
 
 @triton.jit
 def encode_randomly(values: tl.tensor, numbers: tl.tensor, FLOAT: tl.constexpr) -> tl.tensor:
-    """16-bit words, rounded by these draws as `rounding.round_randomly` would."""
+    """Return 16-bit words, rounded by these draws as `rounding.round_randomly` would round them."""
     if FLOAT.is_bf16():
         words = _upper_half(values, numbers ^ 0xFFFF)
     else:

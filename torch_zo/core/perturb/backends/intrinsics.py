@@ -25,7 +25,7 @@ def _float_type(word: Any) -> Any:
 
 @intrinsic
 def pointer(context: Any, address: Any, like: Any) -> Any:
-    """An address as a pointer to the element type of the array `like`."""
+    """Return an address as a pointer to the element type of the array `like`."""
     result = types.CPointer(like.dtype)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -35,7 +35,7 @@ def pointer(context: Any, address: Any, like: Any) -> Any:
 
 
 def _like(value: Any, element: Any) -> Any:
-    """The type `element`, or a vector of it as long as `value`."""
+    """Return the type `element`, or a vector of it as long as `value`."""
     vector = isinstance(value.type, ir.VectorType)
     return ir.VectorType(element, value.type.count) if vector else element
 
@@ -65,7 +65,7 @@ def _encode(builder: Any, word: Any, value: Any) -> Any:
 
 
 def _encode_randomly(builder: Any, word: Any, exact: Any, draws: Any) -> Any:
-    """A vector of floats as 16-bit words, rounded as `rounding.round_randomly` would."""
+    """Return a vector of floats as 16-bit words, rounded as `rounding.round_randomly` would."""
     real, whole = exact.type, _like(exact, _I32)
     bits, draws = builder.bitcast(exact, whole), builder.zext(draws, whole)
     if word == types.uint16:
@@ -95,13 +95,13 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 @intrinsic
 def decode(context: Any, word: Any) -> Any:
-    """The float that a stored word stands for."""
+    """Return the float that a stored word stands for."""
     return _float_type(word)(word), lambda _, builder, __, args: _decode(builder, word, args[0])
 
 
 @intrinsic
 def encode(context: Any, number: Any, like: Any) -> Any:
-    """A float as the nearest word of the array `like`, ties to even."""
+    """Return a float as the nearest word of the array `like`, ties to even."""
     word = like.dtype
     signature = word(_float_type(word), like)
     return signature, lambda _, builder, __, args: _encode(builder, word, args[0])
@@ -233,8 +233,11 @@ def add_rounded(
 def add_logged(
     context: Any, x: Any, at: Any, source: Any, amount: Any, errors: Any, used: Any
 ) -> Any:
-    """x += displacement. Where subtracting it would miss the old word, append the difference
-    to `errors` from `used` on. Returns the mask of those places and the new `used`."""
+    """Add the displacement to x, and log what is needed to undo that exactly.
+
+    Where subtracting it would miss the old word, the difference is appended to `errors`, from
+    `used` on. Returns the mask of those places and the new `used`.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         group, mask, used = _Group(context, builder, signature, args), _I64(0), args[5]

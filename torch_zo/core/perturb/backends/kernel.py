@@ -33,7 +33,7 @@ def _fold(key: Any, index: int) -> Any:
 
 @_inlined
 def _signs(key: Any, index: int) -> Any:
-    """The sign bits of elements index..index+64; a shard need not start on a word."""
+    """Return the sign bits of elements index..index+64; a shard need not start on a word."""
     word, skip = _fold(key, index >> 6), np.uint64(index & 63)
     if skip:
         word = (word >> skip) | (_fold(key, (index >> 6) + 1) << (np.uint64(64) - skip))
@@ -42,7 +42,7 @@ def _signs(key: Any, index: int) -> Any:
 
 @_inlined
 def _draws(key: Any, start: int, count: int, words: Array) -> Array:
-    """The 16-bit numbers of elements start..start+count, for a count divisible by 4."""
+    """Return the 16-bit numbers of elements start..start+count, for a count divisible by 4."""
     for w in range(count // 4 + 1):
         words[w] = _fold(key, start // 4 + w)
     return words.view(np.uint16)[start % 4 :]
@@ -79,7 +79,7 @@ def _fill(out: Array, like: Array, shift: Any, number: int, start: int, memo: An
 
 @_inlined
 def _lone_signs(shift: Any, number: int) -> Any:
-    """(key, size) if the displacement is a single term of signs, and size 0 otherwise."""
+    """Return (key, size) if the displacement is a single term of signs, and size 0 otherwise."""
     keys, sizes, table = shift
     if len(keys) == 1 and not len(table):
         return _fold(keys[0], number), sizes[number, 0]
@@ -115,8 +115,11 @@ def _grow(log: Array, errors: Array) -> None:
 def _groups(
     x: Array, wide: Array, number: int, start: int, work: Any, old: Any, new: Any, active: Any
 ) -> int:
-    """One pass over whole groups of 64. `old` and `new` are (masks, errors); returns the count
-    of new errors. `wide` has the integer type of the floats that the arithmetic uses."""
+    """Make one pass over whole groups of 64, and return the count of new errors.
+
+    `old` and `new` are (masks, errors). `wide` has the integer type of the floats that the
+    arithmetic uses.
+    """
     undo, shift, logged, keeps, rounding = work
     (old_masks, old_errors), (masks, errors), (undoing, adding) = old, new, active
     keep, rounded = keeps[number], x.itemsize == 2 and rounding[1]
@@ -254,5 +257,5 @@ def run_parallel(rows: Array, likes: Any, work: Any, logs: Any, lanes: int) -> N
 
 
 def run_serial(rows: Array, likes: Any, work: Any, logs: Any, lanes: int) -> None:
-    """`run_parallel` without numba's thread pool, which does not survive a fork."""
+    """Do as `run_parallel` does, but without numba's thread pool, which does not survive a fork."""
     _lane(rows, likes, work, logs, 0, 1)

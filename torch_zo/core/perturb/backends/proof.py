@@ -18,7 +18,7 @@ _FALLBACK = "Torch ops take its place, with the same results but several times s
 
 @contextmanager
 def optional(library: str) -> Iterator[None]:
-    """Around the import of a kernel. Its library may be missing, but should not be broken."""
+    """Wrap the import of a kernel. Its library may be missing, but a broken one gets a warning."""
     try:
         yield
     except ImportError:
@@ -29,7 +29,10 @@ def optional(library: str) -> Iterator[None]:
 
 @cache
 def proven(make: Callable[[], Backend], device: torch.device, dtype: torch.dtype) -> bool:
-    """Whether it runs there, and agrees bit for bit. If not, warn."""
+    """True if the kernel runs on this device and agrees with torch ops bit for bit.
+
+    If not, warn.
+    """
     try:
         with torch.inference_mode(False):
             fault = "" if _agrees(make(), device, dtype) else "its results differ from torch's"

@@ -12,7 +12,7 @@ BITS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 def bits(tensor: Tensor) -> Tensor:
-    """The same memory as integers, to compare floats exactly."""
+    """Return the same memory as integers, to compare floats exactly."""
     return tensor.view(BITS[tensor.element_size()])
 
 

@@ -26,17 +26,17 @@ class Scratch:
         self._copies: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __call__(self, name: str, count: int, dtype: torch.dtype) -> Tensor:
-        """Uninitialised memory, valid until `name` is asked for again."""
+        """Return uninitialised memory, which is valid until `name` is asked for again."""
         view = self._views.get(name, {}).get((count, dtype))
         return self._new_view(name, count, dtype) if view is None else view
 
     def reserve(self, names: Iterable[str], count: int, itemsize: int) -> None:
-        """Make room in each for a chunk of so many elements."""
+        """Make each of these buffers large enough for `count` elements."""
         for name in names:
             self._grow(name, (count + _SLACK) * itemsize)
 
     def constant(self, tensor: Tensor) -> Tensor:
-        """A lasting copy on this device of a tensor that never changes."""
+        """Return a lasting copy on this device of a tensor that never changes."""
         if id(tensor) not in self._copies:
             self._copies[id(tensor)] = tensor, tensor.to(self.device)
         return self._copies[id(tensor)][1]

@@ -71,14 +71,14 @@ def _take_back(x: Tensor, record: undo.Record, batch: Batch, at: int, probe: Shi
 
 
 def _own_part(work: Pass, number: int) -> Pass:
-    """What `work` adds to this parameter, without the terms that leave it as it is."""
+    """Return what `work` adds to this parameter, without the terms that leave it as it is."""
     add = work.add if work.add and any(work.add.sizes[number]) else None
     keep = work.keep if work.keep and work.keep[number] != 1 else None
     return Pass(None, add, work.logged, keep, work.rounding) if add or keep else Pass()
 
 
 def _reach(probe: Shift, number: int) -> Any:
-    """Equal for probes that move each element equally far."""
+    """Return a key that is equal for probes that move each element equally far."""
     (key,), (size,) = probe.keys, probe.sizes[number]
     return abs(size), None if probe.table is None else (key, id(probe.table))
 

@@ -21,7 +21,7 @@ TO_TOP = {w: torch.arange(7 * w, -1, -w, dtype=t, device="cpu")[:, None] for w, 
 
 
 class Record(NamedTuple):
-    """A plain copy has only `whole`."""
+    """The undo log of one chunk. If that is a plain copy, only `whole` is set."""
 
     whole: Tensor
     gaps: Tensor | None = None
@@ -57,7 +57,7 @@ def repair(x: Tensor, log: Record, scratch: Scratch) -> None:
 
 
 def _at_risk(wide: Tensor, inward: Tensor | float, width: int, scratch: Scratch) -> Tensor:
-    """The indices to save whole: where a move can climb `width` binades, or x is not finite."""
+    """Return the indices to save whole: x is not finite, or a move can climb `width` binades."""
     count = wide.numel()
     size = torch.abs(wide, out=scratch("spare", count, wide.dtype))
     binade = scratch("binade", count, wide.dtype)

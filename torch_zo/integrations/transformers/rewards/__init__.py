@@ -1,7 +1,7 @@
 """GRPO with no backward pass (Shao et al., "DeepSeekMath").
 
 A step samples a group of completions for each prompt, and standardizes their rewards within the
-group into advantages A. It then takes one step of engines/policy.py on the tokens' losses
+group into advantages A. It then takes one step of networks/kl_search.py on the tokens' losses
 
     −(A + β · (π₀/π − 1)) · log π,
 

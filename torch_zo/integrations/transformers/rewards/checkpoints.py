@@ -12,12 +12,12 @@ _IDENTITY = "run.json"
 
 
 def is_complete(checkpoint: Path) -> bool:
-    """Trainer writes this file last."""
+    """True if the checkpoint has the file that Trainer writes last."""
     return (checkpoint / "trainer_state.json").is_file()
 
 
 def to_resume(output_dir: Path, wanted: str | Path | bool | None) -> Path | None:
-    """The checkpoint that `resume_from_checkpoint` means."""
+    """Return the checkpoint that `resume_from_checkpoint` means."""
     if wanted is not True:
         return Path(wanted) if wanted else None
     if not (complete := [each for each in _numbered(output_dir) if is_complete(each)]):
@@ -26,7 +26,7 @@ def to_resume(output_dir: Path, wanted: str | Path | bool | None) -> Path | None
 
 
 def set_others_aside(output_dir: Path, resumed: Path | None) -> None:
-    """Move those that this run could overwrite, delete or be mistaken for into a new folder."""
+    """Move into a new folder the checkpoints that this run could overwrite or be mistaken for."""
     others = _numbered(output_dir)
     places = [each.resolve() for each in others]
     if resumed is not None and resumed.resolve() in places:
@@ -44,7 +44,7 @@ def set_others_aside(output_dir: Path, resumed: Path | None) -> None:
 
 
 def write_identity(checkpoint: Path, identity: dict[str, str]) -> None:
-    """Into a checkpoint that is being saved."""
+    """Write the digests of the run's prompts and weights into a checkpoint that is being saved."""
     (checkpoint / _IDENTITY).write_text(json.dumps(identity))
 
 

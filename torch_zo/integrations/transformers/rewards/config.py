@@ -60,10 +60,13 @@ class RewardConfig(TrainingArguments):
             checks.warn("learning_rate has no effect on these steps. Set step_kl to size them.")
 
     def kl_of_a_step(self, steps: int, entropy: float) -> float:
-        """In a run of so many, with this entropy a token. The scheduler has yet to scale it."""
+        """Return a step's target divergence, in a run of `steps` with this entropy a token.
+
+        The scheduler has yet to scale it.
+        """
         return self.step_kl or _ENTROPIES_OF_A_RUN * entropy / max(steps, _FEWEST_STEPS)
 
     @property
     def completions_of_a_step(self) -> int:
-        """On all ranks together."""
+        """The number of completions in a step, on all ranks together."""
         return self.per_device_train_batch_size * self.gradient_accumulation_steps * self.world_size

@@ -19,7 +19,10 @@ RewardFunction = Callable[..., Any]
 def as_functions(
     given: Any, tokenizers: Any = None, device: Any = None, template_options: Any = None
 ) -> list[RewardFunction]:
-    """From one reward or a list. A reward model, or its name, may have a tokenizer of its own."""
+    """Turn one reward or a list into functions.
+
+    A reward model, or its name, may have a tokenizer of its own.
+    """
     rewards = _as_list(given)
     tokenizers = [None] * len(rewards) if tokenizers is None else _as_list(tokenizers)
     if not rewards or not all(callable(each) or _is_model(each) for each in rewards):
@@ -39,13 +42,15 @@ def as_functions(
 
 
 def name_of(function: RewardFunction) -> str:
-    """For the log."""
-    inner = getattr(function, "func", function)  # that of a functools.partial
+    """Return the name under which a reward function is logged."""
+    inner = getattr(function, "func", function)  # A functools.partial has no name of its own.
     return getattr(inner, "__name__", type(inner).__name__)
 
 
 def start(function: RewardFunction, keywords: dict[str, Any]) -> Callable[[], Any]:
-    """Call it, and return a function that waits for the result. An async one runs meanwhile.
+    """Call a reward function, and return a function that waits for the result.
+
+    An async one runs meanwhile.
 
     Without **kwargs, a function gets only the keywords that it names.
     """
@@ -105,7 +110,10 @@ async def _awaited(result: Awaitable[Any]) -> Any:
 
 @cache
 def _event_loop() -> asyncio.AbstractEventLoop:
-    """One for all steps, since clients bind to it. It has a thread, since notebooks run a loop."""
+    """Return one event loop for all steps, since clients bind to it.
+
+    It has a thread, since notebooks run a loop.
+    """
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, daemon=True).start()
     return loop

@@ -8,21 +8,21 @@ from ....core.trend import Window, has_risen
 
 # Steps in a row with no advantage that earn a warning.
 _IDLE_STEPS = 8
-# The mean rewards of the first and of the latest so many steps are compared ...
+# The mean reward of this many first steps is compared with that of as many latest ones.
 _SPAN = 10
-# ... and a fall counts from this many standard errors, since every step tests it again.
+# A fall counts only from this many standard errors, since every step tests it again.
 _STANDARD_ERRORS = 5
 
 
 class Monitor:
-    """Of one call of `train`. Each warning is given once."""
+    """Watches one call of `train`. Each warning is given once."""
 
     def __init__(self) -> None:
         self._steps, self._idle, self._warned = 0, 0, set[str]()
         self._first, self._latest = list[float](), deque[float](maxlen=_SPAN)
 
     def note(self, reward: float | None, idle: bool) -> None:
-        """After a step: its mean reward if it had any, and whether all advantages were zero."""
+        """Record a step's mean reward, if it had any, and whether all its advantages were zero."""
         self._steps, self._idle = self._steps + 1, self._idle + 1 if idle else 0
         if reward is not None:
             (self._first if len(self._first) < _SPAN else self._latest).append(reward)
@@ -42,7 +42,7 @@ class Monitor:
                 )
 
     def finish(self) -> None:
-        """A short run may end before `note` has warned."""
+        """Warn of a run that learned nothing, if it was too short for `note` to do so."""
         if self._idle == self._steps > 0:
             self._warn_of_idleness()
 

@@ -18,7 +18,10 @@ _LARGEST_LOG_RATIO = 3.0
 
 
 class Objective(Policy):
-    """Each of this rank's `parts` is one pass. The update takes a `share` of its step's KL."""
+    """The closure of one update.
+
+    Each of this rank's `parts` is one pass, and the update takes a `share` of its step's KL.
+    """
 
     def __init__(
         self,

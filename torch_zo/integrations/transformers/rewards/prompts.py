@@ -13,7 +13,7 @@ Row = Mapping[str, Any]
 
 
 def check_dataset(name: str, dataset: Any) -> None:
-    """Raise unless it can be indexed, and has rows."""
+    """Raise unless the data set can be indexed, and has rows."""
     if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__") or not len(dataset):
         raise ValueError(f"{name} must be a list or a Dataset of one or more rows, not a stream.")
 

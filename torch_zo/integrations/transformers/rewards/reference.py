@@ -18,7 +18,10 @@ FOLDER = "reference"
 
 
 class Reference:
-    """A parameter that it does not hold still has its starting value."""
+    """The starting weights, kept on disk.
+
+    A parameter that it does not hold still has its starting value.
+    """
 
     def __init__(self, model: nn.Module, scratch: Path) -> None:
         scratch.mkdir(parents=True, exist_ok=True)
@@ -30,7 +33,7 @@ class Reference:
         self._held: set[Tensor] = set()
 
     def remember(self, params: Iterable[Tensor]) -> None:
-        """Call this before they change."""
+        """Store these parameters' starting values. Call this before they change."""
         for p in params:
             if p not in self._held:
                 with files.explained(self._path(p)), self._path(p).open("wb") as file:
@@ -42,12 +45,12 @@ class Reference:
         return substituted(self._model, self._held, self._read)
 
     def save(self, checkpoint: Path) -> None:
-        """Copy it into a checkpoint's folder."""
+        """Copy the starting weights into a checkpoint's folder."""
         shutil.rmtree(checkpoint / FOLDER, ignore_errors=True)
         shutil.copytree(self._folder, checkpoint / FOLDER)
 
     def load(self, checkpoint: Path) -> None:
-        """Take that of a checkpoint."""
+        """Take the starting weights from a checkpoint's folder."""
         if not (checkpoint / FOLDER).is_dir():
             raise ValueError(
                 f"{checkpoint} has no folder {FOLDER!r}, which holds the starting weights. Restore "

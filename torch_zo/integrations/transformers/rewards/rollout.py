@@ -23,13 +23,13 @@ class Prompts:
     cache: Any = None
 
     def cached(self, model: LanguageModel) -> Self:
-        """Under the model's present weights, if it can take a cache."""
+        """Return the prompts with a cache from the present weights, if the model takes a cache."""
         if not (model.caches and self.mask[:, :-1].any(1).all()):
             return replace(self, cache=None)
         return replace(self, cache=model.cache_of(self.ids[:, :-1], self.mask[:, :-1]))
 
     def at(self, rows: Tensor) -> Self:
-        """These rows, with a cache of their own."""
+        """Return these rows, with a cache of their own."""
         cache = None if self.cache is None else cache_rows(self.cache, rows)
         return type(self)(self.ids[rows], self.mask[rows], cache)
 
@@ -47,11 +47,11 @@ class Rollout:
 
     @property
     def counted(self) -> Tensor:
-        """Whether each position has a token."""
+        """A mask that is True where a position has a token."""
         return self.labels != IGNORED
 
     def at(self, rows: Tensor) -> Self:
-        """These rows."""
+        """Return the rollout of these rows."""
         labels = self.labels[rows, : int(self.counted[rows].sum(1).max())]
         return replace(
             self, owners=self.owners[rows], labels=labels, advantages=self.advantages[rows]
@@ -59,13 +59,13 @@ class Rollout:
 
     @torch.no_grad()
     def anew(self) -> Self:
-        """For weights that differ from those which filled the cache."""
+        """Return the rollout with a new cache, since the weights have changed."""
         needed, owners = self.owners.unique(return_inverse=True)
         prompts = replace(self.prompts, cache=None).at(needed).cached(self.model)
         return replace(self, prompts=prompts, owners=owners)
 
     def logits(self) -> Tensor:
-        """The policy's, with one position for each label."""
+        """Return the policy's logits, with one position for each label."""
         prompts, fed = self.prompts.at(self.owners), self.labels[:, :-1]
         known = prompts.ids if prompts.cache is None else prompts.ids[:, -1:]
         ids = torch.cat([known, fed.clamp(min=0)], 1)
@@ -74,7 +74,10 @@ class Rollout:
         return logits.div_(self.temperature)
 
     def divergences(self, first: Tensor, second: Tensor) -> Tensor:
-        """KL(first ‖ second) at each token, from two results of `logits`. It copies neither."""
+        """Return KL(first ‖ second) at each token, from two results of `logits`.
+
+        It copies neither.
+        """
         found = []
         for at in map(tuple, self.counted.nonzero().tolist()):
             p, q = first[at].float().log_softmax(0), second[at].float().log_softmax(0)

@@ -33,7 +33,10 @@ _PLAIN_SAMPLING = {
 
 
 class Sampler:
-    """Stops at the model's and the tokenizer's end tokens, unless the arguments name others."""
+    """Samples completions.
+
+    They stop at the model's and the tokenizer's end tokens, unless the arguments name others.
+    """
 
     def __init__(self, model: LanguageModel, tokenizer: Any, args: RewardConfig) -> None:
         self._model, self._tokenizer, self._args = model, tokenizer, args
@@ -54,7 +57,7 @@ class Sampler:
         }
 
     def checked_prompts(self, name: str, dataset: Any) -> Iterator[list[int]]:
-        """The tokens of each row's prompt. It raises at a row that could not be sampled."""
+        """Return the tokens of each row's prompt. It raises at a row that could not be sampled."""
         check_dataset(name, dataset)
         for at in range(len(dataset)):
             try:
@@ -64,7 +67,7 @@ class Sampler:
 
     @torch.no_grad()
     def sample(self, rows: Sequence[Row], seed: int) -> Rollout:
-        """One completion for each row. torch's generators are left as they were."""
+        """Sample one completion for each row. torch's generators are left as they were."""
         model, device = self._model, self._model.module.device
         tokens = [(*self._tokens(row),) for row in rows]
         distinct = list(dict.fromkeys(tokens))
@@ -89,7 +92,7 @@ class Sampler:
         return Rollout(model, self._args.temperature, prompts, owners, labels, unscored)
 
     def decoded(self, rows: Sequence[Row], tokens: Sequence[list[int]]) -> list[Any]:
-        """Text for a prompt of text, and for a chat a list of one message."""
+        """Decode each completion: to text, or for a chat to a list of one message."""
         texts = self._tokenizer.batch_decode(tokens, skip_special_tokens=True)
         return [
             [{"role": "assistant", "content": text}] if is_chat(row["prompt"]) else text
@@ -134,6 +137,6 @@ class _Stops(StoppingCriteria):
         return stopped
 
     def beyond(self, count: int) -> Tensor:
-        """Whether each of the first `count` new tokens comes after its row's stop."""
+        """Return a mask of the first `count` new tokens, which is True after each row's stop."""
         stopped = torch.stack(self._stopped[:count], 1).long()
         return stopped.cumsum(1) > stopped

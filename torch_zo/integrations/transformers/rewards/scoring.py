@@ -39,7 +39,10 @@ class Rewards:
         self._warned: set[str] = set()
 
     def score(self, rows: Sequence[Row], **given: Any) -> Tensor:
-        """A column for each function. Each gets `given` and the rows' columns as keywords."""
+        """Return scores with a column for each function.
+
+        Each gets `given` and the rows' columns as keywords.
+        """
         keys = dict.fromkeys(key for row in rows for key in row)
         columns = {key: [row.get(key) for row in rows] for key in keys}
         keywords = {"prompts": columns.pop("prompt"), **columns, **given}
@@ -54,11 +57,14 @@ class Rewards:
         return torch.tensor(scores, dtype=torch.float64).T
 
     def totals(self, scores: Tensor) -> Tensor:
-        """Each completion's weighted sum, which is NaN if it has no score at all."""
+        """Return each completion's weighted sum, which is NaN if it has no score at all."""
         return (scores * self._weights).nansum(1).masked_fill(scores.isnan().all(1), math.nan)
 
     def advantages(self, scores: Tensor, group: int) -> Tensor:
-        """The totals, standardized in each group. A missing score counts as its group's mean."""
+        """Return the totals, standardized in each group.
+
+        A missing score counts as its group's mean.
+        """
         scores = (scores * self._weights).view(-1, group, len(self.names))
         centred = (scores - scores.nanmean(1, keepdim=True)).nansum(2)
         spread = centred.std(1, keepdim=True)

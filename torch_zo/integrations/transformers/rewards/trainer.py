@@ -98,7 +98,7 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
         self._monitor, self._metrics = Monitor(), defaultdict[str, list[float]](list)
 
     def get_train_dataloader(self) -> DataLoader[Row]:
-        """Batches are lists of rows, with each row once for each of its completions."""
+        """Return a loader of lists of rows, with each row once for each of its completions."""
         check_dataset("train_dataset", self.train_dataset)
         groups = Groups(len(self.train_dataset), self.args, lambda: int(self.state.epoch or 0))
         size = self.args.per_device_train_batch_size
@@ -129,7 +129,7 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
         return result
 
     def _checked_identity(self) -> dict[str, str]:
-        """What a checkpoint must agree on. Every prompt is checked on the way."""
+        """Check every prompt, and return the digests that a checkpoint must agree on."""
         held_out = self.eval_dataset if self.eval_dataset is not None else {}
         for dataset in held_out.values() if isinstance(held_out, Mapping) else [held_out]:
             for _ in self._sampler.checked_prompts("eval_dataset", dataset):
@@ -175,7 +175,7 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
     def evaluate(
         self, eval_dataset: Any = None, ignore_keys: Any = None, metric_key_prefix: str = "eval"
     ) -> dict[str, float]:
-        """The mean reward and length of one sampled completion for each row."""
+        """Return the mean reward and length of one sampled completion for each row."""
         dataset = self.eval_dataset if eval_dataset is None else eval_dataset
         if isinstance(dataset, Mapping):
             each = (self.evaluate(v, None, f"{metric_key_prefix}_{k}") for k, v in dataset.items())
@@ -199,13 +199,16 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
         super().log(logs, *args, **kwargs)
 
     def floating_point_ops(self, inputs: Any) -> int:
-        """Not counted."""
+        """Return 0, since operations are not counted."""
         return 0
 
     def _sample_and_score(
         self, batches: list[list[Row]], number: int, keep: bool = True
     ) -> tuple[list[Rollout], Tensor, dict[str, float]]:
-        """This rank's rollouts, and all ranks' scores and metrics. `number` seeds the samples."""
+        """Return this rank's rollouts, and all ranks' scores and metrics.
+
+        `number` seeds the samples.
+        """
         seed = noise.fold(noise.fold(self.args.seed, number), self.args.process_index)
         rollouts, tokens = [], []
         for at, batch in enumerate(batches):
@@ -230,7 +233,10 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
     def _scores_of_all_ranks(
         self, rows: list[Row], tokens: list[list[int]], logged: dict[str, list[float]]
     ) -> Tensor:
-        """If a reward function fails on one rank, all raise. What they log goes to `logged`."""
+        """Score the completions, and gather the scores.
+
+        If a reward function fails on one rank, all raise. What they log goes to `logged`.
+        """
         given = {
             "completion_ids": tokens,
             "trainer_state": self.state,
@@ -263,7 +269,7 @@ class ZerothOrderRewardTrainer(ForwardOnlyTrainer):
 
     @torch.no_grad()
     def _drift(self, rollout: Rollout) -> float:
-        """The KL divergence from the start, in nats a token, on as many rows as one pass takes."""
+        """Return the KL divergence from the start, in nats a token, on one pass's rows."""
         count, device = len(rollout.labels), rollout.labels.device
         rows = torch.arange(0, count, -(-count // updates.rows_of_a_pass(rollout)), device=device)
         part = rollout.at(rows)

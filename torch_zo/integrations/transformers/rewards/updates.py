@@ -9,7 +9,7 @@ from accelerate.utils import gather_object
 
 from .rollout import Rollout
 
-# The logits of one pass may take this share of the model's bytes, or at least so many bytes.
+# The logits of one pass may take this share of the model's bytes, or at least this many bytes.
 _LOGITS_SHARE, _LEAST_BYTES = 0.04, 1 << 22
 
 
@@ -21,14 +21,14 @@ class Update(NamedTuple):
 
 
 def rows_of_a_pass(rollout: Rollout) -> int:
-    """How many it may take."""
+    """Return the most rows whose logits fit in one forward pass."""
     model = rollout.model
     capacity = max(_LOGITS_SHARE * sum(p.nbytes for p in model.module.parameters()), _LEAST_BYTES)
     return max(int(capacity / (4 * model.vocabulary * rollout.labels.shape[1])), 1)
 
 
 def split(rollouts: Sequence[Rollout], capacity: int | None) -> list[Update]:
-    """Of the rows with an advantage. An update has about `capacity` positions, or fewer, on a rank.
+    """Split the rows that have an advantage into updates of about `capacity` positions a rank.
 
     All ranks get as many. One with nothing to add joins in with a row of no weight.
     """
