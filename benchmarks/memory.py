@@ -57,7 +57,7 @@ def main() -> None:
     args = parser.parse_args()
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
-        ["torch._dynamo", "benchmarks.overhead", "torch_zo.perturb.backends.fused"]
+        ["torch._dynamo", "benchmarks.overhead", "torch_zo.core.perturb.backends.fused"]
     )
     print(f"| | | {' | '.join(f'{m}M: memory | ms' for m in args.millions)} |")
     print(f"|{' --- |' * (2 + 2 * len(args.millions))}")

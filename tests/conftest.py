@@ -34,9 +34,12 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    seen = set()
     for item in items:
-        if {"seed", "newcomer"} & {*item.fixturenames}:
+        is_sampled = "seed" in item.fixturenames or item.get_closest_marker("sampled")
+        if (is_sampled and item.function in seen) or "newcomer" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+        seen.add(item.function)
     if (seed := config.getoption("--shuffle")) is not None:
         random.Random(seed).shuffle(items)
 

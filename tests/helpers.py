@@ -113,6 +113,8 @@ CLASSES = [
     zo.GeneralizedNewton,
     zo.CubicNewton,
 ]
+# Untuned, SteinNewton runs HARP's algorithms, and test_selection.py shows that bit for bit.
+UNTUNED = [method for method in CLASSES if method is not zo.SteinNewton]
 
 
 def seeds(count):

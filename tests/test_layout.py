@@ -88,7 +88,9 @@ def unexplained_numbers(name):
                 explained = re.search(r"# (Published|Derived|Chosen|Guard): .*(\n *#.*)*\Z", above)
                 cited = isinstance(node, ast.FunctionDef) and ast.get_docstring(node) or ""
                 if not (
-                    isinstance(node, ast.Assign) and explained or cited.startswith("Published:")
+                    isinstance(node, ast.Assign | ast.AnnAssign)
+                    and explained
+                    or cited.startswith("Published:")
                 ):
                     yield name, node.lineno, bare
 

@@ -67,11 +67,30 @@ def test_other_methods_have_only_their_recursion(method):
         method([ones(3)], engine="sweeps")
 
 
-@seeds(3)
-@both
 @pytest.mark.parametrize(
-    "size, engine, active",
-    [(5, "recursion", None), (5, "per_tensor", "per_tensor"), (LONG, "sweeps", "quasi_newton")],
+    "size, noise, algorithm",
+    [(5, 0, "trust_region"), (40, 0, "bfgs"), (40, 1e-3, "quasi_newton"), (LONG, 0, "per_tensor")],
+)
+def test_untuned_stein_newton_is_harp_bit_for_bit(size, noise, algorithm):
+    ends = []
+    for method in zo.HARP, zo.SteinNewton:
+        x, rng = ones(size), torch.Generator().manual_seed(0)
+        opt = method([x], seed=0)
+        run(opt, lambda x=x, rng=rng: x.cosh().mean() + noise * torch.randn((), generator=rng), 3)
+        assert opt.algorithm == algorithm and x.norm() < size**0.5
+        ends.append(x)
+    assert same_bits(ends[:1], ends[1:])
+
+
+@seeds(3)
+@pytest.mark.parametrize(
+    "method, size, engine, active",
+    [
+        (zo.HARP, 5, "recursion", None),
+        (zo.SteinNewton, 5, "recursion", None),
+        (zo.HARP, 5, "per_tensor", "per_tensor"),
+        (zo.HARP, LONG, "sweeps", "quasi_newton"),
+    ],
 )
 def test_a_choice_overrides_auto_and_survives_a_copy(method, size, engine, active, seed):
     x = ones(size)

@@ -25,7 +25,7 @@ def attack(quick_mnist, tmp_path, monkeypatch):
         ("--hessian lowrank --linf 0.1 --kappa 0.2", ["HARP"]),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_each_optimizer_lowers_the_objective_within_the_budget(attack, capsys, flags, runs):
     attack(f"{flags} --steps 10")
     printed = capsys.readouterr().out

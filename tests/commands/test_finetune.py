@@ -75,7 +75,7 @@ def read_jsonl(path):
         ),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_pipeline_and_predict_give_the_accuracy_that_was_printed(run, tmp_path, build, name, flags):
     model, file = tiny.saved(build(), tmp_path / "base"), write(tmp_path / name, LABELLED)
     printed = run("finetune", model, file, "--validation", file, "--forwards", 50, *flags)
@@ -117,6 +117,7 @@ def test_a_generator_learns_its_completions(run, tmp_path, build, rows, name, se
 
 
 @pytest.mark.parametrize("flags", [[], ["--lora"]], ids=str)
+@pytest.mark.sampled
 def test_a_run_that_only_harms_stops_early_and_saves_the_start(run, tmp_path, flags):
     """It starts from a model that has learned the held-out answers, and is taught others."""
     file = write(tmp_path / "right.csv", PAIRS)
@@ -198,7 +199,7 @@ def test_a_long_batch_is_run_in_passes_with_the_same_losses(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("kind", ["no pooler", "4 bits", "4-bit classifier"])
 @torch.no_grad()
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_the_adapter_and_the_merged_model_agree(run, tmp_path, kind):
     if kind == "no pooler":
         base = tiny.saved(tiny.bert(tf.BertForMaskedLM), tmp_path / "base")

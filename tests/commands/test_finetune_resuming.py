@@ -40,7 +40,7 @@ def save_task(folder, causal=False):
         (False, ["--lora", "--optimizer", "ZOSGD"]),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
     task = save_task(tmp_path, causal)
     part, total = ("100", "240") if "--optimizer" in flags else ("30", "60")

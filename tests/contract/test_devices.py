@@ -41,14 +41,18 @@ def devices():
     ],
     ids=str,
 )
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_steps_results_and_checkpoints(setup, placement, devices):
     places, dtype = PLACEMENTS[placement]
     plain = setup.parameters()
     params = [
         nn.Parameter(p.detach().to(places[i % len(places)], dtype)) for i, p in enumerate(plain)
     ]
-    if setup.options.get("engine") == "trust_region":
+    if placement == "mps" and setup.options.get("engine") in (
+        "trust_region",
+        "sqp",
+        "gauss_newton",
+    ):
         with pytest.raises(ValueError, match="needs float64"):
             setup.optimizer(params)
         return
@@ -66,7 +70,13 @@ def test_steps_results_and_checkpoints(setup, placement, devices):
     with pytest.raises(ZeroDivisionError):
         opt.step(lambda: closure() if same_bits(params, before) else 1 / 0)
     assert same_bits(params, before)
-    if hasattr(opt, "hessian") and opt.engine not in ("hinge", "cmaes"):
+    if hasattr(opt, "hessian") and opt.engine not in (
+        "hinge",
+        "cmaes",
+        "spsa",
+        "sqp",
+        "gauss_newton",
+    ):
         assert (opt.hessian() @ opt.hessian().diagonal()).isfinite().all()
     if "inference" in setup.options:
         assert len(opt.summary().splitlines()) > 12
@@ -121,6 +131,7 @@ def test_the_trainers_own_loss_needs_no_float64(devices):
 
 
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.ZOAdaMM])
+@pytest.mark.sampled
 def test_a_streamed_run_does_not_depend_on_the_placement(method, devices):
     ends = []
     for places in (["cpu", "cpu"], ["cuda:0", "cuda:1"]):

@@ -55,7 +55,7 @@ def failing_at(call, closure, outcome):
 
 
 @over(in_turn(ENGINES + VARIANTS))
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_descends_and_counts_every_query(case):
     params, opt, closure = case.start()
     start, calls = closure(), []

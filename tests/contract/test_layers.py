@@ -60,7 +60,7 @@ def untouched(model):
 
 
 @every_dtype
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_descends_in_place_and_counts_every_query(start, algorithm):
     model, params, opt, closure = start()
     layout, first, calls = [(p.data_ptr(), p.stride()) for p in params], closure().mean(), []

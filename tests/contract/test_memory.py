@@ -50,7 +50,7 @@ def large(device):
 
 @pytest.mark.parametrize("kernels", [True, False], ids=["kernels", "torch ops"])
 @pytest.mark.parametrize("name", STREAMED)
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_streamed_steps(name, kernels, device, monkeypatch):
     monkeypatch.setattr(batches, "_CPU_CHUNK", 1 << 15)
     for module in () if kernels else ("fused_module", "triton_module"):

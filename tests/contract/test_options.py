@@ -4,11 +4,23 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import CLASSES, F64, run, same_bits, same_state, seeds, snapshot, spend, vector
+from tests.helpers import (
+    CLASSES,
+    F64,
+    UNTUNED,
+    run,
+    same_bits,
+    same_state,
+    seeds,
+    snapshot,
+    spend,
+    vector,
+)
 
 from .conftest import USUAL, bowl, every_space, over
 
 every_method = pytest.mark.parametrize("method", CLASSES)
+untuned = pytest.mark.parametrize("method", UNTUNED)
 
 
 @over([case for case in USUAL if case.algorithm != "gauss_newton"])  # It refuses `maximize`.
@@ -57,7 +69,7 @@ def test_batches_give_the_same_run(case):
 
 
 @seeds(3)
-@every_method
+@untuned
 def test_probes_can_be_kept_inside(method, seed):
     x = vector([0.0, 0.5, 1.0])
 
@@ -70,7 +82,7 @@ def test_probes_can_be_kept_inside(method, seed):
     assert closure() < 1.1
 
 
-@every_method
+@untuned
 def test_projection_finds_the_constrained_minimum(method):
     x, target = vector([0.1, 0.0, -0.2]), torch.tensor([3.0, 4.0, 0.0])
     opt = method([x], project=lambda flat: flat / flat.norm().clamp(min=1), seed=0)
@@ -86,7 +98,7 @@ def test_blocking_rejects_every_rise(method):
     assert (losses.diff() <= 0).all()
 
 
-@every_method
+@untuned
 def test_the_average_is_the_mean_after_the_burn_in(method):
     x, frozen, iterates = vector([1.0, -2.0, 0.5]), torch.ones(2), []
     opt = method([x, frozen], averaging=True, burn_in=3, seed=0)
@@ -101,7 +113,7 @@ def test_the_average_is_the_mean_after_the_burn_in(method):
     assert torch.equal(x, iterates[-1])
 
 
-@every_method
+@untuned
 def test_manual_seed_makes_a_run_repeatable(method):
     results = []
     for seed in (1, 1, 2):

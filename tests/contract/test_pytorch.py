@@ -117,7 +117,7 @@ def test_strides_do_not_change_the_result(case):
 
 
 @in_16_bits
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_mixed_dtypes_and_frozen_parameters(case):
     dtypes = [torch.float16, supported(torch.float64, case.device), torch.bfloat16] * 2
     params = [nn.Parameter(p.detach().to(t)) for p, t in zip(case.parameters(), dtypes)]

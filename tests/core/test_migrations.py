@@ -32,7 +32,7 @@ def test_both_commits_have_left_their_files():
 
 
 @pytest.mark.parametrize("path, name", SAVED)
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_a_checkpoint_and_a_pickle_continue_alike(path, name):
     saved, (*_, loss, _, steps) = torch.load(path, weights_only=True), RUNS[name]
     loaded, unpickled = start(name), pickle.loads(path.with_suffix(".pickle").read_bytes())

@@ -8,7 +8,7 @@ import transformers
 from torch.optim import lr_scheduler
 
 import torch_zo as zo
-from tests.helpers import CLASSES, vector
+from tests.helpers import UNTUNED, vector
 
 STEPS = 8
 SCHEDULES = {
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES.values(), ids=SCHEDULES)
-@pytest.mark.parametrize("method", [*CLASSES, zo.LayerHARP])
+@pytest.mark.parametrize("method", [*UNTUNED, zo.LayerHARP])
 def test_the_multiplier_follows_as_the_rate_of_sgd_does(method, schedule):
     model, rows = torch.nn.Linear(2, 1), torch.randn(8, 2)
     layered, sgd = method is zo.LayerHARP, torch.optim.SGD(model.parameters(), 1.0)

@@ -5,7 +5,7 @@ from accelerate.state import AcceleratorState, GradientState, PartialState
 from torch import nn
 
 import torch_zo as zo
-from tests.helpers import CLASSES, run, same_bits
+from tests.helpers import UNTUNED, run, same_bits
 
 
 def reset():
@@ -20,7 +20,7 @@ def fresh_state():
     reset()
 
 
-@pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.parametrize("method", UNTUNED)
 def test_prepare_changes_nothing(method):
     results = []
     for prepare in (Accelerator(cpu=True).prepare, lambda *objects: objects):

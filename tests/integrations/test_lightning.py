@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torch_zo as zo
-from tests.helpers import CLASSES, same_bits
+from tests.helpers import UNTUNED, same_bits
 from torch_zo.integrations.lightning import ZerothOrderMixin
 
 DATA = torch.randn(12, 3, generator=torch.Generator().manual_seed(0))
@@ -60,7 +60,7 @@ def by_hand(module, groups):
     return list(module.parameters())
 
 
-@pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.parametrize("method", UNTUNED)
 def test_it_is_the_plain_loop_and_logs_once(method):
     module = Tuned(method)
     trainer = fit(module)

@@ -284,6 +284,7 @@ def test_the_forms_of_reward_that_trl_takes(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.sampled
 def test_a_signal_saves_a_run_that_resumes_exactly(tmp_path, number):
     def signalled(trainer_state, completion_ids):
         if trainer_state.global_step == 1:

@@ -14,7 +14,7 @@ from transformers import (
 )
 
 import torch_zo as zo
-from tests.helpers import CLASSES, same_bits, seeds, snapshot
+from tests.helpers import UNTUNED, same_bits, seeds, snapshot
 from torch_zo.integrations.transformers import ZerothOrderTrainer
 
 TOKENS = torch.randint(8, (16, 6), generator=torch.Generator().manual_seed(0))
@@ -45,8 +45,8 @@ def logged(run, key):
     return [entry[key] for entry in run.state.log_history if key in entry]
 
 
-@pytest.mark.parametrize("method", CLASSES)
-@pytest.mark.slow
+@pytest.mark.parametrize("method", UNTUNED)
+@pytest.mark.sampled
 def test_any_optimizer_trains_without_a_backward_pass(tmp_path, method, monkeypatch):
     monkeypatch.setattr(torch.Tensor, "backward", None)
     net = model(lora=True)
@@ -75,6 +75,7 @@ def test_accumulation_equals_a_larger_batch(tmp_path):
 
 @pytest.mark.parametrize("lora", [False, True])
 @pytest.mark.parametrize("more", [None, {"optimizer_cls_and_kwargs": (zo.ZOSGD, {})}])
+@pytest.mark.sampled
 def test_resuming_is_bit_for_bit(tmp_path, lora, more):
     saving = {"save_strategy": "steps", "save_steps": 3, "gradient_accumulation_steps": 2}
     whole, resumed = model(0.1, lora), model(0.1, lora)

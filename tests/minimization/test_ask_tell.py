@@ -39,7 +39,7 @@ def summary(result):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("options", SETUPS.values(), ids=SETUPS)
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_any_order_lost_answers_and_saving_give_the_result_of_minimize(options):
     search, rng = new(**options), random.Random(0)
     while not search.done:

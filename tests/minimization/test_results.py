@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import CLASSES, F64, minimize, run, seeds, vector
+from tests.helpers import F64, UNTUNED, minimize, run, seeds, vector
 
 
 def bowl(x):
@@ -142,7 +142,7 @@ def test_given_gains_return_the_last_iterate_unless_it_diverged():
     assert minimize(bowl, [0.0] * 3, lr=5.0, **options).loss < 14
 
 
-@pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.parametrize("method", UNTUNED)
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 def test_the_function_is_never_called_outside_its_bounds(method, dtype):
     low, high, seen = torch.tensor([0.1, -1, 0.3], dtype=F64), 0.3, []

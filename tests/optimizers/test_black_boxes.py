@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import CLASSES, F64, rotated, run, same_bits, seeds, spend, through_disk, vector
+from tests.helpers import F64, UNTUNED, rotated, run, same_bits, seeds, spend, through_disk, vector
 
 MATRIX = rotated([1, 2, 4, 8])
 ENGINES = {
@@ -176,7 +176,7 @@ def test_a_changed_objective_is_noticed(method, scale, seed):
 
 
 @seeds(3)
-@pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.parametrize("method", UNTUNED)
 def test_a_reset_forgets_the_old_objective(method, seed):
     ends = []
     for scale in (1.0, 2.0**30):

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torch_zo as zo
-from tests.helpers import CLASSES, F64, rotated, run, same_bits, seeds, shared_of, spend, vector
+from tests.helpers import F64, UNTUNED, rotated, run, same_bits, seeds, shared_of, spend, vector
 
 MATRIX = rotated(torch.logspace(0, 2, 6))
 
@@ -15,7 +15,7 @@ def valley(x):
 
 
 @seeds(3)
-@pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.parametrize("method", UNTUNED)
 def test_the_units_of_the_loss_do_not_matter(method, seed):
     ends = []
     for scale in (1.0, 2.0**-20, 2.0**20):
@@ -33,7 +33,7 @@ def test_a_slope_that_higher_terms_cancel_does_not_end_the_first_search():
 
 
 @seeds(3)
-@pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.parametrize("method", UNTUNED)
 @pytest.mark.parametrize(
     "unit, start, dtype",  # Each pair of values comes up.
     [
@@ -57,16 +57,15 @@ def test_any_units_and_any_start(method, unit, start, dtype, seed):
 
 
 @seeds(3)
-@pytest.mark.parametrize("method", [zo.HARP, zo.SteinNewton])
 @pytest.mark.parametrize("dtype, target", [(F64, 1e-10), (torch.float32, 1e-8)])
-def test_an_ill_conditioned_quadratic_takes_few_queries(method, dtype, target, seed):
+def test_an_ill_conditioned_quadratic_takes_few_queries(dtype, target, seed):
     factor, x = rotated(torch.logspace(0, 2.5, 12)).to(dtype), vector(torch.zeros(12), dtype)
 
     def closure():
         return (factor @ (x - 1)).square().sum()
 
     first = closure()
-    spend(method([x], seed=seed), closure, 1400)
+    spend(zo.HARP([x], seed=seed), closure, 1400)
     assert closure() < target * first
 
 

@@ -28,7 +28,7 @@ def error_after(method, matrix, steps, diagonal=False, **options):
     [([-3, 1, 2, 5], {}), ([1, 4, 20, 100], {"eps": None, "maximize": True})],
     ids=["indefinite", "calibrated"],
 )
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_the_estimate_converges_at_zero_gain(method, values, options):
     assert error_after(method, rotated(values), 400, **options) < 0.01
 

@@ -91,7 +91,7 @@ CHANCES = torch.tensor([0.2, 0.3, 0.5], dtype=F64)
     ],
     ids=["G", "S", "I", "U", "P", "m=3", "WOR"],
 )
-@pytest.mark.slow
+@pytest.mark.sampled
 def test_the_plug_in_covariance_is_the_papers(directions, samples, gram):
     x = vector(torch.zeros(3))
     opt = zo.AKW(

@@ -26,7 +26,7 @@ from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 
 import torch_zo as zo
 from tests.devices import simulated
-from tests.helpers import CLASSES, F64, run, same_bits, shared_of, snapshot
+from tests.helpers import F64, UNTUNED, run, same_bits, shared_of, snapshot
 from tests.integrations import (
     test_lightning,
     test_own_loss,
@@ -60,7 +60,7 @@ def assert_replicated(params):
     assert same_bits(copies[:1], copies[1:])
 
 
-CONFIGS = [*((method, 3) for method in CLASSES), (zo.ZOSGD, 10_000), (zo.HARP, 10_000)]
+CONFIGS = [*((method, 3) for method in UNTUNED), (zo.ZOSGD, 10_000), (zo.HARP, 10_000)]
 
 
 def data_parallel(rank, group):

@@ -57,10 +57,10 @@ def _with_matrix(kind: type[Algorithm[Any]], setup: Setup[FormOptions]) -> Portf
     """Build the engine of one algorithm that keeps a d × d matrix and runs alone."""
     engine = Portfolio((kind,), setup)
     check_fits(f"engine={kind.name!r}", setup.size, engine.space, "Use engine='auto'.")
-    if kind in (TrustRegion, BFGS) and not _has_float64(setup):
+    if kind is not CMAESAlone and not _has_float64(setup):
         raise ValueError(
-            f"engine={kind.name!r} needs float64, which this device lacks. Move the parameters to "
-            "the CPU, or drop engine."
+            f"The algorithm {kind.name!r} needs float64, which this device lacks. Keep the "
+            "parameters on the CPU, and move them to the device inside your function."
         )
     return engine
 

@@ -117,7 +117,7 @@ import torch, torch_zo as zo
 x = (0.02 * torch.randn(70001)).requires_grad_()
 before = x.clone()
 zo.ZOSGD([x], 0.0, 1e-3).step(lambda: x.sum())
-from torch_zo.perturb.backends import intrinsics
+from torch_zo.core.perturb.backends import intrinsics
 assert torch.equal(x, before) and not intrinsics._PACKS_IN_REGISTERS
 """
     env = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "1"}

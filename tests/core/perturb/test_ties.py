@@ -7,12 +7,12 @@ import torch
 from torch import nn
 
 import torch_zo as zo
-from tests.helpers import CLASSES, holds_all_of, run, same_bits, snapshot
+from tests.helpers import UNTUNED, holds_all_of, run, same_bits, snapshot
 from torch_zo.core.perturb import streamed
 
 VIEWS = {"same": lambda w: w, "transposed": lambda w: w.T, "part": lambda w: w[1:, ::2]}
 SETUPS = [
-    *((method, 3) for method in CLASSES),
+    *((method, 3) for method in UNTUNED),
     *((m, 40_000) for m in (zo.ZOSGD, zo.ZOAdaMM, zo.HARP)),
 ]
 RELEASED = Path(__file__).parents[2] / "fixtures" / "format1" / "ZOAdaMM-tied.pt"

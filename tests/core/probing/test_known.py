@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import torch_zo as zo
-from tests.helpers import CLASSES, F64, run, same_bits, seeds, snapshot, spend, vector
+from tests.helpers import F64, UNTUNED, run, same_bits, seeds, snapshot, spend, vector
 
-every_method = pytest.mark.parametrize("method", CLASSES)
+every_method = pytest.mark.parametrize("method", UNTUNED)
 TARGET = torch.tensor([1.0, -2.0, 3.0], dtype=F64)
 
 

@@ -64,7 +64,7 @@ def test_a_library_that_breaks_as_it_loads_is_reported(monkeypatch):
 def test_a_step_runs_and_leaves_the_start_method_open(jit):
     code = f"""
 import multiprocessing, torch, torch_zo as zo
-from torch_zo.perturb import streamed
+from torch_zo.core.perturb import streamed
 torch.set_num_threads(2)
 x = torch.ones(70000, requires_grad=True)
 zo.ZOSGD([x], 1e-3, 1e-3).step(lambda: x[0])

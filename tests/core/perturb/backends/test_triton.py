@@ -43,6 +43,7 @@ def in_use(monkeypatch):
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 @pytest.mark.parametrize("table", [None, Gaussian().table()], ids=["signs", "gaussian"])
+@pytest.mark.sampled
 def test_triton_agrees_with_the_other_backends_bit_for_bit(dtype, table, device):
     values = 0.02 * torch.randn(2100)
     values[:6] = torch.tensor([0.0, -0.0, 1e-30, 6e4, -3e-6, -torch.inf])
@@ -174,6 +175,7 @@ def test_a_faulty_triton_falls_back_with_one_warning(fault, device, in_use, monk
     assert len(caught) == 1 and x.tolist() == [0.25] * 9
 
 
+@pytest.mark.slow
 def test_triton_compiles_for_ampere_hopper_and_mi300():
     env = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
     command = [sys.executable, "-m", "tests.scripts.compile_kernel"]

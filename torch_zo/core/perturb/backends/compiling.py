@@ -13,7 +13,8 @@ if numba.config.DISABLE_JIT:
 
 def _stamp() -> str | None:
     """Return a digest of the files that the kernel inlines, which numba's cache does not watch."""
-    root, files = __name__.split(".")[0], ("perturb/backends/intrinsics.py", "directions/noise.py")
+    root = __name__.split(".")[0]
+    files = "core/perturb/backends/intrinsics.py", "directions/noise.py"
     try:
         return f"{zlib.crc32(b''.join(pkgutil.get_data(root, file) or b'' for file in files)):08x}"
     except OSError:
