@@ -1,6 +1,6 @@
 """Draws reward against KL divergence from the lines that `benchmarks.rewards` printed.
 
-python -m benchmarks.reward_figure RUNS.jsonl docs/rewards.png
+python -m benchmarks.reward_figure RUNS.jsonl FIGURE.png
 """
 
 import argparse

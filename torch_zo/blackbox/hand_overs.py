@@ -29,7 +29,8 @@ LARGEST_REGION = 32
 # Chosen: above this many, BFGS needs fewer queries on a loss that is smooth and has no noise.
 _LARGEST_BEFORE_BFGS = 20
 # Chosen: in noise, the trust region hands over after this many fits' worth of queries without a
-# significant decrease. Quasi-Newton steps can average without end, and a fit cannot.
+# significant decrease. Quasi-Newton steps can average without end, and a fit cannot. `has_stalled`
+# looks only when the run has doubled, which would leave them too little of the budget.
 _NOISY_PATIENCE = 3
 # Chosen: a closure that stayed the same for this many steps has probably changed just once.
 _LASTING = 8
