@@ -62,6 +62,7 @@ def test_a_released_checkpoint_loads_whole_and_continues(name, folder):
 
 @pytest.mark.parametrize("name", PICKLED)
 @every_format
+@pytest.mark.sampled
 def test_a_released_pickle_loads_whole_and_continues(name, folder):
     opt = pickle.loads((FIXTURES / folder / f"{name}.pickle").read_bytes())
     saved = torch.load(FIXTURES / folder / f"{name}.pt", weights_only=True)

@@ -37,6 +37,7 @@ def test_one_start_may_take_either_way():
 
 
 @seeds(3)
+@pytest.mark.slow
 def test_a_race_finds_the_nearer_one(seed, monkeypatch):
     monkeypatch.setattr(race, "_PARTS", 1)  # The usual ten heats, without the long run after them.
     assert ending(seed, None, 167) == pytest.approx(0.1, abs=0.02)

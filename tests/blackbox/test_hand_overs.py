@@ -137,6 +137,7 @@ def test_a_named_algorithm_takes_every_step(engine, seed):
 
 
 @pytest.mark.parametrize("engine", ["trust_region", "bfgs", "sqp", "gauss_newton"])
+@pytest.mark.sampled
 def test_alone_a_local_search_follows_one_change_and_refuses_batches(engine):
     x = vector([1.0, 2.0])
     opt = zo.HARP([x], engine=engine, seed=0)

@@ -93,6 +93,7 @@ def stairs(x):
 @seeds(3)
 @pytest.mark.filterwarnings("ignore:Every probe")
 @pytest.mark.parametrize("loss", [sector, stairs])
+@pytest.mark.slow
 def test_it_neither_creeps_on_jumps_in_curvature_nor_stalls_on_steps(loss, seed):
     x = vector([-2.0, 3.0, -1.0, 2.0, 4.0, -3.0])
     opt = zo.HARP([x], seed=seed)

@@ -169,6 +169,7 @@ def test_labels_that_only_the_validation_file_has_are_no_classes(load, tmp_path)
         load(labelled("ab"), "--validation", str(other))
 
 
+@pytest.mark.slow
 def test_memory_grows_in_proportion_to_a_chats_length(load):
     peaks = []
     for turns in 40, 160:

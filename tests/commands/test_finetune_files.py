@@ -114,6 +114,7 @@ def test_other_held_out_rows_judge_the_best_weights_anew(tune, tmp_path):
 
 
 @pytest.mark.parametrize("room", [2_000, 100_000], ids=["before training", "later"])
+@pytest.mark.sampled
 def test_a_full_disk_is_named_and_leaves_no_litter(tune, room):
     resource = pytest.importorskip("resource")
     tune("--forwards=0")

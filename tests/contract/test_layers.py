@@ -110,6 +110,7 @@ def test_one_non_finite_row_skips_the_step(start, bad, algorithm):
 
 
 @pytest.mark.parametrize("route", ["state_dict", "pickle", "deepcopy", "distributed"])
+@pytest.mark.sampled
 def test_resumes_bit_for_bit(start, route):
     model, params, opt, closure = start()
     run(opt, closure, 14)  # A guided run checks a link soon after.

@@ -65,6 +65,7 @@ def test_streamed_steps(name, kernels, device, monkeypatch):
 
 
 @pytest.mark.parametrize("method", CLASSES)
+@pytest.mark.sampled
 def test_dense_steps(method, device):
     def start():
         params = [torch.tensor([v], dtype=t) for v, t in ((1, torch.bfloat16), (2, torch.float32))]
@@ -76,6 +77,7 @@ def test_dense_steps(method, device):
 
 
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP])
+@pytest.mark.sampled
 def test_calibrating_steps_with_units(method, device):
     def start():
         x = nn.Parameter(torch.tensor([1e-4, 100.0], device=device))

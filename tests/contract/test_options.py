@@ -24,6 +24,7 @@ untuned = pytest.mark.parametrize("method", UNTUNED)
 
 
 @over([case for case in USUAL if case.algorithm != "gauss_newton"])  # It refuses `maximize`.
+@pytest.mark.sampled
 def test_maximize_mirrors_minimize(case):
     params, opt, closure = case.start()
     others, climber, other_closure = case.start(maximize=True)
@@ -31,6 +32,7 @@ def test_maximize_mirrors_minimize(case):
     assert same_bits(params, others) and down[-1] == -up[-1]
 
 
+@pytest.mark.sampled
 def test_iterates_stay_inside_the_bounds(case):
     params, opt, closure = case.start(bounds=(0.3, torch.tensor(0.7)))
     for _ in range(6):
@@ -38,6 +40,7 @@ def test_iterates_stay_inside_the_bounds(case):
         assert all(((p >= 0.3) & (p <= 0.7)).all() for p in (q.cpu().double() for q in params))
 
 
+@pytest.mark.sampled
 def test_a_group_with_zero_gain_stays(case):
     params = case.parameters()
     before = snapshot(params)
@@ -47,6 +50,7 @@ def test_a_group_with_zero_gain_stays(case):
     assert same_bits(params[:1], before[:1]) and not same_bits(params, before)
 
 
+@pytest.mark.sampled
 def test_batches_give_the_same_run(case):
     params, opt, _ = case.start()
     if case.large and case.method is zo.ZOAdaMM:

@@ -131,6 +131,7 @@ def test_mixed_dtypes_and_frozen_parameters(case):
     assert same_bits(params[1:2], middle[1:2]) and not same_bits(params[:1], middle[:1])
 
 
+@pytest.mark.sampled
 def test_a_group_can_be_added_later(case):
     params, opt, closure = case.start()
     run(opt, closure, 2)
@@ -160,6 +161,7 @@ def test_batch_norm_statistics_advance_once_a_step(case):
     assert norm.num_batches_tracked == 2 and norm.running_mean.any()
 
 
+@pytest.mark.sampled
 def test_steps_work_inside_and_outside_inference_mode(case):
     params, opt, closure = case.start()
     others = case.parameters()

@@ -25,6 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 @pytest.mark.parametrize("schedule", SCHEDULES.values(), ids=SCHEDULES)
 @pytest.mark.parametrize("method", [*UNTUNED, zo.LayerHARP])
+@pytest.mark.sampled
 def test_the_multiplier_follows_as_the_rate_of_sgd_does(method, schedule):
     model, rows = torch.nn.Linear(2, 1), torch.randn(8, 2)
     layered, sgd = method is zo.LayerHARP, torch.optim.SGD(model.parameters(), 1.0)

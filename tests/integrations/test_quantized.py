@@ -44,6 +44,7 @@ def offloaded():
 @seeds(3)
 @pytest.mark.parametrize("make", [torchao_int8, bnb_nf4, bnb_int8, Fp8, offloaded])
 @pytest.mark.parametrize("method", [zo.ZOSGD, zo.HARP, zo.LayerHARP])
+@pytest.mark.sampled
 def test_the_other_parameters_are_tuned(make, method, seed):
     torch.manual_seed(seed)
     model = nn.Sequential(make(), nn.Tanh(), nn.Linear(64, 1))

@@ -155,6 +155,7 @@ def test_the_logged_kl_is_that_from_the_start(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_step_with_more_tokens_than_room_is_split_and_loses_none(tmp_path, monkeypatch):
     monkeypatch.setattr(Network, "positions", lambda self, features: 20)
     monkeypatch.setattr(updates, "rows_of_a_pass", lambda rollout: 2)

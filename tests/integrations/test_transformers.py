@@ -137,6 +137,7 @@ LAYERS = {"optimizer_cls_and_kwargs": (zo.LayerHARP, {})}
 
 
 @pytest.mark.parametrize("lora", [False, True])
+@pytest.mark.sampled
 def test_layer_harp_logs_the_models_loss_and_resumes_bit_for_bit(tmp_path, lora):
     saving = {"save_strategy": "steps", "save_steps": 3, "gradient_accumulation_steps": 4}
     whole, resumed, fresh = (model(0.0, lora) for _ in range(3))

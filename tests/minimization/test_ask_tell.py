@@ -142,6 +142,7 @@ def test_rounds_that_answer_nothing_are_refused_and_their_points_kept():
 
 
 @pytest.mark.parametrize("kept_in", ["file", "state saved before asking"])
+@pytest.mark.sampled
 def test_a_lab_may_tell_ask_and_leave_in_each_round(tmp_path, kept_in):
     options = {"batch_size": 4, "checkpoint": tmp_path / "lab.pt" if kept_in == "file" else None}
     search = new(**options)

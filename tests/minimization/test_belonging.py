@@ -36,6 +36,7 @@ def given_gains(size, **options):
 
 @pytest.mark.parametrize("budget", [2, 7, 20, 90])
 @pytest.mark.parametrize("solve", [fit, bowl, constrained, given_gains])
+@pytest.mark.sampled
 def test_slightly_other_data_are_refused_and_the_same_go_on(tmp_path, solve, budget):
     solve(3, budget=budget, checkpoint=(path := tmp_path / "run.pt"))
     saved = path.read_bytes()

@@ -5,6 +5,7 @@ import os
 import warnings
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -59,6 +60,7 @@ def solve(fn, **options):
 
 @settings(max_examples=12 * EXAMPLES, derandomize=True, deadline=None, database=None)
 @given(problems())
+@pytest.mark.slow
 def test_harp_solves_it(problem):
     fn, options, left = problem
     result = solve(fn, budget=1500, patience=100, **options)

@@ -89,6 +89,7 @@ def test_the_start_may_be_far_from_its_scale(start):
     ],
     ids=["eq", "ineq", "linear", "sparse", "mixed", "dependent"],
 )
+@pytest.mark.sampled
 def test_scipys_forms_from_an_infeasible_start(constraints):
     centre = torch.tensor([2.0, 1.0])
     result = minimize(
@@ -135,6 +136,7 @@ def test_no_feasible_point_is_reported_with_the_closest():
 
 
 @seeds(2)
+@pytest.mark.slow
 def test_restarts_reach_another_part_of_the_feasible_set(seed):
     outside = {"type": "ineq", "fun": lambda x: x @ x - 1}
     options = {"bounds": (-2, 2), "constraints": outside, "budget": 900, "seed": seed}

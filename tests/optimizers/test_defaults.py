@@ -192,6 +192,7 @@ def test_zosgd_can_descend_one_group_and_climb_another(seed):
 
 @seeds(3)
 @pytest.mark.parametrize("noise, dtype", [(0.0, torch.float32), (0.0, F64), (0.1, torch.float32)])
+@pytest.mark.slow
 def test_a_long_run_stays_put_with_directions_that_do_not_matter(noise, dtype, seed):
     torch.manual_seed(seed)
     x = vector([1.0, -2.0, 0.5], dtype)

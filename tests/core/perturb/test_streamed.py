@@ -74,6 +74,7 @@ def test_strided_weights_come_back_inside_and_outside_inference_mode(dtype):
     assert same_bits([x], before)
 
 
+@pytest.mark.slow
 def test_a_thousand_steps_change_no_bit():
     params = [weights(dtype) for dtype in DTYPES[1:]]
     before = snapshot(params)

@@ -31,6 +31,7 @@ def frozen_head(classes):
 
 
 @pytest.mark.parametrize("classes", [2, 5])
+@pytest.mark.sampled
 def test_the_errors_subspace_is_found_and_then_costs_few_queries(classes):
     model, head, batch = frozen_head(classes)
     opt, before = zo.LayerHARP(model), model.weight.clone()
@@ -70,6 +71,7 @@ def test_a_step_moves_the_outputs_by_a_share_of_their_size():
         assert 0 < (model(x) - before).square().mean().sqrt() < 0.28 * size
 
 
+@pytest.mark.slow
 def test_a_wide_squared_error_is_not_taken_for_a_steep_one():
     model, x = nn.Linear(4, 300), torch.randn(64, 4)
     target = 3 * x[:, :1] * torch.randn(300)

@@ -40,6 +40,7 @@ class Rounded(nn.Module):
 @pytest.mark.parametrize(
     "middle", [Rounded, lambda: nn.Dropout(0.1), lambda: nn.ReLU(inplace=True)]
 )
+@pytest.mark.sampled
 def test_rounding_dropout_and_in_place_activations(task, middle):
     (x, y), model = task, mlp(middle())
     assert_learns(zo.LayerHARP(model), lambda: cross_entropy(model(x), y, reduction="none"))
@@ -77,6 +78,7 @@ def test_batch_norm_is_reported_and_still_descends(task):
 
 
 @pytest.mark.parametrize("batch_first", [True, False])
+@pytest.mark.sampled
 def test_torchs_transformer(task, batch_first):
     x, y = task[0].unsqueeze(1) + 0.1 * torch.randn(64, 4, 8), task[1]
     block = nn.TransformerEncoderLayer(8, 2, 16, batch_first=batch_first)
