@@ -11,6 +11,7 @@ import torch
 import torch_zo as zo
 from tests.allocations import Memory
 from tests.helpers import run, same_bits, snapshot
+from tests.newcomer import ROOT
 from torch_zo.core.perturb import streamed
 from torch_zo.core.perturb.backends import fused
 from torch_zo.core.perturb.backends.passes import Pass, Piece, Shift
@@ -179,7 +180,6 @@ def test_a_faulty_triton_falls_back_with_one_warning(fault, device, in_use, monk
 def test_triton_compiles_for_ampere_hopper_and_mi300():
     env = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
     command = [sys.executable, "-m", "tests.scripts.compile_kernel"]
-    root = os.path.join(os.path.dirname(__file__), "..", "..", "..")
-    done = subprocess.run(command, env=env, cwd=root, capture_output=True, text=True)
+    done = subprocess.run(command, env=env, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert len(done.stdout.splitlines()) == 3 * len(DTYPES)
