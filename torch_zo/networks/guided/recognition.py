@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..factors import thinned
 from ..kinds import Layer, Linear, Norm
 from .blocks import ACTIVATIONS, Block, inverse_deviations
 
@@ -131,5 +132,4 @@ def _has_matrix(layer: Layer) -> bool:
 
 
 def _sample(x: Tensor) -> Tensor:
-    rows = x.flatten(0, -2)
-    return rows[:: (len(rows) - 1) // _POSITIONS + 1].to("cpu", torch.float32, copy=True)
+    return thinned(x.flatten(0, -2), _POSITIONS).to("cpu", torch.float32, copy=True)
