@@ -1,0 +1,208 @@
+"""A step's time and peak memory on a random Llama, beside inference. It downloads nothing.
+
+    python -m benchmarks.step_costs --size 1B --device cuda --dtype bfloat16
+
+- `guided` is LayerHARP, untuned.
+- `lora` backpropagates to adapters of rank 8 on every linear layer, with gradient checkpointing.
+- `zosgd` and `mezo` probe every weight, with two passes a step.
+- `reward` is a step of ZerothOrderRewardTrainer, which samples the answers itself.
+
+A batch has 8 rows of 512 positions, and the head is applied only to those that have a label. Memory
+is the peak above the weights. On a CPU it is the resident size, which needs Linux and idle cores.
+"""
+
+import argparse
+import ctypes
+import gc
+import itertools
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import tokenizers
+import torch
+import transformers as tf
+from tokenizers.models import WordLevel
+from torch import Tensor
+
+import torch_zo as zo
+
+from .memory import kilobytes
+from .mezo import MeZO
+from .rewards import train
+
+# The width, the feed-forward width, the blocks, the heads of queries and of keys, the vocabulary.
+SIZES = {
+    "1M": (64, 256, 4, 4, 2, 4096),
+    "20M": (384, 1024, 8, 6, 2, 16384),
+    "135M": (576, 1536, 30, 9, 3, 49152),
+    "1B": (2048, 8192, 16, 32, 8, 128256),
+}
+ROWS = 8
+Losses = Callable[[], Tensor]
+
+
+class Setup:
+    """A random model, and batches of random tokens whose rows end with `answer` labels."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        width, inner, blocks, heads, keys, self.vocabulary = SIZES[args.size]
+        config = tf.LlamaConfig(
+            vocab_size=self.vocabulary,
+            hidden_size=width,
+            intermediate_size=inner,
+            num_hidden_layers=blocks,
+            num_attention_heads=heads,
+            num_key_value_heads=keys,
+            tie_word_embeddings=True,
+        )
+        torch.manual_seed(0)
+        with args.device:
+            self.model = tf.AutoModelForCausalLM.from_config(config, dtype=args.dtype).eval()
+        self.model.model.register_forward_pre_hook(self._count)
+        self.device, self.length, self.answer = args.device, args.length, args.answer
+        self.steps, self.passes, self.marks = args.steps, 0, list[tuple[float, int]]()
+
+    def repeat(self, step: Callable[[Losses], Any]) -> None:
+        """Take a first step and the later ones, each on a new batch."""
+        for _ in range(self.steps + 1):
+            ids = torch.randint(self.vocabulary, (ROWS, self.length + 1), device=self.device)
+            step(partial(self._losses, ids))
+            self.note_step()
+
+    def note_step(self) -> None:
+        torch.get_device_module(self.device).synchronize()
+        self.marks.append((time.perf_counter(), self.passes))
+
+    def _losses(self, ids: Tensor) -> Tensor:
+        logits = self.model(ids[:, :-1], use_cache=False, logits_to_keep=self.answer).logits
+        return zo.cross_entropy(logits, ids[:, -self.answer :])
+
+    def _count(self, *_: Any) -> None:
+        self.passes += 1
+
+
+def inference(setup: Setup) -> None:
+    with torch.no_grad():
+        setup.repeat(lambda losses: losses())
+
+
+def guided(setup: Setup) -> None:
+    setup.repeat(zo.LayerHARP(setup.model, seed=0).step)
+
+
+def lora(setup: Setup) -> None:
+    from peft import LoraConfig, get_peft_model
+
+    setup.model.gradient_checkpointing_enable({"use_reentrant": False})
+    setup.model = get_peft_model(setup.model, LoraConfig(r=8, target_modules="all-linear")).train()
+    opt = torch.optim.Adam([p for p in setup.model.parameters() if p.requires_grad], 1e-4)
+
+    def step(losses: Losses) -> None:
+        losses().mean().backward()
+        opt.step()
+        opt.zero_grad()
+
+    setup.repeat(step)
+
+
+def probing_weights(method: Any, setup: Setup) -> None:
+    opt = method(setup.model.parameters(), 1e-6, 1e-3)
+    setup.repeat(lambda losses: opt.step(lambda: losses().mean()))
+
+
+def reward(setup: Setup) -> None:
+    from torch_zo.integrations.transformers import RewardConfig, ZerothOrderRewardTrainer
+
+    def even_tokens(completion_ids: list[list[int]], **_: Any) -> list[float]:
+        return [sum(token % 2 == 0 for token in row) for row in completion_ids]
+
+    words = tokenizers.Tokenizer(WordLevel({f"w{n}": n for n in range(setup.vocabulary)}, "w0"))
+    words.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    tokenizer = tf.PreTrainedTokenizerFast(tokenizer_object=words)
+    prompt = torch.randint(setup.vocabulary, (max(setup.length - setup.answer, 1),)).tolist()
+    rows = [{"prompt": " ".join(f"w{n}" for n in prompt)}]
+    with tempfile.TemporaryDirectory() as folder:
+        args = RewardConfig(
+            folder,
+            per_device_train_batch_size=ROWS,
+            num_generations=ROWS,
+            max_completion_length=setup.answer,
+            use_cpu=setup.device.type == "cpu",
+            max_steps=setup.steps + 1,
+            save_strategy="no",
+            disable_tqdm=True,
+        )
+        trainer = ZerothOrderRewardTrainer(setup.model, even_tokens, args, rows, tokenizer)
+        train(trainer, setup.note_step)
+
+
+METHODS = {
+    "inference": inference,
+    "guided": guided,
+    "lora": lora,
+    "zosgd": partial(probing_weights, zo.ZOSGD),
+    "mezo": partial(probing_weights, MeZO),
+    "reward": reward,
+}
+
+
+def bytes_in_use(device: torch.device) -> int:
+    """Return the memory in use now, and start a new peak from there."""
+    gc.collect()
+    if device.type != "cpu":
+        torch.accelerator.reset_peak_memory_stats(device)
+        return torch.accelerator.memory_allocated(device)
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return 1024 * kilobytes("VmRSS")
+
+
+def peak_bytes(device: torch.device) -> int:
+    if device.type == "cpu":
+        return 1024 * kilobytes("VmHWM")
+    return torch.accelerator.max_memory_allocated(device)
+
+
+def measure(args: argparse.Namespace, method: str) -> tuple[float, float, float, int]:
+    """Return the first step's seconds, a later one's, its passes, and the peak over all."""
+    setup = Setup(args)
+    before = bytes_in_use(args.device)
+    setup.note_step()
+    METHODS[method](setup)
+    (first, _), *later = [(b[0] - a[0], b[1] - a[1]) for a, b in itertools.pairwise(setup.marks)]
+    times, passes = zip(*later)
+    memory = peak_bytes(args.device) - before
+    return first, statistics.median(times), statistics.fmean(passes), memory
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["guided", "lora"])
+    parser.add_argument("--size", choices=SIZES, default="20M")
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--dtype", choices=["float32", "bfloat16", "float16"], default="float32")
+    parser.add_argument("--length", type=int, default=512, help="positions in a row")
+    parser.add_argument("--answer", type=int, default=64, help="of which this many have a label")
+    parser.add_argument("--steps", type=int, default=9)
+    args = parser.parse_args(argv)
+    if not torch.get_device_module(args.device).is_available():
+        parser.error(f"torch finds no {args.device.type} device on this machine")
+    print("| | First step, s | Step, ms | Passes | ÷ inference | Memory, MB |")
+    print(f"|{' --- |' * 6}")
+    unit = 0.0
+    for method in "inference", *args.methods:
+        first, later, passes, memory = measure(args, method)
+        unit = unit or later
+        times = f"{first:.1f} | {1e3 * later:.0f} | {passes:.1f} | {later / unit:.2f}"
+        print(f"| {method} | {times} | {memory / 1e6:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
