@@ -81,14 +81,20 @@ def _keep_to_guided_layers(task: Task) -> None:
 
 @torch.no_grad()
 def evaluate(task: Task) -> tuple[float, float]:
-    """The held-out loss and accuracy, for each label."""
-    loss, right, count = 0.0, 0, 0
+    """The held-out loss and accuracy, for each label. In a task of exact answers, for each row."""
+    loss, right, count, rows = 0.0, 0, 0, []
     for inputs, labels in task.held_out:
         logits = task.logits(inputs)
         loss += float(zo.cross_entropy(logits, labels).sum())
         right += int((logits.argmax(-1) == labels).sum())
         count += int((labels != IGNORED).sum())
-    return loss / count, right / count
+        rows += (
+            ((logits.argmax(-1) == labels) | (labels == IGNORED))
+            .view(len(labels), -1)
+            .all(1)
+            .tolist()
+        )
+    return loss / count, sum(rows) / len(rows) if task.exact else right / count
 
 
 @torch.no_grad()

@@ -13,7 +13,9 @@ from transformers import AutoTokenizer
 from torch_zo.attacks import mnist
 from torch_zo.finetuning.classification import Classification
 from torch_zo.finetuning.examples import Examples, batch_at
+from torch_zo.integrations.transformers.causal import LanguageModel, left_padded
 
+from . import copying
 from .language_models import load_generator
 from .texts import read_rows
 
@@ -31,6 +33,7 @@ class Task(NamedTuple):
     batch: Callable[[int], Batch]  # of a step
     held_out: Sequence[Batch]
     features: Callable[[Any], Tensor] | None = None  # for a linear probe
+    exact: bool = False  # True if a row counts as right only with all its labels
 
 
 def text_task(args: argparse.Namespace, seed: int) -> Task:
@@ -71,20 +74,17 @@ def generation_task(args: argparse.Namespace, seed: int) -> Task:
     rows = read_rows(args.data / folder / "train.tsv")
     tokenizer, model = AutoTokenizer.from_pretrained(args.model), load_generator(args)
 
-    def pad(rows: list[list[int]], value: int = 0) -> Tensor:
-        return nn.utils.rnn.pad_sequence([*map(torch.tensor, rows)], True, value)
-
     def encode(batch: Examples) -> Batch:
         prompts = tokenizer([prompt(*row) for row in batch])["input_ids"]
         texts = tokenizer([f" {text.strip()}\n" for text, _ in batch])["input_ids"]
         if model.config.is_encoder_decoder:
             inputs = {
-                "input_ids": pad(prompts),
-                "decoder_input_ids": pad([[0, *t[:-1]] for t in texts]),
+                "input_ids": _padded(prompts),
+                "decoder_input_ids": _padded([[0, *t[:-1]] for t in texts]),
             }
-            return inputs | {"attention_mask": inputs["input_ids"] != 0}, pad(texts, IGNORED)
+            return inputs | {"attention_mask": inputs["input_ids"] != 0}, _padded(texts, IGNORED)
         labels = [[IGNORED] * (len(p) - 1) + text for p, text in zip(prompts, texts)]
-        return {"input_ids": pad([p + t[:-1] for p, t in zip(prompts, texts)])}, pad(
+        return {"input_ids": _padded([p + t[:-1] for p, t in zip(prompts, texts)])}, _padded(
             labels, IGNORED
         )
 
@@ -94,6 +94,37 @@ def generation_task(args: argparse.Namespace, seed: int) -> Task:
         lambda inputs: model(**inputs, use_cache=False).logits,
         lambda step: encode(batch_at(rows[256:], step, args.rows or 8, seed)),
         [*map(encode, _by_length(rows[:256]))],
+    )
+
+
+def copying_task(args: argparse.Namespace, seed: int) -> Task:
+    """Answer from the prompt, in batches of 8.
+
+    Greedy decoding gives a row's answer exactly if each of its tokens is the likeliest.
+    """
+    tokenizer, model = AutoTokenizer.from_pretrained(args.model), load_generator(args)
+    two_sided, cpu = model.config.is_encoder_decoder, torch.device("cpu")
+    causal, end = LanguageModel(model), "" if two_sided else "\n"
+
+    def encode(batch: Examples) -> Batch:
+        prompts = tokenizer([f" {prompt}" for prompt, _ in batch])["input_ids"]
+        answers = tokenizer([f" {answer}{end}" for _, answer in batch])["input_ids"]
+        if two_sided:
+            labels = _padded(answers, IGNORED)
+            inputs = dict(zip(("input_ids", "attention_mask"), left_padded(prompts, 0, cpu)))
+            inputs["decoder_input_ids"] = _padded([[0, *each[:-1]] for each in answers])
+            return lambda: model(**inputs, use_cache=False).logits, labels
+        labels = left_padded(answers, IGNORED, cpu)[0]
+        ids, mask = left_padded([p + a[:-1] for p, a in zip(prompts, answers)], 0, cpu)
+        return partial(causal.logits, ids, mask, labels.shape[1]), labels
+
+    rows, held_out = (copying.examples(args.task, each) for each in (False, True))
+    return Task(
+        model,
+        lambda compute: compute(),
+        lambda step: encode(batch_at(rows, step, args.rows or 8, seed)),
+        [*map(encode, _by_length(held_out))],
+        exact=True,
     )
 
 
@@ -136,6 +167,10 @@ def _drawn(images: Tensor, labels: Tensor, size: int, seed: int, step: int) -> B
     return images[rows], labels[rows]
 
 
+def _padded(rows: list[list[int]], value: int = 0) -> Tensor:
+    return nn.utils.rnn.pad_sequence([*map(torch.tensor, rows)], True, value)
+
+
 def _by_length(rows: Examples) -> list[Examples]:
     rows = sorted(rows, key=lambda row: len(row[0]))
     return [rows[at : at + 32] for at in range(0, len(rows), 32)]
@@ -144,6 +179,7 @@ def _by_length(rows: Examples) -> list[Examples]:
 TASKS = {
     **dict.fromkeys(TEXTS, text_task),
     **dict.fromkeys(PROMPTS, generation_task),
+    **dict.fromkeys(copying.ROWS, copying_task),
     "head": new_head_task,
     "mlp": digits_task,
     "cnn": digits_task,

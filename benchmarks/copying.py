@@ -1,0 +1,104 @@
+"""Made-up tasks whose answers are copied from the prompt. Held-out rows have names of their own."""
+
+import random
+from collections.abc import Callable
+
+from torch_zo.finetuning.examples import Examples
+
+_NAMES = """Aaron Abby Adam Alan Amy Angela Arthur Barbara Ben Beth Brian Bruce Carol Chris Claire
+Colin Daniel Dean Diane Donna Edward Ellen Eric Eva Frank Gary George Gina Greg Harry Helen Henry
+Holly Ian Irene Jack Jane Jason Jill Joan Joel Judy Keith Kate Leo Lisa Mark Megan Neil Nancy Owen
+Peter Rachel Ralph Rose Sam Sarah Scott Steve Tina Todd Vincent Wendy Walter""".split()  # noqa: SIM905
+_CITIES = """Athens Austin Berlin Boston Cairo Chicago Dallas Delhi Denver Dublin Geneva Glasgow
+Houston Lima Lisbon London Madrid Miami Milan Moscow Munich Oslo Ottawa Paris Prague Rome Seattle
+Seoul Sydney Tokyo Toronto Vienna""".split()  # noqa: SIM905
+_MONTHS = ["January", "March", "April", "June", "July", "August", "October", "December"]
+_HELD_OUT, _TRAINING = 100, 800
+
+
+class Draw(random.Random):
+    """Draws a row's fields. A third of the names and cities is kept for the held-out rows."""
+
+    def __init__(self, held_out: bool) -> None:
+        super().__init__(int(held_out))
+        self.names, self.cities = (
+            [word for at, word in enumerate(words) if (at % 3 == 0) == held_out]
+            for words in (_NAMES, _CITIES)
+        )
+
+    def date(self) -> str:
+        return f"{self.choice(_MONTHS)} {self.randint(1, 28)}"
+
+
+def _meetings(draw: Draw) -> tuple[str, str]:
+    (host, visitor), asked, day = draw.sample(draw.names, 2), draw.date(), draw.date()
+    forms = [
+        f"On {asked}, {host} invited {visitor} to come on {day}.",
+        f"{visitor} will visit on {day}, {host} said on {asked}.",
+        f"Note by {host}, {asked}: on {day} we expect {visitor}.",
+    ]
+    return f"{draw.choice(forms)} Visitor:", f"{visitor}, {day}"
+
+
+def _births(draw: Draw) -> tuple[str, str]:
+    name, day, city = draw.choice(draw.names), draw.date(), draw.choice(draw.cities)
+    forms = [
+        f"{name} was born in {city} on {day}.",
+        f"In {city}, {day} is the birthday of {name}.",
+        f"We send {name} a card in {city} every {day}.",
+    ]
+    return f"{draw.choice(forms)} Record:", f"name = {name}; born = {day}"
+
+
+def _parcels(draw: Draw) -> tuple[str, str]:
+    name, (start, end), count = (
+        draw.choice(draw.names),
+        draw.sample(draw.cities, 2),
+        draw.randint(2, 99),
+    )
+    forms = [
+        f"Ship {count} boxes from {start} to {name} in {end}.",
+        f"{name} of {end} wants {count} boxes from our depot in {start}.",
+        f"{count} boxes left {start} today for {end}, where {name} lives.",
+    ]
+    return f"{draw.choice(forms)} Label:", f"{name} / {end} / {count}"
+
+
+def _tools(draw: Draw) -> tuple[str, str]:
+    name, city, hour = draw.choice(draw.names), draw.choice(draw.cities), draw.randint(1, 12)
+    forms = [
+        (f"Is it raining in {city}?", f"weather( {city} )"),
+        (f"Tell {name} how warm {city} is.", f"weather( {city} )"),
+        (f"Ring {name} at {hour} please.", f"phone( {name}, {hour} )"),
+        (f"At {hour} I must talk to {name}.", f"phone( {name}, {hour} )"),
+        (f"Get {name} a seat to {city}.", f"ticket( {city}, {name} )"),
+        (f"{city} is where {name} has to fly.", f"ticket( {city}, {name} )"),
+    ]
+    request, call = draw.choice(forms)
+    return f"{request} Call:", call
+
+
+def _debts(draw: Draw) -> tuple[str, str]:
+    debtor, lender = draw.sample(draw.names, 2)
+    forms = [
+        f"{debtor} owes {lender} money.",
+        f"{lender} lent money to {debtor}.",
+        f"{debtor} borrowed from {lender}.",
+        f"{lender} is owed by {debtor}.",
+    ]
+    return f"{draw.choice(forms)} Lender:", lender
+
+
+ROWS: dict[str, Callable[[Draw], tuple[str, str]]] = {
+    "meetings": _meetings,
+    "births": _births,
+    "parcels": _parcels,
+    "tools": _tools,
+    "debts": _debts,
+}
+
+
+def examples(task: str, held_out: bool) -> Examples:
+    """Return the task's prompts with their answers, which are the same on every call."""
+    draw = Draw(held_out)
+    return [ROWS[task](draw) for _ in range(_HELD_OUT if held_out else _TRAINING)]
