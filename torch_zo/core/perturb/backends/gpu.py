@@ -6,11 +6,11 @@ from itertools import accumulate
 from typing import Any
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
 from . import gpu_kernel as kernel
+from .gpu_words import INTERPRETED, RUN
 from .passes import Pass, Piece, Shift
 from .rounding import BITS
 from .scratch import Scratch
@@ -22,11 +22,9 @@ FLOATS = {
     torch.bfloat16: tl.bfloat16,
 }
 # A fused multiply-add would round differently from the other backends.
-OPTIONS = {"num_warps": 8, "enable_fp_fusion": False}
-_INTERPRETED = not isinstance(kernel.run_pass, triton.runtime.JITFunction)
-# That is eight elements a thread, which stay in registers.
-BLOCK = 2048
-# HIP takes a grid of fewer than 2³² threads, and a block there has 512.
+OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
+BLOCK = 4096
+# HIP takes a grid of fewer than 2³² threads, and a block there has 256.
 _MOST_BLOCKS = 1 << 22
 
 
@@ -64,13 +62,13 @@ class Fused:
         self._used = 0
 
     def reserve(self, pieces: list[Piece], work: Pass) -> None:
-        spans = [(piece.start % 4, piece.tensor.numel()) for piece in pieces]
+        spans = [(piece.start % RUN.value, piece.tensor.numel()) for piece in pieces]
         if spans != self._spans:
             self._lay_out(spans, pieces[0].tensor)
         terms = len(work.add.keys) if work.add else 0
         length = kernel.KEYS.value + terms + len(pieces) * (kernel.SIZES.value + terms)
         self._scratch.reserve(["numbers"], length, 8)
-        self._scratch.reserve(["masks"], work.logged * len(self._owners) * BLOCK // 32, 4)
+        self._scratch.reserve(["masks"], work.logged * len(self._owners) * BLOCK // RUN.value, 4)
         self._table(work.add)
 
     def run(self, pieces: list[Piece], work: Pass) -> None:
@@ -105,11 +103,12 @@ class Fused:
         numbers.copy_(packed.pin_memory() if numbers.is_cuda else packed, non_blocking=True)
         log = self._slots, self._scratch("masks", 1, torch.int32), self._pool
         tables, like = [*map(self._table, (self._probe, work.add))], pieces[0].tensor
+        tabled = any(table is not self._no_table for table in tables)
         with _running_on(like.device):
             for earlier in range(0, len(self._owners), _MOST_BLOCKS):
                 launch = kernel.run_pass[(min(len(self._owners) - earlier, _MOST_BLOCKS),)]
                 arguments = numbers, self._owners, *log, *tables, earlier
-                launch(*arguments, FLOATS[like.dtype], BLOCK, **OPTIONS)
+                launch(*arguments, FLOATS[like.dtype], BLOCK, work.logged, tabled, **OPTIONS)
         self._probe = work.add if work.logged else None
         torch.autograd.graph.increment_version([piece.tensor for piece in pieces])
         self._used = int(numbers[kernel.USED.value]) if work.logged else 0
@@ -119,7 +118,7 @@ class Fused:
         undo, add = self._probe, work.add
         keys = add.keys if add else []
         tabled = [shift is not None and shift.table is not None for shift in (add, undo)]
-        header = [self._used, len(self._pool), len(keys), tabled[0], work.logged]
+        header = [self._used, len(self._pool), len(keys), tabled[0]]
         header += [work.rounding is not None, work.rounding or 0]
         header += [undo.keys[0] if undo else 0, tabled[1], *keys]
         packed, row = bytearray(struct.pack(f"{len(header)}q", *header)), f"6q2d5q{len(keys)}d"
@@ -132,6 +131,6 @@ class Fused:
 
 
 def _running_on(device: torch.device) -> Any:
-    if (device.type == "cpu") != _INTERPRETED:
+    if (device.type == "cpu") != INTERPRETED.value:
         raise RuntimeError("TRITON_INTERPRET is set, and the interpreter cannot reach a GPU")
-    return nullcontext() if _INTERPRETED else torch.cuda.device(device)
+    return nullcontext() if INTERPRETED.value else torch.cuda.device(device)

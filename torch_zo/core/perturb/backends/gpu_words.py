@@ -9,6 +9,9 @@ import triton.language as tl
 from ....directions.noise import GOLDEN, MULTIPLIERS
 
 _GOLDEN, _FIRST, _SECOND = (tl.constexpr(k) for k in (GOLDEN, *MULTIPLIERS))
+# The consecutive elements that one thread holds: as many as a word has bits.
+RUN = tl.constexpr(32)
+INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
 
 @triton.jit
@@ -22,10 +25,11 @@ def fold(key: tl.tensor, index: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def draws(key: tl.tensor, first: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
-    """Return the 16-bit numbers of a block whose first index is divisible by 4."""
-    words = fold(key, first // 4 + tl.arange(0, BLOCK // 4))
-    parts = words[:, None] >> (16 * tl.arange(0, 4)).to(tl.uint64)[None, :]
-    return tl.reshape(parts.to(tl.int32) & 0xFFFF, (BLOCK,))
+    """Return the 16-bit numbers of a block whose first index is divisible by RUN."""
+    runs = first // 4 + RUN // 4 * tl.arange(0, BLOCK // RUN)
+    words = fold(key, runs[None, :] + tl.arange(0, RUN // 4)[:, None])
+    parts = words[:, None, :] >> (16 * tl.arange(0, 4)).to(tl.uint64)[None, :, None]
+    return tl.reshape(parts.to(tl.int32) & 0xFFFF, (RUN, BLOCK // RUN))
 
 
 @triton.jit
@@ -41,10 +45,9 @@ def displacement(
     if tabled:
         delta = tl.load(table + draws(key, first, BLOCK)).to(size.dtype) * size
     else:
-        index = first + 4 * tl.arange(0, BLOCK // 4)
-        four = (fold(key, index >> 6) >> (index & 63).to(tl.uint64)).to(tl.int32)
-        signs = tl.reshape((four[:, None] >> tl.arange(0, 4)[None, :]) & 1, (BLOCK,))
-        delta = tl.where(signs != 0, size, -size)
+        index = first + RUN * tl.arange(0, BLOCK // RUN)
+        signs = (fold(key, index >> 6) >> (index & 32).to(tl.uint64)).to(tl.int32)
+        delta = tl.where(signs[None, :] & (1 << tl.arange(0, RUN))[:, None] != 0, size, -size)
     return delta
 
 
@@ -63,7 +66,7 @@ def decode(words: tl.tensor, FLOAT: tl.constexpr) -> tl.tensor:
 @triton.jit
 def encode(values: tl.tensor, FLOAT: tl.constexpr, WORD: tl.constexpr) -> tl.tensor:
     """Return the nearest words, ties to even."""
-    if FLOAT.is_bf16():
+    if FLOAT.is_bf16() and INTERPRETED:  # The interpreter's own cast rounds otherwise.
         words = _upper_half(values, 0x7FFF + ((values.to(tl.int32, bitcast=True) >> 16) & 1))
     else:
         words = values.to(FLOAT).to(WORD, bitcast=True)
