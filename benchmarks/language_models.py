@@ -23,5 +23,6 @@ def load_generator(args: argparse.Namespace) -> Any:
         )
     model = kind.from_pretrained(args.model, **options)
     if args.lora:
-        model = get_peft_model(model, LoraConfig(r=8, lora_alpha=16, target_modules="all-linear"))
+        targets = None if args.default_adapters else "all-linear"
+        model = get_peft_model(model, LoraConfig(r=8, lora_alpha=16, target_modules=targets))
     return model.eval()

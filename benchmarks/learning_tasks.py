@@ -192,6 +192,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", help="its name on the hub; mlp and cnn need none")
     parser.add_argument("--data", type=Path, help="for text: the folder that holds sst2/ and trec/")
     parser.add_argument("--lora", action="store_true")
+    parser.add_argument("--default-adapters", action="store_true", help="peft's own, with --lora")
     parser.add_argument("--quantized", action="store_true", help="a 4-bit base for a generator")
     parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
     parser.add_argument("--rows", type=int, help="in a batch")

@@ -7,8 +7,10 @@
 - `zosgd` and `mezo` probe every weight, with two passes a step.
 - `reward` is a step of ZerothOrderRewardTrainer, which samples the answers itself.
 
-A batch has 8 rows of 512 positions, and the head is applied only to those that have a label. Memory
-is the peak above the weights. On a CPU it is the resident size, which needs Linux and idle cores.
+A batch has 8 rows of 512 positions, and the head is applied only to those that have a label. Passes
+count a pass that runs in part by its share of the multiplications. Own work is the rest of a step's
+time, as a share of theirs. Memory is the peak above the weights, the first step included. On a CPU
+it is the resident size, which needs Linux. Run on idle cores.
 """
 
 import argparse
@@ -63,9 +65,11 @@ class Setup:
         torch.manual_seed(0)
         with args.device:
             self.model = tf.AutoModelForCausalLM.from_config(config, dtype=args.dtype).eval()
-        self.model.model.register_forward_pre_hook(self._count)
+        linear = [each for each in self.model.modules() if isinstance(each, torch.nn.Linear)]
+        for layer in linear:
+            layer.register_forward_pre_hook(self._count)
         self.device, self.length, self.answer = args.device, args.length, args.answer
-        self.steps, self.passes, self.marks = args.steps, 0, list[tuple[float, int]]()
+        self.steps, self.work, self.marks = args.steps, 0, list[tuple[float, int]]()
 
     def repeat(self, step: Callable[[Losses], Any]) -> None:
         """Take a first step and the later ones, each on a new batch."""
@@ -76,14 +80,14 @@ class Setup:
 
     def note_step(self) -> None:
         torch.get_device_module(self.device).synchronize()
-        self.marks.append((time.perf_counter(), self.passes))
+        self.marks.append((time.perf_counter(), self.work))
 
     def _losses(self, ids: Tensor) -> Tensor:
         logits = self.model(ids[:, :-1], use_cache=False, logits_to_keep=self.answer).logits
         return zo.cross_entropy(logits, ids[:, -self.answer :])
 
-    def _count(self, *_: Any) -> None:
-        self.passes += 1
+    def _count(self, layer: Any, args: Any) -> None:
+        self.work += args[0].numel() * layer.out_features
 
 
 def inference(setup: Setup) -> None:
@@ -134,6 +138,7 @@ def reward(setup: Setup) -> None:
             max_completion_length=setup.answer,
             use_cpu=setup.device.type == "cpu",
             max_steps=setup.steps + 1,
+            step_kl=0.005,
             save_strategy="no",
             disable_tqdm=True,
         )
@@ -141,7 +146,7 @@ def reward(setup: Setup) -> None:
         train(trainer, setup.note_step)
 
 
-METHODS = {
+METHODS: dict[str, Callable[[Setup], None]] = {
     "inference": inference,
     "guided": guided,
     "lora": lora,
@@ -169,15 +174,15 @@ def peak_bytes(device: torch.device) -> int:
 
 
 def measure(args: argparse.Namespace, method: str) -> tuple[float, float, float, int]:
-    """Return the first step's seconds, a later one's, its passes, and the peak over all."""
+    """Return the first step's seconds, a later one's, its multiplications, and the peak bytes."""
     setup = Setup(args)
     before = bytes_in_use(args.device)
     setup.note_step()
     METHODS[method](setup)
     (first, _), *later = [(b[0] - a[0], b[1] - a[1]) for a, b in itertools.pairwise(setup.marks)]
-    times, passes = zip(*later)
+    times, work = zip(*later)
     memory = peak_bytes(args.device) - before
-    return first, statistics.median(times), statistics.fmean(passes), memory
+    return first, statistics.fmean(times), statistics.fmean(work), memory
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -194,13 +199,15 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if not torch.get_device_module(args.device).is_available():
         parser.error(f"torch finds no {args.device.type} device on this machine")
-    print("| | First step, s | Step, ms | Passes | ÷ inference | Memory, MB |")
-    print(f"|{' --- |' * 6}")
-    unit = 0.0
+    print("| | First step, s | Step, ms | ÷ inference | Passes | Own work | Memory, MB |")
+    print(f"|{' --- |' * 7}")
+    units = None
     for method in "inference", *args.methods:
-        first, later, passes, memory = measure(args, method)
-        unit = unit or later
-        times = f"{first:.1f} | {1e3 * later:.0f} | {passes:.1f} | {later / unit:.2f}"
+        first, seconds, work, memory = measure(args, method)
+        units = units or (seconds, work)
+        slowdown, passes = seconds / units[0], work / units[1]
+        own = f"{slowdown / passes - 1:.0%}" if method in ("guided", "zosgd", "mezo") else ""
+        times = f"{first:.1f} | {1e3 * seconds:.0f} | {slowdown:.2f} | {passes:.2f} | {own}"
         print(f"| {method} | {times} | {memory / 1e6:.0f} |", flush=True)
 
 

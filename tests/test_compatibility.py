@@ -107,6 +107,29 @@ def test_a_released_layer_harp_loads_whole_and_continues(folder):
         assert fit(model).mean() < first
 
 
+def attending():
+    torch.manual_seed(0)
+    block = torch.nn.TransformerEncoderLayer(16, 2, 16, 0.0, batch_first=True, norm_first=True)
+    model, x = torch.nn.Sequential(block, torch.nn.Linear(16, 3)), torch.randn(8, 5, 16)
+    return (
+        model,
+        zo.LayerHARP(model, seed=1),
+        lambda: zo.cross_entropy(model(x), x[..., :3].argmax(2)),
+    )
+
+
+@pytest.mark.parametrize("version", range(4, FORMAT + 1))
+def test_a_released_guide_of_a_transformer_loads_whole_and_continues(version):
+    saved = torch.load(FIXTURES / f"format{version}" / "LayerHARP-guided.pt", weights_only=True)
+    _, opt, closure = attending()
+    opt.load_state_dict(saved)
+    assert holds_all_of(opt, saved)
+    first = closure().mean()
+    run(opt, closure, 16)
+    assert opt.algorithm == "guided" and closure().mean() < 0.5 * first
+    assert ("0.self_attn.q_proj" in opt.layers) == (version > 4)
+
+
 def test_the_noise_of_a_seed_is_fixed():
     key, cpu = noise.fold(noise.sample_key(1, 2, 3), 4), torch.device("cpu")
     assert noise.values(key, 60, 8, None, cpu).tolist() == [1, 1, -1, 1, 1, 1, 1, -1]
@@ -131,6 +154,9 @@ def record_all():
     model, opt = layered()
     run(opt, lambda: fit(model), 4)
     record("LayerHARP", opt, (model, opt))
+    _, opt, closure = attending()
+    run(opt, closure, 4)
+    record("LayerHARP-guided", opt)
     _, opt, closure = start("HARP")
     while opt.algorithm != "cmaes":
         opt.step(closure)

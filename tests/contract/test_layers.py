@@ -193,3 +193,15 @@ def test_a_checkpoint_of_other_layers_is_refused():
         zo.LayerHARP(model, layers="1").load_state_dict(
             zo.LayerHARP(model, layers="0").state_dict()
         )
+
+
+@pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+def test_queries_are_probed_and_tried_on_the_device(dtype, device):
+    block = nn.TransformerEncoderLayer(16, 2, 16, 0.0, batch_first=True, norm_first=True)
+    model = nn.Sequential(block, nn.Linear(16, 3)).to(device, dtype)
+    x = torch.randn(8, 5, 16).to(device, dtype)
+    opt, before = zo.LayerHARP(model), block.self_attn.in_proj_weight.detach().cpu().clone()
+    losses = run(opt, lambda: zo.cross_entropy(model(x), x[..., :3].argmax(2)), 18)
+    moved = (block.self_attn.in_proj_weight.cpu() != before).any(1)
+    assert losses[-1] < 0.5 * losses[0] and moved[:16].all() and not moved[16:].any()
+    assert untouched(model)

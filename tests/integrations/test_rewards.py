@@ -350,10 +350,10 @@ def test_only_a_clear_fall_of_the_reward_is_reported():
             monitor.note(reward - 2, False)
 
 
-def test_adapters_that_guided_steps_cannot_reach_are_probed(tmp_path):
+def test_default_adapters_are_guided_through_their_queries(tmp_path):
     run = trainer(tmp_path, model(), distinct, adapters=peft.LoraConfig("CAUSAL_LM"), max_steps=2)
-    with pytest.warns(RuntimeWarning, match="all-linear"):
-        run.train()
+    run.train()
+    assert run.optimizer.optimizer.algorithm == "guided"
     assert logged(run, "kl")[-1] > 0
 
 

@@ -7,14 +7,14 @@ import torch
 from torch.nn import functional
 
 import torch_zo as zo
-from torch_zo.networks import cross_entropy as module
+from torch_zo.networks import chunks
 
 
 @pytest.mark.parametrize("chunk", [1 << 19, 20], ids=["whole", "in chunks"])
 @pytest.mark.parametrize("shape", [(), (5,), (3, 4), (2, 3, 2)])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16], ids=str)
 def test_it_is_torchs_loss_times_the_weights(chunk, shape, dtype, monkeypatch):
-    monkeypatch.setattr(module, "CHUNK", chunk)
+    monkeypatch.setattr(chunks, "_ON_CPU", chunk)
     logits, labels = torch.randn(*shape, 7).to(dtype), torch.randint(7, shape)
     labels.view(-1)[1::3], weights = -100, torch.randn(shape[-1:])
     wide = logits.to(torch.promote_types(dtype, torch.float32))

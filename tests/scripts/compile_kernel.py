@@ -1,5 +1,6 @@
 """Compiles the GPU kernel without a GPU, outside the interpreter. Prints a line for each binary."""
 
+import itertools
 import re
 from contextlib import nullcontext
 from types import SimpleNamespace
@@ -12,11 +13,12 @@ from triton.compiler import ASTSource
 
 from torch_zo.core.perturb.backends import gpu, gpu_kernel
 from torch_zo.core.perturb.backends.passes import Pass, Piece, Shift
+from torch_zo.directions import Gaussian
 
 TARGETS = GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)
 
 
-def source_of_a_launch(dtype):
+def source_of_a_launch(dtype, logged, table):
     """What Triton makes of the arguments that the backend really passes, short of launching."""
     driver = SimpleNamespace(
         get_current_device=lambda: 0,
@@ -33,15 +35,18 @@ def source_of_a_launch(dtype):
         mock.patch.object(gpu_kernel.run_pass, "run", warm_up),
         mock.patch.object(gpu, "_running_on", nullcontext),
     ):
-        work = Pass(add=Shift([1], [[1e-3]], None), logged=True)
+        work = Pass(add=Shift([1], [[1e-3]], table), logged=logged)
         gpu.Fused().run([Piece(0, torch.ones(9, dtype=dtype), 0)], work)
     assert isinstance(made[0].src, ASTSource)
     return made[0].src
 
 
 if __name__ == "__main__":
-    for dtype in gpu.FLOATS:
-        source = source_of_a_launch(dtype)
+    # Each dtype takes one of the kernel's four forms. Only 16 bits have code to round an update.
+    for dtype, form in zip(
+        gpu.FLOATS, itertools.product((True, False), (Gaussian().table(), None))
+    ):
+        source = source_of_a_launch(dtype, *form)
         for target in TARGETS:
             made = triton.compile(source, target=target, options=gpu.OPTIONS).asm
             # Fused or contractible arithmetic would round differently from the other backends.

@@ -115,14 +115,14 @@ class Call:
         return sums, weights.sum(1, keepdim=True)
 
 
-def typical_size(x: Tensor, y: Tensor) -> float:
+def typical_size(x: Tensor, y: Tensor) -> Tensor:
     """Return the output's scale, by a median, which ignores a transformer's few huge channels.
 
     A layer that starts at zero has none, so it takes the scale of its input.
     """
     inputs, outputs = (_sample(t) for t in (x if x.is_floating_point() else y, y))
     inputs = clipping.winsorized(inputs)
-    return float(torch.maximum(1.5 * outputs.abs().median(), inputs.square().mean().sqrt()))
+    return torch.maximum(1.5 * outputs.abs().median(), inputs.square().mean().sqrt())
 
 
 def _sample(x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Keeps one row of a batch from dominating a step, or the statistics that size later steps."""
 
+import torch
 from torch import Tensor
 
 # Chosen: the ceiling may grow fourfold in a step, and falls by 1% in a step that does not reach it.
@@ -15,7 +16,7 @@ def under_ceiling(sizes: Tensor, ceiling: float) -> tuple[Tensor, float]:
 
     A ceiling of zero stands for none yet.
     """
-    most = max(_GROWTH * ceiling, _HEAVY * _median(sizes))
+    most = max(_GROWTH * ceiling, _HEAVY * float(_median(sizes)))
     if not most:
         return sizes.new_ones(sizes.shape), 0.0
     return (most / sizes).clamp(max=1), max(_DECAY * ceiling, min(float(sizes.max()), most))
@@ -39,6 +40,6 @@ def winsorized(values: Tensor) -> Tensor:
     return values.clamp(-most, most)
 
 
-def _median(sizes: Tensor) -> float:
-    """Return the median of the sizes that are not zero."""
-    return float(sizes[sizes > 0].median()) if sizes.any() else 0.0
+def _median(sizes: Tensor) -> Tensor:
+    """Return the median of the sizes that are not zero, or zero if there are none."""
+    return sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(0.0, torch.inf)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from . import chunks
+
 # Published: the label that torch's own cross-entropy ignores.
 IGNORED = -100
-# Chosen: the logits to copy at a time. Over a vocabulary, all would outweigh the activations.
-CHUNK = 1 << 19
 
 
 class Scored(NamedTuple):
@@ -76,10 +76,12 @@ def _unweighted(logits: Tensor, labels: Tensor, dtype: torch.dtype) -> Tensor:
         return functional.cross_entropy(rows.to(dtype), classes, reduction="none")
 
     count = logits.shape[-1]
-    if logits.numel() <= CHUNK or logits.requires_grad or not labels.ndim:
+    # Over a vocabulary, a copy of all the logits would outweigh the activations.
+    size = chunks.length(labels.numel(), count, logits.device)
+    if size >= labels.numel() or logits.requires_grad:
         return each(logits.reshape(-1, count), labels.flatten()).view(labels.shape)
     losses = logits.new_zeros(labels.shape, dtype=dtype)
-    for chunk in (labels != IGNORED).nonzero().split(max(CHUNK // count, 1)):
+    for chunk in (labels != IGNORED).nonzero().split(size):
         at = chunk.unbind(1)
         losses[at] = each(logits[at], labels[at])
     return losses

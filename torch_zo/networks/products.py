@@ -13,8 +13,19 @@ from ..core.perturb.streamed import StreamedSpace, Write
 from ..directions import noise
 from .substitution import substituted
 
-# Chosen: the elements of a weight to update at a time.
-_CHUNK = 1 << 16
+# Chosen: the elements of a weight to update at a time, on a CPU and elsewhere.
+_CPU_CHUNK, _DEVICE_CHUNK = 1 << 16, 1 << 22
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Return rows · matrix, like the rows. An accelerator takes bfloat16 weights as they are."""
+    if matrix.dtype == torch.bfloat16 and matrix.device.type != "cpu":
+        return (rows.to(matrix) @ matrix).to(rows)
+    return rows @ matrix.to(rows)
+
+
+def _chunk(p: Tensor) -> int:
+    return _CPU_CHUNK if p.device.type == "cpu" else _DEVICE_CHUNK
 
 
 class Product(NamedTuple):
@@ -72,25 +83,29 @@ class ProductSpace(StreamedSpace):
 
     def effective(self, products: list[Product]) -> list[Product]:
         """Return the products that are not zero. Raises UpdateOverflow if one would overflow."""
-        for p, left, right, _, factor in products:
-            largest = min(self.largest, torch.finfo(p.dtype).max)
-            if not factor * float(left.abs().amax(1) @ right.abs().amax(1)) < largest:
+        tops = [(each.left.abs().amax(1), each.right.abs().amax(1)) for each in products]
+        sizes = [
+            torch.stack([a @ b, a.amax(), b.amax()]).to(self.device, self.dtype) for a, b in tops
+        ]
+        found = list(zip(products, torch.stack(sizes).tolist() if sizes else []))
+        for each, (reach, _, _) in found:
+            if not each.factor * reach < min(self.largest, torch.finfo(each.param.dtype).max):
                 raise UpdateOverflow
-        return [each for each in products if each.left.any() and each.right.any()]
+        return [each for each, (_, left, right) in found if left and right]
 
     def _addition(self, product: Product) -> Write:
         """Return the write that adds this product, with its memory allocated."""
         p, left, right, groups, factor = product
         wide = torch.promote_types(p.dtype, torch.float32)
         names = ("product", "wide", *ROUNDING_SCRATCH) if p.dtype != wide else ("product",)
-        longest = min(p.numel(), max(_CHUNK, p[0].numel()))
+        longest = min(p.numel(), max(_chunk(p), p[0].numel()))
         self._workspace.scratch(p.device).reserve(names, longest, wide.itemsize)
         left = left if factor == 1 else factor * left
         return partial(self._add, p, left.to(p.device, wide), right.to(p.device, wide), groups)
 
     def _add(self, p: Tensor, left: Tensor, right: Tensor, groups: int) -> None:
         number, start = self._numbers[p], 0
-        key, rows = noise.fold(self.key(noise.ROUNDING), number), max(1, _CHUNK // p[0].numel())
+        key, rows = noise.fold(self.key(noise.ROUNDING), number), max(1, _chunk(p) // p[0].numel())
         scratch, lefts, rights = (
             self._workspace.scratch(p.device),
             left.chunk(groups, 1),

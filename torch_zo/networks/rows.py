@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,8 @@ from ..core.probing.prober import NonFiniteLoss, Prober
 from .cross_entropy import IGNORED, Scored, listening
 from .hooks import hide_norms, unfused
 from .network import Network
+
+Result = TypeVar("Result")
 
 
 class RowProber(Prober):
@@ -85,6 +88,24 @@ class RowProber(Prober):
             self._level = total / weight
         self.centre_loss = loss if self.centre_loss is None else self.centre_loss
         return loss
+
+    def unless_it_keeps_failing(self, run: Callable[[], Result]) -> Result | None:
+        """Return what a pass with skipped modules gives, or None if it fails twice.
+
+        Later modules may then need a side effect. A single failure is the closure's, and is raised.
+        """
+        centre, losses = self.centre_loss, list(self.losses)
+        try:
+            return run()
+        except Exception:
+            measuring, self.centre_loss = self.measuring, centre
+            try:
+                run()
+            except Exception:
+                self.measuring, self.centre_loss, self.losses = False, centre, losses
+                return None
+            self.measuring, self.centre_loss = measuring, None
+            raise
 
     def returns_cross_entropy(self) -> bool:
         """True if the latest call returned just what `cross_entropy` gave, on every rank."""

@@ -3,8 +3,8 @@ import torch
 
 import torch_zo as zo
 from tests.helpers import shared_of, snapshot
-from torch_zo.networks import factors
-from torch_zo.networks.guided import captures, errors, gradient
+from torch_zo.networks import chunks, factors
+from torch_zo.networks.guided import gradient
 
 
 @pytest.fixture
@@ -13,8 +13,7 @@ def undamped(monkeypatch):
     monkeypatch.setattr(gradient, "_LEVERAGE", 1e30)
     monkeypatch.setattr(gradient, "longest_rate", lambda *_: torch.inf)
     monkeypatch.setattr(factors, "_scales", torch.ones_like)
-    monkeypatch.setattr(errors, "CHUNK", 210)  # Several chunks of classes ...
-    monkeypatch.setattr(captures, "_CHUNK", 210)  # ... and of positions.
+    monkeypatch.setattr(chunks, "_ON_CPU", 210)  # Several chunks of classes, and of positions.
 
 
 def assert_follows_autograd(model, closure, tolerance=1e-4, eps=1e-6, **options):

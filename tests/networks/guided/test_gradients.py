@@ -8,7 +8,7 @@ import torch_zo as zo
 from tests.helpers import F64
 from tests.networks.guided.conftest import assert_follows_autograd
 from torch_zo.networks import factors, network
-from torch_zo.networks.guided import gradient
+from torch_zo.networks.guided import gradient, measuring
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ROWS, TOKENS, WIDTH, CLASSES = 6, 5, 8, 20
@@ -93,6 +93,7 @@ def test_a_network_with_no_stream_is_followed_layer_by_layer(activation, undampe
 
 def test_a_batch_beyond_the_memory_limit_is_sampled_evenly(undamped, monkeypatch):
     monkeypatch.setattr(network.Network, "positions", lambda self, features: 500)
+    monkeypatch.setattr(measuring, "_ITEMS", 0)
     model, x = Stream(), torch.randn(200, 10, 3, dtype=F64)
     x[100:] += 1  # A sample of the first rows alone would be far off.
     y = x[..., 0].gt(0).long()

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 
+from .attention import from_format_4
 from .composed import from_format_3
 from .early import from_format_1, from_format_2
 from .plain import Plain
 
 __all__ = ["FORMAT", "Plain", "migrate"]
 
-FORMAT = 4
+FORMAT = 5
 # MIGRATIONS[n] returns format n + 1 from format n, and leaves its argument as it was.
 MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {
     1: from_format_1,
     2: from_format_2,
     3: from_format_3,
+    4: from_format_4,
 }
 
 

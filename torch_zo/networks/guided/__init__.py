@@ -17,9 +17,12 @@ averaging":
 
     ΔW = −rate · (I + damping · G ⊗ A)⁻¹ Σ δaᵀ.
 
-- estimator.py is the entry point, and step.py has the phases of one step, in order.
-- discovery.py finds the layers that errors can reach, using the queries in probes.py.
+Attention's queries lie off that path. Probes measure their errors from those at its output.
+
+- estimator.py is the entry point. step.py makes the update from what measuring.py has measured.
+- discovery.py finds the layers that errors can reach, by the passes in probes.py and queries.py.
 - jacobians.py measures one Jacobian and carries errors through it; blocks.py has the closed forms.
+- attention.py probes the queries, and balance.py decides how often, and at what rate they learn.
 - gradient.py turns one layer's errors and inputs into its step.
-- tracing.py records one forward pass.
+- batch.py takes a step's passes: the first is in scoring.py, and the later ones in tracing.py.
 """

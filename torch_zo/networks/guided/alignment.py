@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ..calls import Pooling
@@ -24,17 +23,19 @@ def possible(shape: tuple[int, ...], head: tuple[int, ...]) -> tuple[str, ...]:
     return POSITIONAL if len(head) == 2 and head[1] < shape[1] else ()
 
 
-def sources(alignment: str, shape: tuple[int, ...], head: tuple[int, ...]) -> Tensor | None:
-    """Return, for each of the head's rows, the number of its position or of its pooled row.
+def sources(
+    alignment: str, shape: tuple[int, ...], head: tuple[int, ...], rows: Tensor
+) -> Tensor | None:
+    """Return, for these of the head's rows, the numbers of their positions or their pooled rows.
 
     Returns None if the shapes do not fit.
     """
     count = math.prod(head)
     if alignment in POOLED:
-        return torch.arange(count) if len(shape) == 2 and shape[0] == count else None
+        return rows if len(shape) == 2 and shape[0] == count else None
     if math.prod(shape) == count:
-        return torch.arange(count)
+        return rows
     if possible(shape, head) != POSITIONAL:
         return None
-    grid = torch.arange(math.prod(shape)).view(shape)
-    return (grid[:, -head[1] :] if alignment == "tail" else grid[:, : head[1]]).flatten()
+    unseen = shape[1] - head[1]
+    return rows + (rows // head[1] + (alignment == "tail")) * unseen

@@ -22,6 +22,7 @@ from torch import Tensor, nn
 
 from ..kinds import Layer, Linear
 from ..network import Network
+from ..products import times
 
 
 class Activation(NamedTuple):
@@ -118,10 +119,10 @@ class Crossing:
         entrance = records.entrance.to(own)
         if not self._inner:
             return self._through_norm(entrance, own)
-        hidden, branch = _through(self._last, own), torch.zeros_like(own)
+        hidden, branch = through(self._last, own), torch.zeros_like(own)
         for layer, slopes in zip(self._inner, records.slopes.chunk(len(self._inner), 1)):
             parts = slopes.unflatten(1, (-1, hidden.shape[1])) * hidden.unsqueeze(1)
-            branch += _through(layer, parts.flatten(1))
+            branch += through(layer, parts.flatten(1))
         if self.block.post_norm:
             return self._through_norm(entrance, stream + branch)
         return stream + self._through_norm(entrance, branch)
@@ -155,8 +156,9 @@ def inverse_deviations(norm: Any, x: Tensor, centred: bool) -> Tensor:
     return (squares + (eps or torch.finfo(x.dtype).eps)).rsqrt()
 
 
-def _through(layer: Layer, errors: Tensor) -> Tensor:
+def through(layer: Layer, errors: Tensor) -> Tensor:
+    """Return the errors at a linear layer's input, from those at its output."""
     assert isinstance(layer, Linear)
     matrix = layer.expanded()
     assert matrix is not None
-    return errors @ matrix.to(errors)
+    return times(errors, matrix)

@@ -1,65 +1,19 @@
 """What a pass records of one layer, and of the block that ends with it."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import chunks
 from ..calls import Call
 from ..hooks import Padding
 from ..kinds import Layer
 from . import alignment
 from .blocks import Crossing
 from .head import Misfit
-
-# Chosen: a block's records are worked out this many numbers at a time.
-_CHUNK = 1 << 17
-
-# Derived: multiples of the golden ratio spread evenly over [0, 1).
-_GOLDEN = (5**0.5 - 1) / 2
-
-
-class Reservoir:
-    """Keeps rows, numbered as they come, in bounded memory.
-
-    Beyond half of `limit` it keeps them in 16 bits, and beyond `limit` an even sample.
-
-    Reservoirs with the same `limit` and `phase` keep the same numbers.
-    """
-
-    def __init__(self, limit: int, phase: float) -> None:
-        self.seen, self._limit, self._phase = 0, limit, phase
-        self._parts: list[tuple[Tensor, Tensor]] = []
-
-    def add(self, rows: Tensor) -> None:
-        """Copy those of the rows that are to be kept."""
-        self._parts.append((torch.arange(self.seen, self.seen + len(rows)), rows))
-        self.seen += len(rows)
-        narrow = 2 * self.seen > self._limit and rows.element_size() > 2
-        ceiling = 1.0
-        if self.seen > self._limit:
-            ceiling = float(self._priorities(torch.arange(self.seen)).kthvalue(self._limit).values)
-        for at, (numbers, part) in enumerate(self._parts):
-            wanted = self._priorities(numbers) <= ceiling
-            if not wanted.all():
-                numbers, part = numbers[wanted], part[wanted.to(part.device)]
-            part = part.to(torch.bfloat16 if narrow else part.dtype, copy=part is rows)
-            self._parts[at] = numbers, part
-
-    def has(self, numbers: Tensor) -> Tensor:
-        """Return a mask that is True for each of these rows that was kept."""
-        return torch.isin(numbers, torch.cat([kept for kept, _ in self._parts]))
-
-    def take(self, numbers: Tensor) -> Tensor:
-        """Return these rows, which must have been kept. The reservoir is empty afterwards."""
-        (kept, parts), self._parts = zip(*self._parts), []
-        rows = parts[0] if len(parts) == 1 else torch.cat(parts)
-        return rows[torch.searchsorted(torch.cat(kept), numbers).to(rows.device)]
-
-    def _priorities(self, numbers: Tensor) -> Tensor:
-        return (numbers.double() * _GOLDEN + self._phase).frac()
+from .items import Items, Shape
 
 
 class Capture(NamedTuple):
@@ -68,6 +22,7 @@ class Capture(NamedTuple):
     layer: Layer
     alignment: str
     crossing: Crossing | None = None
+    vital: bool = False  # True if a step's first pass must record it, however large the batch
 
     @property
     def widths(self) -> dict[str, int]:
@@ -83,69 +38,108 @@ class Capture(NamedTuple):
         """The count of numbers that it keeps for each position."""
         return sum(self.widths.values())
 
+    @property
+    def pooled(self) -> bool:
+        """True if the head sees one vector for each row."""
+        return self.alignment in alignment.POOLED
+
+    def shares(self, x: Tensor, padding: Padding) -> Tensor | None:
+        """Return each token's weight in its row, if the head sees one vector for each row."""
+        if (pooling := alignment.POOLED.get(self.alignment)) is None:
+            return None
+        if x.ndim != 3:
+            raise Misfit(f"layer {self.layer.name!r} no longer has rows of tokens")
+        call = Call(self.layer, tuple(x.shape[:-1]), padding.mask, 0, 0.0, 0.0)
+        return call.shares(len(x), pooling, x.device)
+
+    def tokens(self, items: Items | None, call: int, x: Tensor, padding: Padding) -> Tensor | None:
+        """Return the one position of each item in a call's tensor, or with no `items`, of each row.
+
+        None stands for all positions. The alignment must not be a mean.
+        """
+        shape = tuple(x.shape[:-1])
+        rows = items.positions(call, self.alignment, shape).to(x.device) if items else None
+        if (shares := self.shares(x, padding)) is None:
+            return rows
+        places = shares.argmax(1) + x.shape[1] * torch.arange(len(x), device=x.device)
+        return places if rows is None else places[rows]
+
 
 class Recorder:
-    """One capture in one pass. Each field has a reservoir, and all of them keep the same positions.
+    """One capture in one pass.
 
-    Unless it is `whole`, a block keeps only its entrance, which is all that a probe reads there.
+    If the `items` are known, it keeps only theirs. If not, it keeps all positions until `take`.
+    Beyond `roomy` positions, a block's wide fields are kept in 16 bits. Unless it is `whole`, a
+    block keeps only its entrance, which is all that a probe reads there.
     """
 
     def __init__(
-        self, capture: Capture, whole: bool, padding: Padding, limit: int, phase: float
+        self, capture: Capture, whole: bool, padding: Padding, items: Items | None, roomy: int
     ) -> None:
-        self.capture, self._padding = capture, padding
-        self._pooling = alignment.POOLED.get(capture.alignment)
+        self.capture, self._padding, self._items, self._roomy = capture, padding, items, roomy
         fields = capture.widths if whole or not capture.crossing else ["entrance"]
-        self.fields = {field: Reservoir(limit, phase) for field in fields}
-        self._first = next(iter(self.fields.values()))
+        self._calls: dict[str, list[tuple[Shape, Tensor]]] = {field: [] for field in fields}
 
-    def shares(self, x: Tensor) -> Tensor | None:
-        """Return each token's weight in its row, if the head sees one vector for each row."""
-        if self._pooling is None:
-            return None
-        call = Call(self.capture.layer, tuple(x.shape[:-1]), self._padding.mask, 0, 0.0, 0.0)
-        return call.shares(len(x), self._pooling, x.device)
+    def held(self, field: str) -> int:
+        """Return the number of positions that a field holds."""
+        return sum(len(rows) for _, rows in self._calls.get(field, ()))
 
-    def keep_inputs(self, x: Tensor) -> None:
-        """Keep the layer's own inputs."""
-        if "inputs" in self.fields:
-            shares, dtype = self.shares(x), torch.promote_types(x.dtype, torch.float32)
-            rows = x if shares is None else self.capture.layer.sums(x, shares.to(dtype))
-            self.fields["inputs"].add(rows.reshape(-1, x.shape[-1]))
-
-    def keep(self, field: str, make: Callable[..., Tensor], parts: list[Tensor]) -> None:
-        """Keep what `make` computes from these tensors of the block, a few positions at a time."""
-        x = parts[0]
-        aligned = all(each.shape[:-1] == x.shape[:-1] for each in parts)
-        if field not in self.fields or not aligned or (self._pooling and x.ndim != 3):
-            return  # If it is wanted, `sources` finds it missing.
-        shares, dtype = self.shares(x), torch.promote_types(x.dtype, torch.float32)
-        parts = parts if self._pooling else [each.flatten(0, -2) for each in parts]
-        size = _CHUNK * len(parts[0]) // max(x.numel(), 1) + 1
-        split = zip(*(each.split(size) for each in parts))
-        chunks = (make(*(each.to(x.device, dtype) for each in chunk)) for chunk in split)
-        if shares is None:
-            for rows in chunks:
-                self.fields[field].add(rows)
+    def keep(self, field: str, make: Callable[..., Tensor] | None, parts: list[Tensor]) -> None:
+        """Keep what `make` computes from these tensors, position by position, or else the one."""
+        x, calls = parts[0], self._calls.get(field)
+        if calls is None or any(each.shape[:-1] != x.shape[:-1] for each in parts):
+            return  # If it is wanted, `take` finds it missing.
+        if self._items and len(calls) == len(self._items.heads):
+            return  # No loss follows this call.
+        parts, shape = [each.to(x.device) for each in parts], tuple(x.shape[:-1])
+        if self.capture.alignment == "mean":
+            rows = self._means(make, parts)
+            if self._items:
+                rows = rows[self._items.positions(len(calls), "mean", shape).to(x.device)]
         else:
-            weights = shares.unsqueeze(1).to(dtype).split(size)
-            self.fields[field].add(torch.cat([*map(torch.matmul, weights, chunks)]).squeeze(1))
+            at = self.capture.tokens(self._items, len(calls), x, self._padding)
+            parts = [each.reshape(-1, each.shape[-1]) for each in parts]
+            rows = self._each(field, make, parts if at is None else [each[at] for each in parts])
+        calls.append((shape, rows))
 
-    def has(self, numbers: Tensor) -> Tensor:
-        """Return a mask that is True for each of these positions that was kept."""
-        return self._first.has(numbers)
+    def take(self, items: Items) -> dict[str, Tensor]:
+        """Return each field with a row for each item. The recorder is empty afterwards."""
+        found, how = {}, self.capture.alignment
+        for field, calls in self._calls.items():
+            if len(calls) != len(items.heads):
+                name = self.capture.layer.name
+                raise Misfit(f"layer {name!r} or its block has another form than before")
+            parts = [
+                rows if self._items else rows[items.positions(call, how, shape).to(rows.device)]
+                for call, (shape, rows) in enumerate(calls)
+            ]
+            calls.clear()
+            found[field] = torch.cat(parts) if len(parts) > 1 else parts[0]
+        return found
 
-    def sources(self, calls: Sequence[tuple[int, ...]], heads: Sequence[tuple[int, ...]]) -> Tensor:
-        """Return the index in this layer of each row of the head's inputs."""
-        name, seen, found = self.capture.layer.name, self._first.seen, []
-        counts = [shape[0] if self._pooling else math.prod(shape) for shape in calls]
-        start = seen - sum(counts)
-        if start < 0 or any(each.seen != seen for each in self.fields.values()):
-            raise Misfit(f"layer {name!r} or its block has another form than before")
-        for shape, count, head in zip(calls, counts, heads):
-            own = alignment.sources(self.capture.alignment, shape, head)
-            found += [] if own is None else [own + start]
-            start += count
-        if not len(found) == len(calls) == len(heads):
-            raise Misfit(f"layer {name!r} no longer has the head's positions")
-        return torch.cat(found)
+    def _each(self, field: str, make: Callable[..., Tensor] | None, parts: list[Tensor]) -> Tensor:
+        x, width = parts[0], self.capture.widths[field]
+        wide = torch.promote_types(x.dtype, torch.float32)
+        dtype = wide if make else x.dtype
+        crowded = len(x) + self.held(field) > self._roomy
+        if crowded and self.capture.crossing and field != "entrance" and dtype.itemsize > 2:
+            dtype = torch.bfloat16
+        if make is None:
+            return x.to(dtype, copy=True)
+        rows, size = x.new_empty(len(x), width, dtype=dtype), chunks.length(len(x), width, x.device)
+        for made, *chunk in zip(*(each.split(size) for each in (rows, *parts))):
+            made.copy_(make(*(each.to(wide) for each in chunk)))
+        return rows
+
+    def _means(self, make: Callable[..., Tensor] | None, parts: list[Tensor]) -> Tensor:
+        x = parts[0]
+        wide, shares = (
+            torch.promote_types(x.dtype, torch.float32),
+            self.capture.shares(x, self._padding),
+        )
+        assert shares is not None
+        size, means = chunks.length(len(x), x[0].numel(), x.device), []
+        for weights, *chunk in zip(*(each.split(size) for each in (shares.to(wide), *parts))):
+            values = make(*(each.to(wide) for each in chunk)) if make else chunk[0].to(wide)
+            means.append(weights.unsqueeze(1) @ values)
+        return torch.cat(means).squeeze(1)

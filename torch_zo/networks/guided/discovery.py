@@ -12,20 +12,23 @@ layer of a plain MLP in turn.
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from ...core.perturb.space import Space
 from ...core.step import Step
 from ..kinds import Layer, Linear
 from ..picking import family
 from ..rows import RowProber
+from .attention import query_weights
+from .balance import ALONE, Balance
 from .jacobians import LEAST_FIT, fits
 from .outline import Entry, Outline, outline
 from .passes import Obstacle
 from .probes import Probes
-from .state import Guide, Jacobian
+from .queries import Finder
+from .recognition import has_matrix
+from .state import Attention, Guide, Jacobian
 from .tracing import HEAD
 
 # Chosen: the search behind one downstream layer ends after this many Jacobians, or failures.
-_MOST_JACOBIANS, _MOST_FAILURES = 12, 10
+_MOST_JACOBIANS, _MOST_FAILURES = 12, 16
 # Chosen: the most feed-forward blocks to cross. Each takes time, and memory for its slopes.
 _MOST_BLOCKS = 10
 
@@ -36,14 +39,14 @@ def discover(step: Step, probe: RowProber, layers: Mapping[str, Layer]) -> Guide
     if isinstance(found, Obstacle):
         return found
     probes = Probes(step, probe, layers, found)
-    return _Search(step.space, found, probes).guide() if probes.has_items else probes.obstacle
+    return _Search(step, probe, found, probes).guide() if probes.has_items else probes.obstacle
 
 
 class _Search:
     """One walk from the head toward the input. Layers that have parameters may be tuned."""
 
-    def __init__(self, space: Space, outline: Outline, probes: Probes) -> None:
-        self._space, self._outline, self._probes = space, outline, probes
+    def __init__(self, step: Step, probe: RowProber, outline: Outline, probes: Probes) -> None:
+        self._step, self._probe, self._outline, self._probes = step, probe, outline, probes
         self._jacobians = probes.jacobians
         self._entries = {entry.layer.name: entry for entry in outline.earlier}
         self._post_norm: dict[tuple[str, int], bool | None] = {}  # by family; None if no block
@@ -52,15 +55,69 @@ class _Search:
         has_stream = self._search()
         if self._probes.obstacle:
             return self._probes.obstacle
+        attentions = self._attentions() if has_stream else {}
         for name in list(self._jacobians):
             self._add_feeder(name)
         tuned = [name for name in self._jacobians if self._entries[name].layer.params]
-        head = self._outline.head
-        own = [head.name] if head is not None and head.params else []
-        if not tuned + own:
+        needed = leading_to(self._jacobians, [*tuned, *(a.output for a in attentions.values())])
+        head, shape = self._outline.head, self._outline.head_shape
+        own = head.name if head is not None and head.params else None
+        guide = Guide(shape, own, needed, (), has_stream, {}, {}, attentions)
+        names = (*([] if own is None else [own]), *tuned, *guide.query_layers)
+        if not names:
             return Obstacle("no trainable linear layer reaches the head channel by channel")
-        needed, shape = leading_to(self._jacobians, tuned), self._outline.head_shape
-        return Guide(shape, next(iter(own), None), needed, (*own, *tuned), has_stream, {}, {})
+        if attentions and tuned:
+            attentions = {name: self._with_start(name, each) for name, each in attentions.items()}
+        balance = (Balance() if tuned else ALONE) if attentions else None
+        return replace(
+            guide,
+            tuned=names,
+            attentions=attentions,
+            balance=balance,
+            provisional=has_stream and not self._outline.has_context,
+        )
+
+    def _with_start(self, name: str, attention: Attention) -> Attention:
+        width = self._entries[attention.output].layer.fan_in
+        start = query_weights(self._entries[name].layer, attention.parts, width)
+        return replace(attention, start=start.to(self._step.space.device))
+
+    def _attentions(self) -> dict[str, Attention]:
+        """Find the tunable queries before each layer that writes to the stream.
+
+        One block of each family is probed, and the others are taken to have its form.
+        """
+        found, forms = {}, dict[tuple[str, int], tuple[Entry, Attention] | None]()
+        for name, jacobian in self._jacobians.items():
+            entry = self._entries[name]
+            if not _may_end_attention(entry) or jacobian.alignment == "mean":
+                continue
+            if not (candidates := self._just_before(entry, jacobian.alignment)):
+                continue
+            if (kind := family(entry.layer)) not in forms:
+                finder = Finder(self._step, self._probe, entry.layer)
+                tried = ((each, finder.attention(each)) for each in candidates)
+                forms[kind] = next(((each, form) for each, form in tried if form), None)
+            for each in candidates:
+                if (known := forms[kind]) and family(each.layer) == family(known[0].layer):
+                    feeder = self._entries.get(each.feeder or "")
+                    tuned = feeder and feeder.layer.params and _is_dense(each.layer)
+                    found[each.layer.name] = replace(
+                        known[1], output=name, feeder=each.feeder if tuned else None
+                    )
+        return found
+
+    def _just_before(self, entry: Entry, alignment: str) -> list[Entry]:
+        """Return the tunable layers since the last write to the stream that could give queries."""
+        earlier, found = self._outline.earlier, list[Entry]()
+        for each in earlier[earlier.index(entry) + 1 :]:
+            if isinstance(each.layer, Linear) and (
+                each.block or each.layer.name in self._jacobians
+            ):
+                break
+            wide = each.layer.width >= entry.layer.fan_in and alignment in each.alignments
+            found += [each] if wide and each.layer.params and _is_dense(each.layer) else []
+        return found[::-1]
 
     def _search(self) -> bool:
         """Measure every Jacobian that fits well enough.
@@ -94,12 +151,14 @@ class _Search:
         neighbour, failures, found, crossed = None, 0, 0, 0
         while entries and found < _MOST_JACOBIANS and failures < _MOST_FAILURES:
             entry, *entries = entries
+            earlier = self._outline.earlier[self._outline.earlier.index(entry) + 1 :]
             name, is_linear = entry.layer.name, isinstance(entry.layer, Linear)
             if entry.block and is_linear and crossed == _MOST_BLOCKS:
                 break
             # Unless the blocks are post-norm, only the last norm lies on the stream.
             on_stream = is_linear or neighbour is None or any(self._post_norm.values())
-            leads_on = entry.block and any(each.layer.params for each in entries)
+            passable = entry.block or _may_end_attention(entry)
+            leads_on = passable and any(each.layer.params for each in earlier)
             if not (on_stream and (entry.layer.params or leads_on or name == self._probes.main)):
                 continue
             if (jacobian := self._jacobian(entry, downstream, neighbour, entries)) is None:
@@ -144,7 +203,7 @@ class _Search:
         entry, jacobian = self._entries[name], self._jacobians[name]
         feeder = self._entries.get(entry.feeder or "")
         if feeder and feeder.layer.name not in self._jacobians and _is_dense(entry.layer):
-            gains = self._space.zeros(feeder.layer.width) + 1
+            gains = self._step.space.zeros(feeder.layer.width) + 1
             self._jacobians[feeder.layer.name] = Jacobian(
                 name, jacobian.alignment, "identity", gains, 1.0, 0.0
             )
@@ -154,6 +213,11 @@ def _before_block(entry: Entry, earlier: list[Entry]) -> list[Entry]:
     """Return the earlier entries that are not part of the block that ends with `entry`."""
     inside = {entry.block.norm, *entry.block.inner} if entry.block else set()
     return [each for each in earlier if each.layer.name not in inside]
+
+
+def _may_end_attention(entry: Entry) -> bool:
+    """True for a linear layer with a known matrix that is no adapter, and ends no block."""
+    return entry.block is None and entry.feeder is None and has_matrix(entry.layer)
 
 
 def _is_dense(layer: Layer) -> bool:

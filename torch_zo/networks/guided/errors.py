@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..cross_entropy import CHUNK, Scored
+from .. import chunks
+from ..cross_entropy import Scored
+from ..products import times
 from .head import Curve, Multiplication
 
 # Guard: the least log-probability. Lower ones give subnormal products, which are slow on many CPUs.
@@ -31,19 +33,21 @@ def head_errors(
     losses = scored.unweighted[at]
     normalizers = (losses + logits[(*at, labels)]).unsqueeze(1)
     # A sure answer's probability rounds to 1, but its loss still holds the difference.
-    own_errors = losses.neg().expm1()
+    own_errors, labels = losses.neg().expm1().unsqueeze(1), labels.unsqueeze(1)
     count, width = len(labels), head.weight.shape[1]
     inputs = logits.new_zeros(count, width, dtype=dtype)
     squares, blocks = inputs.new_zeros(count), [inputs.new_zeros(count, 0)]
-    size = max(CHUNK // max(count, width), 1)
+    size = chunks.length(head.outputs, max(count, width), logits.device)
     for start in range(0, head.outputs, size):
         classes = slice(start, start + size)
         block = logits[..., classes][at].to(dtype)
         slopes, errors = curve.slopes(block), block.sub_(normalizers).clamp_(min=_LEAST_LOG).exp_()
-        inside = ((labels >= start) & (labels < start + size)).nonzero()[:, 0]
-        errors[inside, labels[inside] - start] = own_errors[inside]
+        places = (labels - start).clamp_(0, errors.shape[1] - 1)
+        errors.scatter_(
+            1, places, own_errors.where(places == labels - start, errors.gather(1, places))
+        )
         squares += errors.square().sum(1)
-        inputs.addmm_(errors.mul_(slopes), head.rows(classes).to(inputs))
+        inputs += times(errors.mul_(slopes), head.rows(classes))
         if outputs:
             blocks.append(errors)
     return HeadErrors(inputs, torch.cat(blocks, 1), squares.sqrt())

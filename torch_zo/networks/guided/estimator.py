@@ -2,6 +2,8 @@
 
 import math
 
+from torch import nn
+
 from ... import checks
 from ...core.step import Step
 from ...core.trend import has_stalled
@@ -12,9 +14,10 @@ from ..products import ProductSpace
 from ..rows import RowProber
 from ..update import Update
 from .discovery import discover
+from .measuring import capacity, captures_of
 from .passes import OTHER_LOSS, Obstacle
 from .state import Guide, GuidedState
-from .step import advance, captures_of
+from .step import advance
 
 # Chosen: the updates after which the loss is first tested for a stall. Each sees a single batch.
 _FIRST_TEST = 64
@@ -39,6 +42,7 @@ class Guided:
         self._order, self._network = list(found.tunable), network
         self._linear = {e.name: e.within(allowed) for e in every if isinstance(e, Linear)}
         self._norms = {e.name: e.within(set()) for e in every if type(e) is Norm}
+        self._beside: tuple[tuple[str, ...], list[nn.Module]] = (), []
 
     def update(
         self, step: Step, probe: RowProber, state: GuidedState, natural: bool
@@ -76,7 +80,7 @@ class Guided:
 
     def capacity(self, guide: Guide) -> int:
         """Return the most positions that a step can learn from, on each rank."""
-        return captures_of(self._watched(), guide, self._network)[1]
+        return capacity(captures_of(self._watched(), guide, False), self._network)
 
     def _attempt(
         self, step: Step, probe: RowProber, guide: Guide | None, natural: bool
@@ -84,13 +88,22 @@ class Guided:
         """Use the guide. If there is none, or it is stale, discover one first."""
         layers = self._watched()
         if guide is not None:
-            result = advance(step, probe, layers, guide, natural)
+            result = advance(step, probe, layers, guide, self._skippable(guide), natural)
             if result is OTHER_LOSS or not isinstance(result, Obstacle):
                 return result
         found = discover(step, probe, layers)
         if isinstance(found, Guide):
-            return advance(step, probe, layers, found, natural)
+            return advance(step, probe, layers, found, self._skippable(found), natural)
         return found or (None, [])
+
+    def _skippable(self, guide: Guide) -> list[nn.Module]:
+        """Return the largest modules that hold none of the layers that this guide watches."""
+        names = (*guide.jacobians, *guide.tuned)
+        if names != self._beside[0]:
+            layers = self._linear | self._norms
+            watched = [layers[name] for name in names if name in layers]
+            self._beside = names, Network(self._network.model, watched).beside
+        return self._beside[1]
 
     def _watched(self) -> dict[str, Layer]:
         return {name: _unfrozen(layer) for name, layer in self._linear.items()} | self._norms

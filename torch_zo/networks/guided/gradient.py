@@ -85,9 +85,13 @@ def plain(errors: Tensor, features: Tensor, sizes: Tensor) -> tuple[Direction, f
     return Direction(left, features), traces
 
 
-def longest_rate(step: Direction, features: Tensor, output_size: float, linear: bool) -> float:
-    """Return the rate at which the step changes the layer's outputs as much as it may."""
+def longest_move(output_size: float, bent: bool) -> float:
+    """Return how far a step may change outputs of this size, which an activation may follow."""
+    return output_size * (_LONGEST_BENT_MOVE if bent else _LONGEST_MOVE)
+
+
+def longest_rate(step: Direction, features: Tensor, most: float) -> float:
+    """Return the rate at which the step changes the layer's outputs by `most`, in the mean."""
     features = thinned(features, _CHECKED_ITEMS)
     move = float((features @ step.right.T @ step.left).square().mean()) ** 0.5
-    most = _LONGEST_MOVE if linear else _LONGEST_BENT_MOVE
-    return most * output_size / move if move else torch.inf
+    return most / move if move else torch.inf

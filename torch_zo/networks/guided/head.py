@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .. import chunks
 from ..kinds.linear import is_dense
 
 _MATMULS = {torch.matmul, torch.mm, Tensor.matmul, Tensor.mm, Tensor.__matmul__}
@@ -92,7 +93,7 @@ class Multiplications(TorchFunctionMode):
             self._note(args[0], args[1].T, None, result)
         elif func is torch.addmm and len(args) == 3 and args[0].ndim == 1:
             self._note(args[1], args[2].T, args[0], result)
-        elif func is Tensor.__getitem__ and self.kept:
+        elif func is Tensor.__getitem__ and self.kept and args[0].is_floating_point():
             self._note_classes(args[0], args[1], result)
         return result
 
@@ -156,7 +157,8 @@ def match(
 
 
 def _nearest(rows: Tensor, others: Tensor) -> Tensor:
-    return torch.cat([torch.cdist(part, others).argmin(1) for part in rows.split(_COMPARED)])
+    parts = rows.split(chunks.length(len(rows), len(others), rows.device))
+    return torch.cat([torch.cdist(part, others).argmin(1) for part in parts])
 
 
 def _fingerprints(rows: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...directions import noise
-from ..kinds import Layer, Linear
-from .blocks import Crossing, Records
+from ..kinds import Layer
+from .blocks import Crossing, Records, through
 from .captures import Capture
 from .state import Jacobian
 from .tracing import HEAD, Trace
@@ -39,11 +39,9 @@ class Response(NamedTuple):
 
     @classmethod
     def of(cls, clean: Trace, probed: Trace, downstream: str, size: float) -> "Response":
-        """Compare a clean pass with a probed one, on the items that both kept."""
-        first, second = torch.isin(clean.items, probed.items), torch.isin(probed.items, clean.items)
-        signs = probed.signs[second.to(probed.signs.device)]
-        before = clean.input_of(downstream)[first.to(signs.device)].to(signs)
-        after = probed.input_of(downstream)[second.to(signs.device)].to(signs)
+        """Compare a clean pass with one that probed a single layer."""
+        (signs,) = probed.signs.values()
+        before, after = (each.input_of(downstream).to(signs) for each in (clean, probed))
         return cls(signs, (after - before) / size, before)
 
     def relative_change(self, size: float) -> float:
@@ -124,13 +122,11 @@ def carried(
     at_inputs, found = {HEAD: errors}, dict[str, Tensor]()
 
     def at_input_of(downstream: str) -> Tensor:
-        layer, _, crossing = captures[downstream]
+        layer, crossing = captures[downstream].layer, captures[downstream].crossing
         if crossing:
             stream = at_inputs[jacobians[downstream].downstream]
             return crossing.pull(trace.blocks[downstream], found[downstream], stream)
-        matrix = layer.matrix() if isinstance(layer, Linear) else None
-        assert matrix is not None
-        return found[downstream] @ matrix.to(errors)
+        return through(layer, found[downstream])
 
     for name, jacobian in jacobians.items():
         if jacobian.downstream not in at_inputs:

@@ -40,6 +40,7 @@ class Outline(NamedTuple):
     head_shape: tuple[int, ...]
     head: Linear | None  # the head, if it is one of the layers and the logits are all its outputs
     earlier: list[Entry]
+    has_context: bool  # see `Pass`
 
 
 def outline(probe: RowProber, layers: Sequence[Layer]) -> Outline | Obstacle:
@@ -67,7 +68,9 @@ def outline(probe: RowProber, layers: Sequence[Layer]) -> Outline | Obstacle:
         feeder, block = outlining.feeders.get(layer.name), blocks.get(layer.name)
         if allowed and layer is not outlining.head and (block or isinstance(layer, Linear)):
             earlier.append(Entry(layer, allowed, size, feeder, block))
-    return Outline(outlining.head_shape, outlining.head if outlining.whole else None, earlier)
+    head = outlining.head if outlining.whole else None
+    has_context = any(probe.total([float(outlining.has_context)]))
+    return Outline(outlining.head_shape, head, earlier, has_context)
 
 
 def _agreed(probe: RowProber, names: list[str], blocks: dict[str, Block]) -> dict[str, Block]:
@@ -85,6 +88,7 @@ class _Outlining(Pass):
         self.head_shape: tuple[int, ...] = ()
         self.whole = False
         self.alignments = {layer.name: set(_ALIGNMENTS) for layer in layers}
+        self.shapes: dict[str, tuple[int, ...]] = {}  # of the latest call in this micro-batch
         self.order: dict[str, int] = {}
         self.sizes: dict[str, float] = {}
         self.feeders: dict[str, str] = {}
@@ -99,7 +103,8 @@ class _Outlining(Pass):
         if x.shape != (*y.shape[:-1], layer.fan_in):
             self.alignments[layer.name].clear()
         self.order.setdefault(layer.name, len(self.order))
-        self.sizes[layer.name] = (
+        self.shapes[layer.name] = tuple(y.shape[:-1])
+        self.sizes[layer.name] = float(
             typical_size(x, y) if isinstance(layer, Linear) else typical_size(y, y)
         )
         if isinstance(layer, Linear):
@@ -107,20 +112,23 @@ class _Outlining(Pass):
 
     def recognize(self, layer: Layer, module: nn.Module, args: Any, kwargs: Any, y: Any) -> None:
         if isinstance(y, Tensor):
-            with self._own_work(y.device):
+            with self.own_work(y.device):
                 self.recognizer.note(layer, [*args, *kwargs.values()][0], y)
 
     def score(self, scored: Scored, products: list[Multiplication]) -> None:
         head = products[-1]
         self.head_shape, self.whole = tuple(head.weight.shape), head.classes is None
         for layer in self._layers:
-            shapes = self.shapes[layer.name]
-            if shapes and isinstance(layer, Linear) and _is_product_of(layer, head):
+            shape = self.shapes.get(layer.name)
+            if shape is not None and isinstance(layer, Linear) and _is_product_of(layer, head):
                 self.head = layer
             fitting = (
-                alignment.possible(shapes[-1], tuple(head.inputs.shape[:-1])) if shapes else ()
+                () if shape is None else alignment.possible(shape, tuple(head.inputs.shape[:-1]))
             )
             self.alignments[layer.name] &= set(fitting)
+
+    def end_batch(self) -> None:
+        self.shapes.clear()
 
 
 def _is_product_of(layer: Linear, head: Multiplication) -> bool:

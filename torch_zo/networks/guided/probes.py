@@ -11,13 +11,16 @@ from ...directions import noise
 from ..kinds import Layer
 from ..rows import RowProber
 from . import jacobians
+from .batch import Batch
 from .blocks import Crossing
 from .captures import Capture
 from .jacobians import LEAST_FIT, Response
 from .outline import Entry, Outline
 from .passes import Obstacle
+from .scoring import Limits
+from .shifts import Shift
 from .state import Jacobian
-from .tracing import HEAD, Shift, Trace, trace
+from .tracing import HEAD, Trace
 
 # Chosen: a probe should change the downstream input by a tenth, which outweighs the rounding of
 # 8-bit activations and is still nearly linear. If it misses by a factor of 3, it is repeated.
@@ -43,18 +46,19 @@ class Probes:
         self, step: Step, probe: RowProber, layers: Mapping[str, Layer], outline: Outline
     ) -> None:
         self._step, self._probe, self._layers = step, probe, layers
-        self._head_shape, self._samples = outline.head_shape, 0
+        self._samples = 0
         widest = max((self._capture(entry, "").features for entry in outline.earlier), default=1)
-        self._limit = probe.network.positions(2 * widest)
+        most = probe.network.positions(2 * widest)
+        self._batch = Batch(probe, outline.head_shape, Limits(0, most, False, most))
         self.jacobians: dict[str, Jacobian] = {}
         self.main = ""  # the linear layer that may become the next downstream layer
-        self.obstacle: Obstacle | None = None  # Once a pass has met one, no more are taken.
+        self.obstacle = self._batch.score([])  # Once a pass has met one, no more are taken.
         # Clean passes, by downstream layer and alignment. A probe leaves its own layer's input as
         # it was, so its pass counts as a clean one for that layer.
         self._clean: dict[tuple[str, str], Trace] = {}
-        if (clean := self._traced([], None)) is not None:
-            self._clean[HEAD, ""] = clean
-        self.has_items = clean is not None and bool(len(clean.items))
+        if self.obstacle is None:
+            self._clean[HEAD, ""] = self._batch.clean
+        self.has_items = self.obstacle is None and bool(len(self._batch.scores.weights))
 
     def accept(self, name: str, jacobian: Jacobian) -> None:
         """Keep a Jacobian.
@@ -99,15 +103,13 @@ class Probes:
         """
         name, block, alignment = entry.layer.name, entry.block, jacobian.alignment
         assert block is not None
-        captures = [Capture(before.layer, alignment), self._capture(entry, alignment)]
-        if (probed := self._probed(captures, jacobian.downstream, jacobian.size)) is None:
+        shifted, between = Capture(before.layer, alignment), [self._capture(entry, alignment)]
+        if (probed := self._probed(shifted, jacobian.downstream, jacobian.size, between)) is None:
             return None
         clean = self._clean[name, alignment]
         entering = Response.of(clean, probed, name, 1.0)
         leaving = Response.of(self._clean_of(jacobian.downstream), probed, jacobian.downstream, 1.0)
-        records = clean.blocks[name].at(
-            torch.isin(clean.items, probed.items).to(jacobian.gains.device)
-        )
+        records = clean.blocks[name]
         key, fits = self._probe.space.key(noise.ROTATION), []
         for post_norm in False, True:
             crossing = Crossing(replace(block, post_norm=post_norm), entry.layer, self._layers)
@@ -133,7 +135,7 @@ class Probes:
         return jacobians.best_jacobian(response, downstream, alignment, size)
 
     def _response(self, capture: Capture, downstream: str, size: float) -> Response | None:
-        if (probed := self._probed([capture], downstream, size)) is None:
+        if (probed := self._probed(capture, downstream, size, [])) is None:
             return None
         if capture.layer.name == self.main or capture.crossing:
             self._clean[capture.layer.name, capture.alignment] = probed
@@ -141,20 +143,16 @@ class Probes:
             self._clean_of(downstream), probed, downstream, self._step.sizes(size)[0]
         )
 
-    def _probed(self, captures: list[Capture], downstream: str, size: float) -> Trace | None:
-        """Take a pass that probes the first capture's layer."""
+    def _probed(
+        self, capture: Capture, downstream: str, size: float, entrances: list[Capture]
+    ) -> Trace | None:
+        """Take a pass that probes the capture's layer, and reads the inputs of later ones."""
         if downstream != HEAD:
-            captures = [
-                *captures,
-                jacobians.capture(self._layers, downstream, self.jacobians[downstream]),
-            ]
+            later = jacobians.capture(self._layers, downstream, self.jacobians[downstream])
+            entrances = [*entrances, later]
         self._samples += 1
-        return self._traced(
-            captures, Shift(captures[0].layer.name, self._step.sizes(size)[0], self._samples)
-        )
-
-    def _traced(self, captures: list[Capture], shift: Shift | None) -> Trace | None:
-        found = self.obstacle or trace(self._probe, self._head_shape, captures, self._limit, shift)
+        shift = Shift(capture, self._step.sizes(size)[0], self._samples)
+        found = self.obstacle or self._batch.trace([capture], shift, entrances, downstream == HEAD)
         if isinstance(found, Obstacle):
             self.obstacle = found
             return None

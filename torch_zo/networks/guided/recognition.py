@@ -55,7 +55,7 @@ class Recognizer:
         trials = ((_mismatch(last.inputs, made), inner) for inner, made in _products(calls, last))
         error, inner = min(trials, key=lambda trial: trial[0], default=(1.0, {}))
         members = [each for each in (last, *calls) if each is last or each.layer.name in inner]
-        if not error < _TOLERANCE or not all(_has_matrix(each.layer) for each in members):
+        if not error < _TOLERANCE or not all(has_matrix(each.layer) for each in members):
             return None
         for call in reversed(self._recent):
             norm = self.blocks.get(call.layer.name) if isinstance(call.layer, Norm) else None
@@ -126,7 +126,8 @@ def _mismatch(seen: Tensor, made: Tensor) -> float:
     return float(error.nan_to_num(torch.inf))
 
 
-def _has_matrix(layer: Layer) -> bool:
+def has_matrix(layer: Layer) -> bool:
+    """True if it is a linear layer whose weights can be read as floats."""
     matrix = layer.expanded() if isinstance(layer, Linear) else None
     return matrix is not None and matrix.shape == (layer.width, layer.fan_in)
 

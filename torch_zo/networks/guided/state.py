@@ -8,6 +8,7 @@ from ...core.curvature.lowrank import LowRank
 from ...core.state.records import later, omitted
 from ...core.trend import Trend
 from ..factors import Factor, matrix
+from .balance import Balance
 from .blocks import Block
 
 
@@ -29,6 +30,19 @@ class Jacobian:
 
 
 @dataclass(frozen=True, eq=False)
+class Attention:
+    """How one layer's outputs serve an attention as its queries."""
+
+    output: str  # the layer whose input is that attention's output, and which has a Jacobian
+    heads: int
+    parts: int  # The layer's outputs have this many equal parts, each of which begins with queries.
+    size: float  # the size of a probe
+    feeder: str | None  # the layer whose output is this layer's input, if that is tuned too
+    # The weights and biases of the queries before tuning, unless no trial will need them.
+    start: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Guide:
     """The path from the head to each tuned layer, and the statistics of the steps along it."""
 
@@ -39,6 +53,12 @@ class Guide:
     has_stream: bool  # True if several layers share a downstream layer
     inputs: dict[str, Factor]
     outputs: dict[str, Factor]
+    attentions: dict[str, Attention]  # by the layer that gives the queries
+    balance: Balance | None = later()  # None if there are no attentions
+    # True if later passes may skip the modules before the first watched layer; None if unknown.
+    skips: bool | None = omitted()
+    # True if it was found on rows too short to show attention, and must be sought again on longer.
+    provisional: bool = omitted(False)
     trend: Trend = Trend()  # the trend of the loss, with one entry for each update
     items: int = 0  # the number of items that those updates have learned from
     ceiling: float = 0.0  # the ceiling on the losses' weights; see ../clipping.py
@@ -49,6 +69,14 @@ class Guide:
     def updates(self) -> int:
         """The number of steps that have used this guide."""
         return self.trend.count
+
+    @property
+    def query_layers(self) -> dict[str, Attention]:
+        """The attention of each tuned layer that gives queries, or that feeds one which does."""
+        pairs = self.attentions.items()
+        return {
+            name: each for own, each in pairs for name in (own, each.feeder) if name is not None
+        }
 
     def factors(self) -> dict[str, tuple[LowRank, LowRank]]:
         """Return (G, A) for each tuned layer. G is the empirical Fisher matrix of its errors."""

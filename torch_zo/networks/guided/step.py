@@ -1,39 +1,36 @@
-"""One guided step: a clean pass, now and then a probe, and the update."""
+"""One guided step: the passes, and from what they measured, the update."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...core import rise
 from ...core.step import Step
 from .. import clipping, factors
 from ..kinds import Layer
-from ..network import Network
 from ..rows import RowProber
 from ..update import LayerUpdate, Update
-from . import gradient, jacobians
-from .captures import Capture
+from . import attention, gradient, jacobians
+from .gradient import Direction
+from .measuring import Measured, Measuring
 from .passes import Obstacle
 from .state import Guide
-from .tracing import HEAD, Shift, Trace, trace
 
-# Chosen: the number of updates between probes that measure one Jacobian again.
-_CHECK_GAP = 16
-# Chosen: fewer items than this say too little.
-_FEWEST_CHECKED = 4
-# Chosen: the weight of that measurement against the earlier ones.
-_CHECK_WEIGHT = 0.3
-# Chosen: a Jacobian is broken if it explains under this share of what it did.
-_BROKEN = 0.25
 # Chosen: updates that the mean weight and the mean residual average.
 _MEMORY = 30
+# Chosen: the queries get this share of the others' damping, since noise inflates their curvature.
+_QUERY_DAMPING = 0.2
 
 
 def advance(
-    step: Step, probe: RowProber, layers: Mapping[str, Layer], guide: Guide, natural: bool
+    step: Step,
+    probe: RowProber,
+    layers: Mapping[str, Layer],
+    guide: Guide,
+    skippable: Sequence[nn.Module],
+    natural: bool,
 ) -> tuple[Guide, Update] | Obstacle:
     """Return the guide after this step, and the update. An obstacle means that the guide is stale.
 
@@ -41,121 +38,106 @@ def advance(
     """
     if any(name not in layers or not layers[name].params for name in guide.tuned):
         return Obstacle("a tuned layer has been frozen")
-    captures, limit = captures_of(layers, guide, probe.network)
-    clean = trace(
-        probe, guide.head_shape, [*captures.values()], limit, output_errors=guide.head is not None
-    )
-    if isinstance(clean, Obstacle):
-        return clean
+    measuring = Measuring(step, probe, layers, guide, skippable)
+    measured, guide = measuring.measured(), measuring.guide
+    del measuring  # It holds the records, which the update has no use for.
+    if isinstance(measured, Obstacle):
+        return measured
     longest = max((jacobian.size for jacobian in guide.jacobians.values()), default=0.0)
     step.sizes(longest)  # This records `last_eps`.
-    if not clean.residuals.any():
-        return guide, []
-    if guide.updates and guide.updates % _CHECK_GAP == 0:
-        if isinstance(checked := _checked(step, probe, captures, limit, clean, guide), Obstacle):
-            return checked
-        guide = checked
-    return _proposed(step, layers, captures, clean, guide, natural)
-
-
-def captures_of(
-    layers: Mapping[str, Layer], guide: Guide, network: Network
-) -> tuple[dict[str, Capture], int]:
-    """Return what a pass must record, and the most positions that it may keep."""
-    captures = {
-        name: jacobians.capture(layers, name, jacobian)
-        for name, jacobian in guide.jacobians.items()
-    }
-    return captures, network.positions(sum(capture.features for capture in captures.values()))
-
-
-def _checked(
-    step: Step,
-    probe: RowProber,
-    captures: Mapping[str, Capture],
-    limit: int,
-    clean: Trace,
-    guide: Guide,
-) -> Guide | Obstacle:
-    """Return the guide with one Jacobian measured again. They take turns."""
-    names = [name for name, jacobian in guide.jacobians.items() if jacobian.size]
-    if not names:
-        return guide
-    name = names[(guide.updates // _CHECK_GAP - 1) % len(names)]
-    old = guide.jacobians[name]
-    size = step.sizes(old.size)[0]
-    needed = [capture for each, capture in captures.items() if each in (name, old.downstream)]
-    probed = trace(probe, guide.head_shape, needed, limit, Shift(name, size))
-    if isinstance(probed, Obstacle):
-        return probed
-    response = jacobians.Response.of(clean, probed, old.downstream, size)
-    if len(response.signs) < _FEWEST_CHECKED:
-        return guide
-    gains, fit = jacobians.regression(response, old.activation)
-    if fit < _BROKEN * old.fit:
-        return Obstacle(f"a probe shows that the Jacobian of {name!r} no longer holds")
-    fit = old.fit + _CHECK_WEIGHT * (fit - old.fit)
-    jacobian = replace(old, gains=old.gains.lerp(gains, _CHECK_WEIGHT), fit=fit)
-    return replace(guide, jacobians={**guide.jacobians, name: jacobian})
+    return (guide, []) if measured is None else _proposed(step, layers, measured, guide, natural)
 
 
 def _proposed(
-    step: Step,
-    layers: Mapping[str, Layer],
-    captures: Mapping[str, Capture],
-    clean: Trace,
-    guide: Guide,
-    natural: bool,
+    step: Step, layers: Mapping[str, Layer], measured: Measured, guide: Guide, natural: bool
 ) -> tuple[Guide, Update]:
-    count = len(clean.items)
-    guide, weights = _with_batch(guide, clean)
-    sizes = step.probe.sign * weights * clean.residuals / count
-    errors, fits = _unit_errors(guide, captures, clean)
-    clean.blocks.clear()
-    step_size = gradient.step_size(guide.items)
-    with_blocks = any(
-        jacobian.block and jacobian.block.inner for jacobian in guide.jacobians.values()
-    )
-    batches = gradient.batches(
-        guide.updates, (guide.items + count) / (guide.updates + 1), with_blocks
-    )
-    damping = step_size * count * guide.residual * batches
-    # Layers share the step size in proportion to their fits.
-    gain = step_size * count / clipping.scale(guide.weight, guide.ceiling) / sum(fits.values())
-    proposed: Update = []
-    for name in guide.tuned:
-        layer, own = layers[name], errors.pop(name)
-        inputs = clean.inputs.pop(HEAD if name == guide.head else name).to(own)
+    count, queries = len(measured.weights), guide.query_layers
+    guide, weights = _with_batch(guide, measured)
+    sizes = step.probe.sign * weights * measured.residuals / count
+    step_size, fits, proposed = gradient.step_size(guide.items), _fits(guide), Update()
+    damping = step_size * count * guide.residual * _batches(guide, count)
+    gain = step_size * count / clipping.scale(guide.weight, guide.ceiling)
+    for name, share in _shares(guide, fits).items():
+        if name not in measured.errors:
+            continue  # This step took no probe of the queries.
+        layer, errors = layers[name], measured.errors.pop(name)
+        inputs = measured.inputs.pop(name).to(errors)
         features, clips = clipping.tamed(layer.columns(inputs, inputs.new_ones(count, 1)))
         if natural:
             guide.inputs[name] = factors.learned(guide.inputs.get(name), features)
-            guide.outputs[name] = factors.learned(guide.outputs.get(name), clipping.tamed(own)[0])
+            guide.outputs[name] = factors.learned(
+                guide.outputs.get(name), clipping.tamed(errors)[0]
+            )
             g, a = factors.spectrum(guide.outputs[name]), factors.spectrum(guide.inputs[name])
             if not (traces := g.trace * a.trace):
                 continue
             g = gradient.with_unexplained(g, fits[name])
-            direction = gradient.natural(own, features, sizes * clips, g, a, damping)
+            own = damping * (_QUERY_DAMPING if name in queries else 1)
+            direction = gradient.natural(errors, features, sizes * clips, g, a, own)
         else:
-            direction, traces = gradient.plain(own, features, sizes * clips)
+            direction, traces = gradient.plain(errors, features, sizes * clips)
             if not traces:
                 continue
-        rate = gain * fits[name] / traces
-        longest = math.inf
-        if name != guide.head:
-            size, linear = clean.output_sizes[name], guide.jacobians[name].activation == "identity"
-            longest = gradient.longest_rate(direction, features, size, linear)
-        proposed.append(LayerUpdate(layer, *direction, rate, longest))
+        longest = _longest_rate(guide, measured, name, direction, features)
+        left, right = direction
+        if name in guide.attentions:
+            left = attention.among_outputs(left, guide.attentions[name].parts, layer)
+        proposed.append(LayerUpdate(layer, left, right, gain * share / traces, longest))
     trend = guide.trend.after(step.probe.loss)
     if step.comparable:
         rise.warn_of_relapse(trend, step.run)
-    return replace(guide, trend=trend, items=guide.items + count), proposed
+    after = guide.balance and guide.balance.after_step()
+    return replace(guide, trend=trend, items=guide.items + count, balance=after), proposed
 
 
-def _with_batch(guide: Guide, clean: Trace) -> tuple[Guide, Tensor]:
+def _fits(guide: Guide) -> dict[str, float]:
+    """Return, for each tuned layer, the product of the fits from it to the head."""
+    fits, queries = jacobians.fits(guide.jacobians), guide.query_layers
+    reached = (queries[name].output if name in queries else name for name in guide.tuned)
+    return {name: 1.0 if name == guide.head else fits[at] for name, at in zip(guide.tuned, reached)}
+
+
+def _shares(guide: Guide, fits: dict[str, float]) -> dict[str, float]:
+    """Return each layer's part of the step size.
+
+    The queries share theirs in proportion to their fits, and so do the other layers.
+    """
+    queries, own = guide.query_layers, guide.balance
+    rates = (own.other_rate, own.query_rate) if own else (1.0, 0.0)
+    totals = [
+        sum(fit for name, fit in fits.items() if (name in queries) == part) for part in (0, 1)
+    ]
+    return {
+        name: fit * rates[name in queries] / totals[name in queries] for name, fit in fits.items()
+    }
+
+
+def _batches(guide: Guide, count: int) -> float:
+    with_blocks = any(each.block and each.block.inner for each in guide.jacobians.values())
+    return gradient.batches(guide.updates, (guide.items + count) / (guide.updates + 1), with_blocks)
+
+
+def _longest_rate(
+    guide: Guide, measured: Measured, name: str, direction: Direction, features: Tensor
+) -> float:
+    """Return the rate at which the step changes the layer's outputs as much as it may.
+
+    Queries may move as far as a probe, since that is as far as their errors are known to hold.
+    """
+    if name == guide.head:
+        return math.inf
+    if name in guide.attentions:
+        return gradient.longest_rate(direction, features, guide.attentions[name].size)
+    bent = name in guide.jacobians and guide.jacobians[name].activation != "identity"
+    most = gradient.longest_move(measured.output_sizes[name], bent)
+    return gradient.longest_rate(direction, features, most)
+
+
+def _with_batch(guide: Guide, measured: Measured) -> tuple[Guide, Tensor]:
     """Return a copy of the guide with this batch's means, and the batch's clipped weights."""
-    clips, ceiling = clipping.under_ceiling(clean.weights.abs(), guide.ceiling)
-    weights, share = clean.weights * clips, 1 / min(guide.updates + 1, _MEMORY)
-    weight, residual = float(weights.abs().mean()), float(clean.residuals.square().mean())
+    clips, ceiling = clipping.under_ceiling(measured.weights.abs(), guide.ceiling)
+    weights, share = measured.weights * clips, 1 / min(guide.updates + 1, _MEMORY)
+    weight, residual = float(weights.abs().mean()), float(measured.residuals.square().mean())
     guide = replace(
         guide,
         inputs=dict(guide.inputs),
@@ -165,19 +147,3 @@ def _with_batch(guide: Guide, clean: Trace) -> tuple[Guide, Tensor]:
         residual=guide.residual + share * (residual - guide.residual),
     )
     return guide, weights
-
-
-def _unit_errors(
-    guide: Guide, captures: Mapping[str, Capture], clean: Trace
-) -> tuple[dict[str, Tensor], dict[str, float]]:
-    """Return each tuned layer's errors, and its fit.
-
-    They are those of residuals of length 1, so that G depends neither on the losses' weights nor on
-    how sure the model is.
-    """
-    lengths = clean.residuals.unsqueeze(1).clamp(min=torch.finfo(clean.residuals.dtype).tiny ** 0.5)
-    errors = jacobians.carried(guide.jacobians, captures, clean, clean.input_errors / lengths)
-    fits = jacobians.fits(guide.jacobians)
-    if guide.head is not None:
-        errors[guide.head], fits[guide.head] = clean.output_errors / lengths, 1.0
-    return errors, {name: fits[name] for name in guide.tuned}

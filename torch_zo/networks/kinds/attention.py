@@ -29,10 +29,13 @@ class _InputProjection(nn.Module):
             return getattr(attention, f"{'qkv'[index]}_proj_weight")
         return attention.in_proj_weight.chunk(3)[index]
 
-    def forward(self, x: Tensor) -> Tensor:
+    @property
+    def bias(self) -> Tensor | None:
         attention, index = self._of
-        bias = None if attention.in_proj_bias is None else attention.in_proj_bias.chunk(3)[index]
-        return nn.functional.linear(x, self.weight, bias)
+        return None if attention.in_proj_bias is None else attention.in_proj_bias.chunk(3)[index]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.linear(x, self.weight, self.bias)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -15,9 +15,9 @@ from .. import clipping
 from ..calls import Call, Pooling, typical_size
 from ..hooks import Padding
 from ..rows import RowProber
+from ..shortcut import Shortcut
 from .items import Items, by_rows, can_be_tokens, is_reduced, places
 from .misuse import OutsideUses, watch_generate
-from .shortcut import Shortcut
 
 
 class LayerProber(RowProber):
@@ -145,19 +145,10 @@ class LayerProber(RowProber):
         """True if skipping modules leaves every loss as it was. One query, if any are skipped."""
         if not any(self.total([float(bool(self._shortcut))])):
             return False
-        self.skipping, centre, losses = True, self.centre_loss, list(self.losses)
+        self.skipping = True
         try:
-            return not self.changes({}).any()
-        except Exception:
-            # If it fails again, later modules may need a side effect. If not, it was the closure's.
-            measuring, self.centre_loss = self.measuring, centre
-            try:
-                self.changes({})
-            except Exception:
-                self.measuring, self.centre_loss, self.losses = False, centre, losses
-                return False
-            self.measuring, self.centre_loss = measuring, None
-            raise
+            changes = self.unless_it_keeps_failing(lambda: self.changes({}))
+            return changes is not None and not changes.any()
         finally:
             self.skipping = False
 
@@ -203,7 +194,7 @@ class LayerProber(RowProber):
         key = noise.fold(noise.fold(self.space.key(noise.SELECTION), index), len(calls))
         key = noise.fold(key, self.rank)
         with without_autocast(x.device):
-            size, resolution = typical_size(x, y), torch.finfo(y.dtype).eps
+            size, resolution = float(typical_size(x, y)), torch.finfo(y.dtype).eps
             call = Call(layer, shape, self._padding.mask, key, size, resolution)
             calls.append(call)
             if poolings is None:

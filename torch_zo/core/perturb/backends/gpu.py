@@ -23,6 +23,7 @@ FLOATS = {
 }
 # A fused multiply-add would round differently from the other backends.
 OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
+# Each of the 128 threads takes one run of elements.
 BLOCK = 4096
 # HIP takes a grid of fewer than 2³² threads, and a block there has 256.
 _MOST_BLOCKS = 1 << 22

@@ -7,8 +7,9 @@ If there is none, it stays at the origin, and the host sees from the count that 
 A block is a tile of (RUN, threads): each thread holds a run of consecutive elements. So one hash
 gives all its signs, one word holds all its bits of the log, and threads share only their counts.
 
-All that changes between passes comes in one array of 64-bit numbers, so a dtype compiles once:
-a header, the keys of the terms to add, and a row for each tensor followed by its terms' sizes.
+A dtype compiles in four forms, logged or not and with tables or not, so that each needs fewer
+registers. All else that changes between passes comes in one array of 64-bit numbers: a header, the
+keys of the terms to add, and a row for each tensor followed by its terms' sizes.
 """
 
 import triton

@@ -59,6 +59,7 @@ def _agrees(backend: Backend, device: torch.device, dtype: torch.dtype) -> bool:
         Shift([key], [[size], [size]], source)
         for key, size, source in ((1, 1e-3, None), (1, -1e-3, None), (-2, 1e-3, table))
     )
+    # These take the GPU kernel through all its forms, so that none compiles during a step.
     for work in (
         Pass(None, first, True),
         Pass(first, second, True),

@@ -1,0 +1,199 @@
+"""Probes of attention's queries, and the balance between those and the other layers."""
+
+import peft
+import pytest
+import torch
+import transformers as hf
+from torch import nn
+
+import torch_zo as zo
+from tests.contract.test_guarantees import failing_at
+from tests.helpers import run, same_bits, same_state, seeds, shared_of, snapshot, through_disk
+from tests.networks.guided.test_networks import nf4
+from torch_zo.networks.guided.balance import Balance
+
+pytestmark = pytest.mark.filterwarnings(
+    "error::RuntimeWarning", "ignore::UserWarning", "ignore:LayerHARP leaves"
+)
+WORDS, HEADS = 24, 4
+SIZES = {"hidden_size": 32, "intermediate_size": 48, "num_attention_heads": HEADS}
+SIZES |= {"num_hidden_layers": 1, "vocab_size": WORDS, "initializer_range": 0.1, "pad_token_id": 0}
+GROUPED = SIZES | {"num_key_value_heads": 2}
+
+
+def causal(config, **options):
+    return lambda: hf.AutoModelForCausalLM.from_config(config(**options))
+
+
+def t5():
+    sizes = {"d_model": 32, "d_ff": 48, "d_kv": 8, "num_layers": 1, "num_heads": HEADS}
+    return hf.T5ForConditionalGeneration(hf.T5Config(vocab_size=WORDS, **sizes))
+
+
+def default_adapters():
+    model = causal(hf.LlamaConfig, **GROUPED | {"hidden_size": 64, "num_hidden_layers": 2})()
+    for name, old in [*model.model.layers.named_modules()]:
+        if isinstance(old, nn.Linear):
+            new = nf4(old.in_features, old.out_features)
+            new.load_state_dict(old.state_dict())
+            model.model.layers.set_submodule(name, new.to("cpu"))
+    return peft.get_peft_model(model, peft.LoraConfig(init_lora_weights=False))
+
+
+# Each model, the end of the name of its last layer of queries, and that layer's parts.
+MODELS = {
+    "rotary and grouped": (causal(hf.LlamaConfig, **GROUPED), "q_proj", 1),
+    "fused": (causal(hf.GPT2Config, **SIZES), "c_attn", 1),
+    "fused and grouped": (causal(hf.Phi3Config, **GROUPED), "qkv_proj", 1),
+    "interleaved": (causal(hf.GPTNeoXConfig, **SIZES), "query_key_value", HEADS),
+    "normed": (causal(hf.Qwen3Config, **GROUPED, head_dim=16), "q_proj", 1),
+    "experts": (
+        causal(hf.MixtralConfig, **GROUPED | {"num_hidden_layers": 2}),
+        "1.self_attn.q_proj",
+        1,
+    ),
+    "cross": (t5, "EncDecAttention.q", 1),
+    "first token": (lambda: hf.BertForSequenceClassification(hf.BertConfig(**SIZES)), "query", 1),
+    "4-bit": (default_adapters, "1.self_attn.q_proj.lora_B.default", 1),
+}
+
+
+def closure_of(model, length=7):
+    tokens = torch.randint(1, WORDS, (8, length + 1))
+    if isinstance(model, hf.BertForSequenceClassification):
+        return lambda: zo.cross_entropy(model(tokens).logits, tokens[:, 1] % 2)
+    inputs, labels = {"input_ids": tokens[:, :-1]}, tokens[:, 1:].clone()
+    if model.config.is_encoder_decoder:
+        inputs = {"input_ids": tokens, "decoder_input_ids": tokens[:, :-1]}
+    labels[:, : length // 2] = -100
+    return lambda: zo.cross_entropy(model(**inputs).logits, labels)
+
+
+def attentions_of(opt):
+    return shared_of(opt)["guided"]["guide"]["attentions"]
+
+
+@pytest.mark.parametrize("form", MODELS)
+def test_probes_find_the_queries_and_average_to_their_gradient(form, undamped, monkeypatch):
+    monkeypatch.setattr(Balance, "probes", 60)
+    make, ending, parts = MODELS[form]
+    model = make().eval()
+    closure = closure_of(model)
+    (name,) = [name for name, _ in model.named_modules() if name.endswith(ending)]
+    weight = model.get_submodule(name).weight
+    (wanted,), before = torch.autograd.grad(closure().sum(), weight), weight.detach().clone()
+    opt = zo.LayerHARP(model, 1.0)
+    opt.step(closure)
+    assert (attentions_of(opt)[name]["heads"], attentions_of(opt)[name]["parts"]) == (HEADS, parts)
+    step = before - weight.detach()
+    queries = step != 0
+    assert queries.sum() == pytest.approx(
+        weight.shape[1] * 32
+        if "fused and" in form
+        else weight.numel() / (3 if form in ("fused", "interleaved") else 1),
+        rel=0.02,
+    )
+    assert torch.cosine_similarity(step[queries], wanted[queries], 0) > 0.8
+
+
+class Pointer(nn.Module):
+    """Values hold the tokens, and keys their places. Only the queries can choose what to copy.
+
+    Attention does not see the last token, which reaches the head directly.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.q, self.o, self.last = nn.Linear(8, 16), nn.Linear(16, 16), nn.Linear(8, 16)
+        self.register_buffer("words", torch.linalg.qr(torch.randn(16, 8)).Q.T)
+        self.register_buffer("keys", torch.randn(5, 16))
+        self.o.weight.data.copy_(torch.eye(16))
+
+    def forward(self, tokens):
+        x = nn.functional.one_hot(tokens, 8).float()
+        values, keys = self.words[tokens[:, :-1]], self.keys.expand(len(x), -1, -1)
+        heads = (each.unflatten(2, (2, 8)).transpose(1, 2) for each in (self.q(x), keys, values))
+        attended = nn.functional.scaled_dot_product_attention(*heads).transpose(1, 2).flatten(2)
+        return 4 * (self.o(attended) + self.last(x)) @ self.words.T
+
+
+def pointing(model, copies=True):
+    tokens = torch.randint(8, (16, 6))
+    labels = tokens[:, 2] if copies else torch.randint(2, (16,)) + tokens[:, -1] // 2 * 2
+    return lambda: zo.cross_entropy(model(tokens)[:, -1], labels)
+
+
+@seeds(3)
+def test_a_task_that_copies_gets_the_probes_and_is_learned(seed):
+    torch.manual_seed(seed)
+    model = Pointer()
+    opt = zo.LayerHARP(model)
+    for _ in range(60):
+        opt.step(pointing(model))
+    assert shared_of(opt)["guided"]["guide"]["balance"]["share"] == 1
+    assert (
+        torch.cat([pointing(model)() for _ in range(8)]).mean() < 0.2
+    )  # Counting tokens gives 1.2.
+
+
+@seeds(3)
+def test_a_task_that_needs_no_attention_pays_little_for_it(seed):
+    torch.manual_seed(seed)
+    model = Pointer()
+    opt = zo.LayerHARP(model)
+    for _ in range(60):
+        opt.step(pointing(model, False))
+    asked = opt.queries
+    for _ in range(60):
+        opt.step(pointing(model, False))
+    assert "q" in opt.layers and opt.queries - asked < 1.6 * 60
+
+
+def test_a_run_with_probes_and_trials_fails_without_trace_and_resumes():
+    models = [Pointer() for _ in range(2)]
+    opt, closure, params = zo.LayerHARP(models[0]), pointing(models[0]), [*models[0].parameters()]
+    run(opt, closure, 5)
+    models[1].load_state_dict(models[0].state_dict())
+    twin = zo.LayerHARP(models[1])
+    twin.load_state_dict(through_disk(opt.state_dict()))
+    for step in range(6):
+        closures = [(torch.manual_seed(step), pointing(model))[1] for model in models]
+        before, state, asked = snapshot(params), opt.state_dict(), twin.queries
+        twin.step(closures[1])
+        for call in range(twin.queries - asked):
+            with pytest.raises(KeyError):
+                opt.step(failing_at(call, closures[0], KeyError()))
+            assert same_bits(params, before) and same_state(opt.state_dict(), state)
+        opt.step(closures[0])
+    assert same_bits(params, [*models[1].parameters()])
+    assert shared_of(opt)["guided"]["guide"]["balance"]["loss"] > 0
+
+
+def test_a_probe_skips_the_first_blocks_and_stops_at_the_last_attention():
+    model = causal(hf.LlamaConfig, **GROUPED | {"num_hidden_layers": 4})().eval()
+    blocks, calls = model.model.layers, []
+    opt, closure = zo.LayerHARP(model, layers=[blocks[2], blocks[3].self_attn]), closure_of(model)
+    run(opt, closure, 2)
+    for name in "0.mlp", "1.mlp", "2.mlp", "3.mlp":
+        blocks.get_submodule(name).register_forward_hook(lambda *_, name=name: calls.append(name))
+    asked = opt.queries
+    opt.step(closure)
+    assert opt.queries == asked + 2 and calls == ["0.mlp", "1.mlp", "2.mlp", "3.mlp", "2.mlp"]
+
+
+def test_random_numbers_after_the_last_attention_do_not_repeat(monkeypatch):
+    monkeypatch.setattr(Balance, "probes", 1)
+    model, drawn = Pointer(), []
+    opt, losses = zo.LayerHARP(model), pointing(model)
+    run(opt, losses, 1)
+    run(opt, lambda: (losses(), drawn.append(float(torch.rand(()))))[0], 3)
+    assert len(drawn) == len(set(drawn)) == 3
+
+
+def test_attention_is_found_after_a_first_batch_of_single_tokens():
+    model = MODELS["fused"][0]().eval()
+    opt = zo.LayerHARP(model)
+    opt.step(closure_of(model, 1))
+    assert not attentions_of(opt)
+    opt.step(closure_of(model))
+    assert list(attentions_of(opt)) == ["transformer.h.0.attn.c_attn"]
