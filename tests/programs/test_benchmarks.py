@@ -12,6 +12,7 @@ from benchmarks import (
     attack,
     circuit,
     contenders,
+    copying,
     learning,
     learning_figure,
     problems,
@@ -19,6 +20,7 @@ from benchmarks import (
     queries,
     residuals,
     rounds,
+    step_costs,
     tracing,
 )
 from benchmarks.oracle import Oracle
@@ -115,3 +117,22 @@ def test_rounds_and_residuals_are_counted_outside_the_solver():
     assert reached == len(sizes) < 20 and max(sizes) == 4
     run = residuals.measure(problem, "least_squares", 0.0, 0)
     assert run["first"] == 3 and residuals.counts([run, run | {"lowest": 1}]) == [1, 1, 1]
+
+
+@pytest.mark.parametrize("task", copying.ROWS)
+def test_held_out_answers_are_in_their_prompts_and_have_new_names(task):
+    training, held_out = (copying.examples(task, each) for each in (False, True))
+    seen = {word for _, answer in training for word in re.findall(r"\w+", answer)}
+    for prompt, answer in held_out:
+        new = set(re.findall(r"[A-Z]\w+", answer)) - seen
+        assert new and new <= set(re.findall(r"\w+", prompt))
+
+
+@pytest.mark.slow
+def test_step_costs_count_each_methods_passes(capsys):
+    flags = "--size 1M --length 16 --answer 4 --steps 2 --methods guided lora zosgd mezo reward"
+    step_costs.main(flags.split())
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[2:]]
+    passes = {row[1].strip(): float(row[5]) for row in rows if len(row) > 5}
+    assert passes["inference"] == 1 < passes["guided"] < passes["zosgd"] == passes["mezo"] == 2
+    assert passes["lora"] > 1 and passes["reward"] > 1

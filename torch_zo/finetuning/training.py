@@ -21,6 +21,8 @@ _SECONDS_BETWEEN_SAVES = 60
 # The training loss that is shown averages this many steps.
 _SMOOTHING = 20
 Weights = dict[str, Tensor]
+# With no budget given, a run takes this many epochs, within these numbers of forwards.
+_EPOCHS, _FEWEST_FORWARDS, _MOST_FORWARDS = 3, 150, 1000
 
 
 class Training:
@@ -54,14 +56,14 @@ class Training:
         """The forward passes made so far, by earlier runs too."""
         return self._spent + self._opt.queries
 
-    def run(self, forwards: int, patience: int | None, save: Callable[[], None]) -> bool:
-        """Train until `forwards` are spent, or until the run stalls.
+    def run(self, budget: int | None, patience: int | None, save: Callable[[], None]) -> bool:
+        """Train until the `budget` of forwards is spent, or until the run stalls.
 
         Returns True if it has stalled.
 
         It calls `save` at once, now and then, and however it ends.
         """
-        saved_at = -math.inf
+        saved_at, forwards = -math.inf, self._budget(budget)
         with tqdm(total=forwards, initial=min(self.forwards, forwards), unit="forward") as bar:
             try:
                 while True:
@@ -74,6 +76,7 @@ class Training:
                     if self.forwards >= forwards or self.progress.has_stalled(self._gap, patience):
                         return self.forwards < forwards
                     _undisturbed(self._take_step)
+                    bar.total = forwards = self._budget(budget)
             finally:
                 _undisturbed(lambda _: save())
 
@@ -118,6 +121,12 @@ class Training:
     def _step(self) -> int:
         """The optimizer's own count, which changes together with the weights."""
         return self._opt.steps + self._opt.skipped
+
+    def _budget(self, given: int | None) -> int:
+        """A step takes one forward or more, so the default grows until the epochs are done."""
+        left = _EPOCHS * len(self._examples) // self._size - self._step
+        usual = min(max(self.forwards + left, _FEWEST_FORWARDS), _MOST_FORWARDS)
+        return usual if given is None else given
 
     def _take_step(self, must_stop: Callable[[], bool]) -> None:
         batch = batch_at(self._examples, self._step, self._size, self._seed, self._task.stratified)

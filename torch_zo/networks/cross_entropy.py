@@ -31,8 +31,8 @@ _listener: ContextVar[Callable[[Scored], None] | None] = ContextVar("listener", 
 def cross_entropy(logits: Tensor, labels: Tensor, weights: Tensor | float | None = None) -> Tensor:
     """Return a loss for each row or token, shaped like `labels`, in at least float32.
 
-    A `LayerHARP` closure that returns it, or several joined in order, gets guided steps: one
-    forward pass an update. Anywhere else it is an ordinary loss, and can be backpropagated.
+    A `LayerHARP` closure that returns it, or several joined in order, gets guided steps, which
+    need few passes. Anywhere else it is an ordinary loss, and can be backpropagated.
 
     Args:
         logits: Scores, with the classes on the last axis.

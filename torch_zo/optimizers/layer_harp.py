@@ -24,8 +24,8 @@ class LayerHARP(ZerothOrderOptimizer):
     each row, or a matrix of one for each token, and decides how the output error δ is found:
 
     - "guided", if it returns `torch_zo.cross_entropy`. The error at the logits has a closed form,
-      and a map that probes measure carries it to the layers. That is biased, and takes one forward
-      pass a step.
+      and a map that probes measure carries it to the layers. That is biased. A step takes one
+      forward pass, and up to two probes of attention's queries where those pay.
     - "node_perturbation" otherwise. A probe adds a different vector to each row's outputs, so one
       pass gives a slope of δ for every row. That takes 3 to 30 passes a step.
 

@@ -19,8 +19,6 @@ from . import checkpoint, data, migration, outputs
 from .checkpoint import Checkpoint, Unusable
 from .data import Data
 
-# Without --forwards, a run takes this many epochs, within these numbers of forwards.
-_EPOCHS, _FEWEST_FORWARDS, _MOST_FORWARDS = 3, 150, 1000
 _SETUP = "model", "lora", "optimizer", "batch_size", "seed", "max_length"
 
 
@@ -179,9 +177,7 @@ def _train(
         record.weights, record.optimizer, record.progress = training.state()
         record.save(path)
 
-    epochs = _EPOCHS * len(examples.train) // args.batch_size
-    usual = min(max(epochs, _FEWEST_FORWARDS), _MOST_FORWARDS)
-    if training.run(usual if args.forwards is None else args.forwards, args.patience, save):
+    if training.run(args.forwards, args.patience, save):
         print(
             f"stopped after {training.forwards:,} forwards, since the held-out loss no longer "
             "falls; a larger --patience goes on"
