@@ -195,6 +195,20 @@ def guided_steps_join_the_ranks_items(rank, group):
         torch.testing.assert_close([*net.parameters()], [*alone.parameters()], atol=1e-4, rtol=0)
 
 
+def queries_are_probed_on_each_rank(rank, group):
+    torch.manual_seed(rank)
+    block = nn.TransformerEncoderLayer(16, 2, 16, 0.0, batch_first=True, norm_first=True)
+    net, x = nn.Sequential(block, nn.Linear(16, 3)), torch.randn(4, 5 + rank, 16)
+    opt, labels = zo.LayerHARP(net, process_group=group), x[..., :3].argmax(2)
+    first = zo.cross_entropy(net(x), labels).mean()
+    for step in range(18):
+        counted = labels.where(torch.tensor(step % 3 != rank + 1), -100)  # A rank may have none.
+        opt.step(lambda y=counted: zo.cross_entropy(net(x), y))
+    assert "0.self_attn.q_proj" in opt.layers
+    assert zo.cross_entropy(net(x), labels).mean() < 0.6 * first
+    assert_replicated(net.parameters())
+
+
 def layers_exchange_factors(rank, group):
     sizes = [4, 6]  # The ranks' batches differ in size.
     net = network(40, seed=rank)
@@ -343,6 +357,7 @@ CHECKS = [
     fsdp_resumes_from_a_distributed_checkpoint,
     layers_exchange_factors,
     guided_steps_join_the_ranks_items,
+    queries_are_probed_on_each_rank,
     generators_of_devices_are_compared,
     a_group_for_gpus_waits_for_the_model,
     frameworks_join_the_group,

@@ -43,7 +43,8 @@ class Shortcut:
     ) -> None:
         self._modules, self._capacity, self._devices = modules, capacity, devices
         self._calls: dict[nn.Module, list[_Call]] = defaultdict(list)
-        self._open, self._chain = True, _Chain(type(None), lambda: None, [])
+        self._open, self._expecting = True, False
+        self._chain = _Chain(type(None), lambda: None, [])
 
     def __bool__(self) -> bool:
         return any(any(calls) for calls in self._calls.values())
@@ -55,11 +56,11 @@ class Shortcut:
 
     def close(self) -> None:
         """Stop keeping outputs. A probed layer has run, so whatever follows may change."""
-        self._open = False
+        self._open = self._expecting = False
 
-    def open(self) -> None:
-        """Keep outputs again, for another micro-batch."""
-        self._open = True
+    def expect_another(self) -> None:
+        """Keep outputs again once the first module runs again, as for another micro-batch."""
+        self._expecting = True
 
     def replay(self, stack: ExitStack) -> None:
         """Stand in for the modules until `stack` closes."""
@@ -68,6 +69,8 @@ class Shortcut:
                 replace_method(stack, module, "forward", _standing_in(module.forward, iter(calls)))
 
     def _keep(self, module: nn.Module, args: Any, output: Any) -> None:
+        if self._expecting and module is next(iter(self._calls), None) and self._calls[module][0]:
+            self._open, self._expecting = True, False
         parts = _parts(output) if self._open else []
         if not parts or any(type(part) is not Tensor for part in parts):
             self._calls[module].append(None)

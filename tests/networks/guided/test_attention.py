@@ -172,13 +172,19 @@ def test_a_run_with_probes_and_trials_fails_without_trace_and_resumes():
 def test_a_probe_skips_the_first_blocks_and_stops_at_the_last_attention():
     model = causal(hf.LlamaConfig, **GROUPED | {"num_hidden_layers": 4})().eval()
     blocks, calls = model.model.layers, []
-    opt, closure = zo.LayerHARP(model, layers=[blocks[2], blocks[3].self_attn]), closure_of(model)
+    opt = zo.LayerHARP(model, layers=[blocks[2], blocks[3].self_attn])
+    parts = closure_of(model), closure_of(model)
+
+    def closure():
+        return torch.cat([part() for part in parts])
+
     run(opt, closure, 2)
     for name in "0.mlp", "1.mlp", "2.mlp", "3.mlp":
         blocks.get_submodule(name).register_forward_hook(lambda *_, name=name: calls.append(name))
     asked = opt.queries
     opt.step(closure)
-    assert opt.queries == asked + 2 and calls == ["0.mlp", "1.mlp", "2.mlp", "3.mlp", "2.mlp"]
+    clean, probe = 2 * ["0.mlp", "1.mlp", "2.mlp", "3.mlp"], ["2.mlp", "3.mlp", "2.mlp"]
+    assert opt.queries == asked + 2 and calls == clean + probe
 
 
 def test_random_numbers_after_the_last_attention_do_not_repeat(monkeypatch):

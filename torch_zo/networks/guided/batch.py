@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ...core.probing.prober import NonFiniteLoss
 from ...core.probing.randomness import Bookmark
+from ..kinds import Layer
 from ..rows import RowProber
 from ..shortcut import Shortcut
 from .captures import Capture, Recorder
@@ -34,7 +35,7 @@ class Scores(NamedTuple):
 class Batch:
     """Takes a step's passes: `score` first, and then any number of `trace`.
 
-    Of the `skippable` modules, those that run before every captured layer run only in the first.
+    Of the `skippable` modules, those that run before any change run only in the first.
     """
 
     scores: Scores
@@ -53,12 +54,16 @@ class Batch:
         self.probe, self._head_shape, self._limits = probe, head_shape, limits
         self._shortcut = Shortcut(skippable, math.inf, probe.space.accelerators)
 
-    def score(self, captures: Sequence[Capture], output_errors: bool = False) -> Obstacle | None:
-        """Take the clean pass."""
+    def score(
+        self, captures: Sequence[Capture], output_errors: bool = False, others: Sequence[Layer] = ()
+    ) -> Obstacle | None:
+        """Take the clean pass. Later passes may change the captured layers, and the `others`."""
         probe, roomy = self.probe, self._limits.roomy
         scoring = Scoring(probe, self._head_shape, self._limits, self._shortcut, output_errors)
         with ExitStack() as stack:
             self._shortcut.record(stack)
+            for layer in others:
+                scoring.watch(stack, layer, lambda x, y: self._shortcut.close())
             scoring.record(
                 stack, [Recorder(c, True, scoring.padding, None, roomy) for c in captures]
             )

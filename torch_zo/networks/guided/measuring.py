@@ -89,7 +89,8 @@ class Measuring:
     def measured(self) -> Measured | Obstacle | None:
         """Take the passes. Returns None if the batch has nothing to teach."""
         batch, guide = self._batch, self.guide
-        if obstacle := batch.score([*self._captures.values()], guide.head is not None):
+        queries = [self._layers[name] for name in guide.attentions]
+        if obstacle := batch.score([*self._captures.values()], guide.head is not None, queries):
             return obstacle
         if guide.provisional and batch.has_context:
             return Obstacle("the rows are longer than when the layers were found")
@@ -161,9 +162,8 @@ class Measuring:
     def _try_first_queries(self) -> Obstacle | None:
         """If a trial is due, set the queries' share by what they gain on this batch."""
         balance, attentions = self.guide.balance, self.guide.attentions
-        if not (balance and balance.wants_trial) or any(
-            a.start is None for a in attentions.values()
-        ):
+        has_starts = all(each.start is not None for each in attentions.values())
+        if not (balance and balance.wants_trial and has_starts):
             return None
         found = self._batch.trial(attention.FirstQueries(attentions, self._layers))
         if isinstance(found, Obstacle):

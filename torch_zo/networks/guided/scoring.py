@@ -72,6 +72,7 @@ class Scoring(Recording):
         self.complete = False
 
     def score(self, scored: Scored, products: list[Multiplication]) -> None:
+        self._shortcut.expect_another()
         if not scored.labels.ndim:
             raise Misfit("the logits have no rows")
         head, at = products[-1], ((scored.labels != IGNORED) & (scored.weights != 0)).nonzero()
@@ -87,7 +88,6 @@ class Scoring(Recording):
         self._scores[HEAD, "inputs"].append(inputs[rows])
 
     def end_batch(self) -> None:
-        self._shortcut.open()
         if self.misfit:
             return
         scores = {key: torch.cat(self._scores.pop(key)) for key in list(self._scores)}
