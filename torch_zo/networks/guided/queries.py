@@ -86,8 +86,8 @@ class Finder:
         seen = self._glimpse(layer, shift)
         squares = (seen - self._clean).square().flatten(0, -2).nan_to_num(0, 0, 0)
         clean = self._clean.square().flatten(0, -2)
-        parts = squares[self._moved], squares[~self._moved], clean[self._moved]
-        sums = self._probe.gather_rows(torch.cat([each.sum(0) for each in parts]).unsqueeze(0))
+        terms = squares[self._moved], squares[~self._moved], clean[self._moved]
+        sums = self._probe.gather_rows(torch.cat([each.sum(0) for each in terms]).unsqueeze(0))
         own, others, scale = sums.sum(0).cpu().split(len(shifts))
         if not others.sum() < _LEAK * own.sum():
             return None
