@@ -121,7 +121,7 @@ class NetworkEngine(Engine[LayerOptions, NetworkState]):
         return self._probing.factors(state.probing) if guide is None else guide.factors()
 
     def capacity(self, state: NetworkState) -> int | None:
-        """Return the positions that a guided step can learn from on a rank, if that is known."""
+        """Return the positions that a guided step records in little memory, if that is known."""
         guide = _guide_in_use(state)
         return None if guide is None else self._guided.capacity(guide)
 

@@ -114,7 +114,7 @@ class Recorder:
                 for call, (shape, rows) in enumerate(calls)
             ]
             calls.clear()
-            found[field] = torch.cat(parts) if len(parts) > 1 else parts[0]
+            found[field] = chunks.joined(parts)
         return found
 
     def _each(self, field: str, make: Callable[..., Tensor] | None, parts: list[Tensor]) -> Tensor:

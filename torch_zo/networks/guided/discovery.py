@@ -101,7 +101,7 @@ class _Search:
             for each in candidates:
                 if (known := forms[kind]) and family(each.layer) == family(known[0].layer):
                     feeder = self._entries.get(each.feeder or "")
-                    tuned = feeder and feeder.layer.params and _is_dense(each.layer)
+                    tuned = feeder and feeder.layer.params
                     found[each.layer.name] = replace(
                         known[1], output=name, feeder=each.feeder if tuned else None
                     )

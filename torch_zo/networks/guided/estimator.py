@@ -79,7 +79,7 @@ class Guided:
         return [self._linear[name] for name in self._order if name in guide.tuned]
 
     def capacity(self, guide: Guide) -> int:
-        """Return the most positions that a step can learn from, on each rank."""
+        """Return the positions whose records take little memory, on each rank."""
         return capacity(captures_of(self._watched(), guide, False), self._network)
 
     def _attempt(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...directions import noise
+from ..chunks import joined
 from ..cross_entropy import IGNORED, Scored
 from ..rows import RowProber
 from ..shortcut import Shortcut
@@ -80,7 +81,7 @@ class Scoring(Recording):
         if not scored.losses.isfinite().all():
             at = at[:0]
         parts = [each.inputs.reshape(-1, head.weight.shape[1]).to(at.device) for each in products]
-        inputs, where = torch.cat(parts) if len(parts) > 1 else parts[0], at.unbind(1)
+        inputs, where = joined(parts), at.unbind(1)
         rows, curve = match(head, inputs, scored.logits, where)
         found = head_errors(scored, where, head, curve, self._outputs)._asdict()
         for key, values in (found | {"weights": scored.weights[where], "numbers": rows}).items():
@@ -103,7 +104,7 @@ class Scoring(Recording):
             self._thin()
 
     def finish(self) -> None:
-        self.table = {key: _joined(self._parts.pop(key)) for key in list(self._parts)}
+        self.table = {key: joined(self._parts.pop(key)) for key in list(self._parts)}
 
     def items(self) -> Items:
         """Return the items, once the pass has ended."""
@@ -115,8 +116,4 @@ class Scoring(Recording):
         priorities = (torch.cat(self._parts[_NUMBERS]).cpu().double() * _GOLDEN + phase).frac()
         kept = priorities.topk(self._most, largest=False).indices.sort().values
         for key, parts in self._parts.items():
-            self._parts[key] = [_joined(parts)[kept.to(parts[0].device)]]
-
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    return torch.cat(parts) if len(parts) > 1 else parts[0]
+            self._parts[key] = [joined(parts)[kept.to(parts[0].device)]]
