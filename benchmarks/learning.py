@@ -7,7 +7,7 @@ Prints a line of JSON for each run, which `benchmarks.learning_figure` draws. Se
 evaluation. The methods:
 
     guided      LayerHARP, on a closure that returns torch_zo.cross_entropy
-    probing     LayerHARP, on torch's cross_entropy
+    probing     LayerHARP, on the same loss in a form that it does not recognize
     adam:RATE   Adam on all trainable weights, charged three forwards a step
     same:RATE   Adam on the layers that guided steps tune, charged one forward a step
     linear:C    logistic regression on the frozen features of as many batches, with this C
@@ -57,8 +57,8 @@ class Learner:
         if self.name == "guided":
             return zo.cross_entropy(logits, labels)
         reduction = "none" if self.name == "probing" else "mean"
-        flat = logits.flatten(0, -2).float(), labels.flatten()
-        losses = torch.nn.functional.cross_entropy(*flat, reduction=reduction)
+        flat = logits.flatten(0, -2).float().log_softmax(1), labels.flatten()
+        losses = torch.nn.functional.nll_loss(*flat, reduction=reduction)
         return losses.view_as(labels) if losses.ndim else losses
 
     def step(self, batch: Batch, budget: float) -> None:

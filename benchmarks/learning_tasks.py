@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from transformers import AutoTokenizer
+from transformers import AutoModelForImageClassification, AutoTokenizer
 
 from torch_zo.attacks import mnist
 from torch_zo.finetuning.classification import Classification
@@ -142,22 +142,39 @@ def digits_task(args: argparse.Namespace, seed: int) -> Task:
 
 
 def new_head_task(args: argparse.Namespace, seed: int) -> Task:
-    """A timm classifier with a new head, on scikit-learn's digits, in batches of 16."""
+    """An image classifier with a new head, on scikit-learn's digits, in batches of 16.
+
+    The model is timm's, or that of transformers if its name has a slash.
+    """
     import timm
     from sklearn.datasets import load_digits
 
     digits = load_digits()
     order = torch.randperm(len(digits.target), generator=torch.Generator().manual_seed(0))
     small, labels = torch.tensor(digits.images).float()[order], torch.tensor(digits.target)[order]
-    images = nn.functional.interpolate(small.unsqueeze(1) / 16, size=64, mode="bilinear")
+    images = nn.functional.interpolate(
+        small.unsqueeze(1) / 16, size=56 if "/" in args.model else 64, mode="bilinear"
+    )
     images = (images.expand(-1, 3, -1, -1) - 0.45) / 0.225
-    model: Any = timm.create_model(args.model, pretrained=True, num_classes=10).eval()
+    if "/" in args.model:
+        model: Any = AutoModelForImageClassification.from_pretrained(args.model, num_labels=10)
+        logits, head = (lambda x: model(x).logits), model.classifier
+    else:
+        model = logits = timm.create_model(args.model, pretrained=True, num_classes=10)
+        head = model.get_classifier()
+
+    def features(x: Tensor) -> Tensor:
+        seen = []
+        with head.register_forward_pre_hook(lambda _, args: seen.append(args[0].flatten(1))):
+            logits(x)
+        return seen[0]
+
     return Task(
-        model,
-        model,
+        model.eval(),
+        logits,
         partial(_drawn, images[:1000], labels[:1000], args.rows or 16, seed),
         [*zip(images[1000:1400].split(50), labels[1000:1400].split(50))],
-        lambda x: model.forward_head(model.forward_features(x), pre_logits=True),
+        features,
     )
 
 

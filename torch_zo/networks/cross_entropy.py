@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.overrides import TorchFunctionMode
 
 from . import chunks
 
@@ -71,9 +72,32 @@ def listening(listener: Callable[[Scored], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
+class TorchLosses(TorchFunctionMode):
+    """Tells `listener` of each call of torch's cross-entropy that `cross_entropy` could make."""
+
+    def __init__(self, listener: Callable[[Scored], None]) -> None:
+        super().__init__()
+        self._listener = listener
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func is not functional.cross_entropy or not result.ndim or kwargs["label_smoothing"]:
+            return result
+        logits, labels = args
+        if not labels.is_floating_point():
+            logits, dtype = logits.movedim(1, -1), torch.promote_types(logits.dtype, torch.float32)
+            labels = labels.long().masked_fill(labels == kwargs["ignore_index"], IGNORED)
+            weights = 1.0 if kwargs["weight"] is None else kwargs["weight"][labels.clamp(min=0)]
+            weights = _checked_weights(weights, labels, dtype)
+            self._listener(
+                Scored(logits, labels, weights, _unweighted(logits, labels, dtype), result)
+            )
+        return result
+
+
 def _unweighted(logits: Tensor, labels: Tensor, dtype: torch.dtype) -> Tensor:
     def each(rows: Tensor, classes: Tensor) -> Tensor:
-        return functional.cross_entropy(rows.to(dtype), classes, reduction="none")
+        return functional.nll_loss(rows.to(dtype).log_softmax(1), classes, reduction="none")
 
     count = logits.shape[-1]
     # Over a vocabulary, a copy of all the logits would outweigh the activations.

@@ -11,10 +11,10 @@ from ..core.probing.ranks import Ranks
 from ..core.state.groups import check_loaded
 from ..core.state.records import draft
 from ..core.step import Step
-from .guided.estimator import Guided
+from .guided.estimator import Guided, is_guidable
 from .guided.passes import OTHER_LOSS
 from .guided.state import Guide, GuidedState
-from .kinds import Found, Layer, Linear, find_layers
+from .kinds import Found, Layer, find_layers
 from .kl_search import KLSearch, Policy
 from .network import Network
 from .options import LayerOptions
@@ -64,8 +64,9 @@ class NetworkEngine(Engine[LayerOptions, NetworkState]):
         """
         assert setup.model is not None
         spares: list[Tensor] = []
-        if setup.model.open and len(setup.groups) == 1 and not setup.groups[0]["bounds"]:
-            linear = [each for each in self.found.tunable.values() if isinstance(each, Linear)]
+        self._open = setup.model.open and len(setup.groups) == 1 and not setup.groups[0]["bounds"]
+        if self._open:
+            linear = [each for each in self.found.tunable.values() if is_guidable(each)]
             spares = [p for layer in linear if layer.width <= WIDEST for p in layer.params]
         return ProductSpace(setup.params, setup.owners, spares)
 
@@ -96,16 +97,23 @@ class NetworkEngine(Engine[LayerOptions, NetworkState]):
         probe, guided, probing = step.probe, self._guided, self._probing
         assert isinstance(probe, LayerProber)
         trying = state.active == guided.name and not guided.gives_up(step, state.guided)
+        probe.hears_torch = state.guided.torch_loss if trying else self._is_untuned_start(step)
         if not trying:
             probing.observe(probe, state.probing)
             if trying := probe.returns_cross_entropy() and step.run.steps >= state.guided.next_try:
                 probe.forget()
         if trying:
             if (update := guided.update(step, probe, state.guided, natural)) is not None:
-                return guided.name, "the closure returns torch_zo.cross_entropy", update
+                return guided.name, "the closure returns a cross-entropy", update
             probing.observe(probe, state.probing)
         reason = state.guided.obstacle if probe.returns_cross_entropy() else OTHER_LOSS.reason
+        probe.stop_hearing_torch()
         return probing.name, reason, probing.update(step, probe, state.probing)
+
+    def _is_untuned_start(self, step: Step) -> bool:
+        """True in a first step, if the user has made no choice that could be meant for probing."""
+        gains = step.groups[0]["auto_lr"] and step.auto_eps
+        return self._open and gains and not (step.run.steps or self.options.samples)
 
     def can_go_stale(self, state: NetworkState) -> bool:
         return False

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..core.probing.buffers import update_buffers_once
 from ..core.probing.closures import as_row_losses
 from ..core.probing.prober import NonFiniteLoss, Prober
-from .cross_entropy import IGNORED, Scored, listening
+from .cross_entropy import IGNORED, Scored, TorchLosses, listening
 from .hooks import hide_norms, unfused
 from .network import Network
 
@@ -23,6 +23,8 @@ class RowProber(Prober):
 
     network: Network
     classes = 0  # the number of classes in the latest `cross_entropy`
+    # True if torch's own cross-entropy counts as ours. That ends as soon as ours is called.
+    hears_torch = False
     _scored = False  # True if the latest call returned what `cross_entropy` gave
     _weight = 0.0  # the sum of the sizes of that call's weights, over the labels that count
     _level: float | None = None
@@ -42,6 +44,11 @@ class RowProber(Prober):
             assert callable(self.closure)
             self.closure = update_buffers_once(nn.ModuleList(training), self.closure)
 
+    def stop_hearing_torch(self) -> None:
+        """Treat torch's cross-entropy as any other loss, in this step's `level` too."""
+        if self.hears_torch:
+            self.hears_torch, self._level = False, None
+
     def row_losses(
         self, stack: ExitStack, listener: Callable[[Scored], None] | None = None
     ) -> Tensor:
@@ -59,8 +66,18 @@ class RowProber(Prober):
             if listener is not None:
                 listener(scored)
 
+        def listen_to_ours(scored: Scored) -> None:
+            if self.hears_torch:
+                self.hears_torch, self._weight = False, 0.0
+                heard.clear()
+            listen(scored)
+
         stack.enter_context(unfused())
-        stack.enter_context(listening(listen))
+        stack.enter_context(listening(listen_to_ours))
+        if self.hears_torch:
+            stack.enter_context(
+                TorchLosses(lambda each: listen(each) if self.hears_torch else None)
+            )
         hide_norms(stack, self.network.doras)
         for layer in self.network.layers:
             layer.expose(stack)

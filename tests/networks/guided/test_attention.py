@@ -74,8 +74,7 @@ def attentions_of(opt):
 
 
 @pytest.mark.parametrize("form", MODELS)
-def test_probes_find_the_queries_and_average_to_their_gradient(form, undamped, monkeypatch):
-    monkeypatch.setattr(Balance, "probes", 60)
+def test_probes_find_the_queries_and_measure_their_gradient(form, undamped):
     make, ending, parts = MODELS[form]
     model = make().eval()
     closure = closure_of(model)
@@ -93,7 +92,7 @@ def test_probes_find_the_queries_and_average_to_their_gradient(form, undamped, m
         else weight.numel() / (3 if form in ("fused", "interleaved") else 1),
         rel=0.02,
     )
-    assert torch.cosine_similarity(step[queries], wanted[queries], 0) > 0.8
+    assert torch.cosine_similarity(step[queries], wanted[queries], 0) > 0.9
 
 
 class Pointer(nn.Module):
@@ -128,9 +127,12 @@ def test_a_task_that_copies_gets_the_probes_and_is_learned(seed):
     torch.manual_seed(seed)
     model = Pointer()
     opt = zo.LayerHARP(model)
-    for _ in range(60):
+    for _ in range(50):
         opt.step(pointing(model))
-    assert shared_of(opt)["guided"]["guide"]["balance"]["share"] == 1
+    asked = opt.queries
+    for _ in range(10):
+        opt.step(pointing(model))
+    assert opt.queries - asked >= 2 * 10
     assert (
         torch.cat([pointing(model)() for _ in range(8)]).mean() < 0.2
     )  # Counting tokens gives 1.2.
@@ -188,7 +190,7 @@ def test_a_probe_skips_the_first_blocks_and_stops_at_the_last_attention():
 
 
 def test_random_numbers_after_the_last_attention_do_not_repeat(monkeypatch):
-    monkeypatch.setattr(Balance, "probes", 1)
+    monkeypatch.setattr(Balance, "wants_probe", True)
     model, drawn = Pointer(), []
     opt, losses = zo.LayerHARP(model), pointing(model)
     run(opt, losses, 1)

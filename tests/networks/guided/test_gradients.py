@@ -91,6 +91,37 @@ def test_a_network_with_no_stream_is_followed_layer_by_layer(activation, undampe
     assert_follows_autograd(model, lambda: zo.cross_entropy(model(x), y))
 
 
+class Convolved(nn.Module):
+    """Two convolutions write to a stream, whose mean over the image the head reads."""
+
+    def __init__(self):
+        super().__init__()
+        self.near = nn.Conv2d(2, WIDTH, 3, 2, 1)
+        self.far = nn.Conv2d(2, WIDTH, 3, 2, 2, 2, bias=False, padding_mode="reflect")
+        self.norm, self.head = nn.BatchNorm2d(WIDTH, affine=False), nn.Linear(WIDTH, 4)
+        self.norm.running_var.uniform_(0.2, 5)
+
+    def forward(self, x):
+        return self.head((self.norm(self.near(x)) + self.far(x.sin())).mean((2, 3)))
+
+
+def test_convolutions_before_a_mean(undamped):
+    model, x = Convolved().double().eval(), torch.randn(16, 2, 5, 7, dtype=F64)
+    assert_follows_autograd(model, lambda: zo.cross_entropy(model(x), torch.arange(16) % 4))
+
+
+def test_a_head_that_joins_several_vectors(undamped):
+    stream, head, (x, y) = Stream(), nn.Linear(2 * WIDTH, 16).double(), batch()
+    norm = nn.LayerNorm(WIDTH).double().requires_grad_(False)
+    scales = torch.rand(WIDTH)
+
+    def closure():
+        first = norm(stream(x))[:, 0]
+        return zo.cross_entropy(head(torch.cat([first, first * scales], 1)), y[:, -1])
+
+    assert_follows_autograd(nn.ModuleList([stream, norm, head]), closure)
+
+
 def test_a_batch_beyond_the_memory_limit_is_sampled_evenly(undamped, monkeypatch):
     monkeypatch.setattr(network.Network, "positions", lambda self, features: 500)
     monkeypatch.setattr(measuring, "_ITEMS", 0)

@@ -87,6 +87,11 @@ def vit():
     return hf.ViTForImageClassification(hf.ViTConfig(**SIZES, image_size=8, patch_size=4))
 
 
+def dinov2():
+    config = hf.Dinov2Config(**SIZES, image_size=8, patch_size=4)
+    return hf.Dinov2ForImageClassification(config)
+
+
 def bert(kind):
     return kind(hf.BertConfig(**SIZES, initializer_range=0.06))
 
@@ -102,6 +107,7 @@ MODELS = {
     "bert": (lambda: bert(hf.BertForSequenceClassification), first_word, "layer.1.output.dense"),
     "bert's words": (lambda: bert(hf.BertForMaskedLM), counting, "layer.1.output.dense"),
     "vit": (vit, brightness, "classifier"),
+    "dinov2": (dinov2, brightness, "layer.1.mlp.fc2"),
     "4-bit": (lambda: adapted(nf4), counting, "layers.1.mlp.down_proj.lora_A.default"),
     "8-bit": (lambda: adapted(int8), counting, "layers.1.mlp.down_proj.lora_B.default"),
 }
@@ -128,6 +134,19 @@ def test_a_transformer_learns_from_few_passes_a_step(name, seed):
     assert crossed(opt)
     still = {n for n, p in model.named_parameters() if p.requires_grad and p.equal(before[n])}
     assert still == set(opt.left_alone)
+
+
+@seeds(3)
+def test_a_resnet_is_tuned_along_its_last_stream(seed):
+    torch.manual_seed(seed)
+    config = hf.ResNetConfig(embedding_size=16, hidden_sizes=[32], depths=[2], layer_type="basic")
+    model = hf.ResNetForImageClassification(config).eval()
+    opt, held_out = zo.LayerHARP(model), brightness(model)
+    first = held_out().mean()
+    for _ in range(20):
+        opt.step(brightness(model))
+    assert opt.algorithm == "guided" and held_out().mean() < 0.5 * first
+    assert "resnet.encoder.stages.0.layers.0.shortcut.convolution" in opt.layers
 
 
 def test_a_fresh_optimizer_resumes_with_layers_that_it_would_not_have_picked():

@@ -1,16 +1,15 @@
 """Measures the errors of attention's queries. It treats attention itself as a black box.
 
 A token's query changes only that token's output, and only in its own head. So a probe adds random
-signs u to the queries of every attention at once. At each one's output it reads the change Δa, and
-puts the clean value back, so that later layers see clean inputs. With δ the error at that output,
-each head of each item then has a slope of its own, and
+signs u to the queries of all tokens and heads at once, and reads the change Δa of attention's
+output. With δ the error at that output, each head of each item then has a slope of its own, and
 
     slope · u = (δ · Δa / ε) · u
 
-estimates the error of its query.
+estimates the error of its query. That estimate's noise grows with the channels that share a slope.
+So one pass repeats each attention several times, and each repeat probes a few channels of a head.
 """
 
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -21,9 +20,9 @@ from torch import Tensor
 
 from ...directions import noise
 from ..kinds import Layer, Linear
-from .batch import Batch
 from .captures import Capture
 from .head import Misfit
+from .repeats import Repeats
 from .state import Attention
 from .tracing import Probe, Repeating
 
@@ -32,6 +31,8 @@ from .tracing import Probe, Repeating
 CHANGE = 0.1
 # Guard: a probe's size changes by at most this factor in a step.
 _RESIZING = 4.0
+# Chosen: the repeats of an attention in one pass. A head with no more channels is measured exactly.
+_REPEATS = 16
 
 
 def queries_of(outputs: Tensor, parts: int, width: int) -> Tensor:
@@ -57,17 +58,6 @@ def query_weights(layer: Layer, parts: int, width: int) -> Tensor:
     return columns.flatten(1).T.to(torch.promote_types(matrix.dtype, torch.float32), copy=True)
 
 
-def errors(attention: Attention, signs: Tensor, changes: Tensor, at_output: Tensor) -> Tensor:
-    """Return one probe's estimate of the queries' errors, from those at attention's output."""
-    slopes = (changes * at_output).unflatten(1, (attention.heads, -1)).sum(2, keepdim=True)
-    return (slopes * signs.unflatten(1, (attention.heads, -1))).flatten(1)
-
-
-def relative_change(changes: Tensor, clean: Tensor) -> Tensor:
-    """Return how far a probe of size 1 moves attention's output, as a share of that output."""
-    return changes.abs().mean() / clean.to(changes).abs().mean()
-
-
 def resized(attention: Attention, change: float) -> Attention:
     """Return the attention with the size for its next probes, after one made this `change`."""
     factor = (CHANGE / change) ** 0.5 if change > 0 else 1.0
@@ -75,58 +65,61 @@ def resized(attention: Attention, change: float) -> Attention:
 
 
 class QuerySigns(Probe):
-    """The probe. `sizes` has ε for each layer of queries, and `sample` numbers the signs."""
+    """The probe. By layer of queries, `sizes` has ε, and `errors` this rank's δ.
+
+    It measures the "errors" of the queries, and the "changes": each item's mean |Δa| and |a|.
+    """
 
     def __init__(
         self,
-        batch: Batch,
         attentions: Mapping[str, Attention],
         captures: Mapping[str, Capture],
+        repeats: Repeats,
         sizes: Mapping[str, float],
-        sample: int,
+        errors: Mapping[str, Tensor],
     ) -> None:
-        self._batch, self._attentions, self._captures = batch, attentions, captures
-        self._sizes, probe = sizes, batch.probe
-        self._key = noise.fold(probe.space.key(noise.SECOND + sample), probe.rank)
-        self._calls, self._places = Counter[str](), dict[str, tuple[int, Tensor]]()
+        self._attentions, self._captures, self._repeats = attentions, captures, repeats
+        self._sizes, self._errors, self._calls = sizes, errors, 0
 
     def watch(self, stack: ExitStack, repeating: Repeating) -> None:
+        self._repeats.watch(stack, [(k, each.output) for k, each in self._attentions.items()])
         for name, attention in self._attentions.items():
-            repeating.measured |= {(name, "signs"): [], (name, "changes"): []}
-            repeating.watch(
-                stack, self._captures[name].layer, partial(self._shift, repeating, name)
-            )
+            repeating.measured |= {(name, "errors"): [], (name, "changes"): []}
             output = self._captures[attention.output].layer
-            repeating.watch_input(stack, output, partial(self._restore, repeating, name))
+            repeating.watch_input(stack, output, partial(self._measure, repeating, name))
 
-    def _shift(self, repeating: Repeating, name: str, x: Tensor, y: Tensor) -> Tensor | None:
-        attention, call = self._attentions[name], self._calls[name]
-        if call == len(repeating.items.heads):
-            return None
-        at = self._captures[name].tokens(repeating.items, call, y, repeating.padding)
-        assert at is not None
-        width, key = self._batch.vital[attention.output].shape[1], self._calls.total()
-        signs = noise.values(noise.fold(self._key, key), 0, len(at) * width, None, y.device)
-        signs = signs.view(len(at), width)
-        self._calls[name], self._places[name] = call + 1, (call, at)
-        repeating.measured[name, "signs"].append(signs.to(y.dtype))
-        moved = y.flatten(0, -2).clone()
-        queries_of(moved, attention.parts, width).index_put_(
-            (at,), (signs.to(y.dtype) * self._sizes[name]).unflatten(1, (attention.parts, -1)), True
-        )
-        return moved.view(y.shape)
-
-    def _restore(self, repeating: Repeating, name: str, a: Tensor) -> Tensor | None:
-        if name not in self._places:
-            return None
-        call, at = self._places.pop(name)
-        clean = repeating.items.among(call, self._batch.vital[self._attentions[name].output])
-        if a.shape[-1] != clean.shape[1]:
+    def _measure(self, repeating: Repeating, name: str, a: Tensor) -> None:
+        attention, probe = self._attentions[name], repeating.probe
+        if (call := len(repeating.measured[name, "errors"])) == len(repeating.items.heads):
+            return
+        errors = repeating.items.among(call, self._errors[name]).to(a.device)
+        if a.shape[-1] != errors.shape[1]:
             raise Misfit(f"the attention after {name!r} has another width than before")
-        rows, wide = a.flatten(0, -2).clone(), torch.promote_types(a.dtype, torch.float32)
-        changes = rows[at].to(wide).sub_(clean).div_(self._sizes[name])
-        repeating.measured[name, "changes"].append(changes)
-        return rows.index_put_((at,), clean.to(rows)).view(a.shape)
+        at = self._captures[name].tokens(repeating.items, call, a, repeating.padding)
+        assert at is not None
+        self._calls += 1
+        key = noise.fold(noise.fold(probe.space.key(noise.SECOND), probe.rank), self._calls)
+        signs = noise.values(key, 0, errors.numel(), None, a.device).view(errors.shape).to(errors)
+        length = errors.shape[1] // attention.heads
+        count = min(_REPEATS, length)
+        # Each channel belongs to one repeat, which moves the queries as far as ε on all would.
+        turns, size = torch.arange(errors.shape[1], device=a.device) % length % count, count**0.5
+        size *= self._sizes[name]
+
+        def shift(turn: int, y: Tensor) -> None:
+            shifts = (signs * ((turns == turn) * size)).unflatten(1, (attention.parts, -1))
+            rows = queries_of(y.view(-1, y.shape[-1]), attention.parts, errors.shape[1])
+            rows.index_put_((at,), shifts.to(y), accumulate=True)
+
+        clean, slopes, moved = a.flatten(0, -2)[at].to(errors), [], errors.new_zeros(len(at))
+        shifts = (partial(shift, turn) for turn in range(count))
+        for probed in self._repeats.outputs(name, attention.output, shifts):
+            change = probed.flatten(0, -2)[at].to(errors).sub_(clean)
+            moved += change.abs().mean(1) / count
+            slopes.append(change.mul_(errors).unflatten(1, (attention.heads, -1)).sum(2))
+        found = torch.stack(slopes, 2)[..., turns[:length]].flatten(1) * signs / size
+        repeating.measured[name, "errors"].append(found)
+        repeating.measured[name, "changes"].append(torch.stack([moved, clean.abs().mean(1)], 1))
 
 
 class FirstQueries(Probe):

@@ -1,22 +1,31 @@
 """Shares the rate and the passes between the queries and the other layers.
 
-The queries' errors are noisy, and each probe costs a pass. Both pay if a task copies from its
-prompt, and neither if it asks for a style. So now and then a trial pass runs the step's batch,
-which no update has been fitted to yet, with the queries' weights as they were at the start. The
-part of that loss which the tuned queries remove sets their `share`. The number of probes and the
-queries' rate rise with it. The other layers' rate falls, since they would memorize the answers.
+A probe of the queries costs a pass. That pays if a task copies from its prompt, and not if it asks
+for a style. So now and then a trial pass runs the step's batch, which no update has been fitted to
+yet, with the queries' weights as they were at the start. The part of that loss which the tuned
+queries remove sets their `share`. How often they are probed and how far they move rise with it.
+The other layers' rate falls, since they would memorize the answers.
+
+A classifier copies nothing, and its labels are noisy. Its other layers adapt to any large move of
+the queries, which then looks useful in a trial. So there the share sets only the number of probes.
 """
 
 from dataclasses import dataclass, replace
 from typing import Self
 
+from ...core.state.records import omitted
+
 # Chosen: the share at first, and the least, which still lets a later need for attention show.
-_FIRST_SHARE, _LEAST_SHARE = 0.25, 1 / 32
+_FIRST_SHARE, _LEAST_SHARE = 0.5, 1 / 64
 # Chosen: the queries get their full share once they remove this part of the loss.
-_FULL_GAIN = 0.25
-# Chosen: the probes in a step, the queries' rate and the other layers' rate, at a full share. Most
-# of the queries' measured curvature is the probes' noise, which a rate above 1 makes up for.
-_PROBES, _QUERY_RATE, _OTHER_RATE = 2, 16.0, 0.25
+_FULL_GAIN = 0.6
+# Chosen: from this share on, every step probes the queries.
+_STEADY_SHARE = 0.25
+# Chosen: the queries' rate and the other layers' rate, at a full share. Most of the queries'
+# measured curvature is the probes' noise, which a rate above 1 makes up for.
+_QUERY_RATE, _OTHER_RATE = 8.0, 0.25
+# Chosen: a step may always move the queries by this share of a probe.
+_LEAST_REACH = 0.1
 # Chosen: the first trial follows this many steps with probes. Later gaps grow to four times that.
 _FIRST_GAP, _LONGEST_GAP = 4, 16
 # Chosen: the weight of a trial against the earlier ones.
@@ -28,16 +37,17 @@ class Balance:
     """The queries' share, from 0 to 1, and what it rests on."""
 
     share: float = _FIRST_SHARE
-    owed: float = 1.0  # the probes that are due, with any fraction that earlier steps left over
+    owed: float = 1.0  # the fraction of a probe that is due
     probed: int = 0  # the number of steps that have taken probes
     next_trial: int = _FIRST_GAP  # what that number must reach for the next trial
     gain: float = 0.0  # the running mean of the loss that the tuned queries remove
     loss: float = 0.0  # the running mean of the loss without them
+    classifies: bool = omitted(False)  # True if a tuned head gives one answer for each row
 
     @property
-    def probes(self) -> int:
-        """The number of probes in this step."""
-        return int(self.owed)
+    def wants_probe(self) -> bool:
+        """True if this step should probe the queries."""
+        return self.owed >= 1
 
     @property
     def wants_trial(self) -> bool:
@@ -47,17 +57,22 @@ class Balance:
     @property
     def query_rate(self) -> float:
         """The factor on the step size of the queries."""
-        return _QUERY_RATE * self.share**0.5
+        return 1.0 if self.classifies else _QUERY_RATE * self.share**0.5
 
     @property
     def other_rate(self) -> float:
         """The factor on the step size of all other layers."""
-        return 1 - (1 - _OTHER_RATE) * self.share**2
+        return 1.0 if self.classifies else 1 - (1 - _OTHER_RATE) * self.share**2
+
+    @property
+    def reach(self) -> float:
+        """How far a step may move the queries, as a share of a probe."""
+        return _LEAST_REACH if self.classifies else max(self.share, _LEAST_REACH)
 
     def after_step(self) -> Self:
         """Return the balance for the next step."""
-        owed = self.owed - self.probes + _PROBES * self.share
-        return replace(self, owed=owed, probed=self.probed + bool(self.probes))
+        owed = self.owed % 1 + min(self.share / _STEADY_SHARE, 1.0)
+        return replace(self, owed=owed, probed=self.probed + self.wants_probe)
 
     def after_trial(self, gain: float, loss: float) -> Self:
         """Return the balance after a trial, in which the tuned queries removed `gain` of `loss`."""
@@ -70,4 +85,4 @@ class Balance:
 
 
 # The balance if nothing but queries is tuned, which needs no trial.
-ALONE = Balance(share=1.0, owed=_PROBES)
+ALONE = Balance(share=1.0)

@@ -41,7 +41,6 @@ class Batch:
     scores: Scores
     clean: Trace  # what the first pass recorded
     missing: list[Capture]  # what it had no room for
-    vital: dict[str, Tensor]  # this rank's inputs of the vital captures, which probes put back
     has_context: bool  # see `Pass`
 
     def __init__(
@@ -75,7 +74,9 @@ class Batch:
             scoring.give_up()
         self._items, self._losses, table = scoring.items(), scoring.losses, scoring.table
         self.missing = [each for each in captures if each.layer.name not in scoring.recorders]
-        self.vital = {c.layer.name: table[c.layer.name, "inputs"] for c in captures if c.vital}
+        count = len(table[LOSSES, "weights"])
+        start = probe.ranks.start(count) if probe.ranks else 0
+        self._own = slice(start, start + count)
         losses = {key: table.pop((name, key)) for name, key in list(table) if name == LOSSES}
         weights, residuals, *errors = (
             probe.gather_rows(losses[field]).to(probe.space.dtype) for field in Scores._fields
@@ -83,6 +84,10 @@ class Batch:
         self.scores = Scores(weights.flatten(), residuals.flatten(), *errors)
         self.clean = Trace.of(probe, table, scoring.sizes)
         return None
+
+    def own(self, rows: Tensor) -> Tensor:
+        """Return this rank's rows, of one for each item of all ranks."""
+        return rows[self._own]
 
     def trace(
         self,

@@ -22,7 +22,6 @@ class Capture(NamedTuple):
     layer: Layer
     alignment: str
     crossing: Crossing | None = None
-    vital: bool = False  # True if a step's first pass must record it, however large the batch
 
     @property
     def widths(self) -> dict[str, int]:

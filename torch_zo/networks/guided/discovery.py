@@ -13,9 +13,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from ...core.step import Step
-from ..kinds import Layer, Linear
+from ..kinds import Layer, Linear, Matrix
 from ..picking import family
 from ..rows import RowProber
+from .alignment import POOLED
 from .attention import query_weights
 from .balance import ALONE, Balance
 from .jacobians import LEAST_FIT, fits
@@ -31,6 +32,8 @@ from .tracing import HEAD
 _MOST_JACOBIANS, _MOST_FAILURES = 12, 16
 # Chosen: the most feed-forward blocks to cross. Each takes time, and memory for its slopes.
 _MOST_BLOCKS = 10
+# Chosen: the most vectors that a head may join, such as the first token, the mean and the maximum.
+_MOST_COPIES = 3
 
 
 def discover(step: Step, probe: RowProber, layers: Mapping[str, Layer]) -> Guide | Obstacle | None:
@@ -68,12 +71,13 @@ class _Search:
             return Obstacle("no trainable linear layer reaches the head channel by channel")
         if attentions and tuned:
             attentions = {name: self._with_start(name, each) for name, each in attentions.items()}
-        balance = (Balance() if tuned else ALONE) if attentions else None
+        pooled = all(each.alignment in POOLED for each in needed.values())
+        balance = Balance(classifies=pooled and own is not None) if tuned else ALONE
         return replace(
             guide,
             tuned=names,
             attentions=attentions,
-            balance=balance,
+            balance=balance if attentions else None,
             provisional=has_stream and not self._outline.has_context,
         )
 
@@ -95,7 +99,7 @@ class _Search:
             if not (candidates := self._just_before(entry, jacobian.alignment)):
                 continue
             if (kind := family(entry.layer)) not in forms:
-                finder = Finder(self._step, self._probe, entry.layer)
+                finder = Finder(self._step, self._probe, self._probes.layers, entry.layer)
                 tried = ((each, finder.attention(each)) for each in candidates)
                 forms[kind] = next(((each, form) for each, form in tried if form), None)
             for each in candidates:
@@ -125,9 +129,11 @@ class _Search:
         Returns True if there is a residual stream.
         """
         downstream, width, earlier = HEAD, self._outline.head_shape[1], self._outline.earlier
+        if _side_by_side(earlier, width):
+            width = earlier[0].layer.width
         while any(entry.layer.params for entry in earlier):
             fitting = [entry for entry in earlier if entry.layer.width == width]
-            linear = [entry for entry in fitting if isinstance(entry.layer, Linear)]
+            linear = [entry for entry in fitting if isinstance(entry.layer, Matrix)]
             if not linear:
                 break
             # The second half of an adapter runs beside the layer that carries most of the error.
@@ -152,7 +158,7 @@ class _Search:
         while entries and found < _MOST_JACOBIANS and failures < _MOST_FAILURES:
             entry, *entries = entries
             earlier = self._outline.earlier[self._outline.earlier.index(entry) + 1 :]
-            name, is_linear = entry.layer.name, isinstance(entry.layer, Linear)
+            name, is_linear = entry.layer.name, isinstance(entry.layer, Matrix)
             if entry.block and is_linear and crossed == _MOST_BLOCKS:
                 break
             # Unless the blocks are post-norm, only the last norm lies on the stream.
@@ -167,8 +173,9 @@ class _Search:
                 continue
             self._probes.accept(name, jacobian)
             neighbour, found = jacobian, found + 1
-            if name == self._probes.main and jacobian.activation != "identity":
-                break  # No stream passes through an activation.
+            bent = jacobian.activation != "identity" and not entry.layer.channels_first
+            if name == self._probes.main and bent:
+                break  # Only in a ResNet does a stream pass through an activation.
             if jacobian.block:
                 downstream, found, crossed = name, 0, crossed + is_linear
                 entries = _before_block(entry, entries)
@@ -181,6 +188,9 @@ class _Search:
         Returns None if the fit is too poor.
         """
         kind, before = family(entry.layer), _before_block(entry, earlier)
+        whole = downstream != HEAD or entry.layer.width == self._outline.head_shape[1]
+        if not whole and isinstance(entry.layer, Matrix):
+            return None
         if isinstance(entry.layer, Linear) and (not before or self._post_norm.get(kind, 0) is None):
             entry = entry._replace(block=None)
         jacobian = self._probes.best_jacobian(entry, downstream, neighbour)
@@ -207,6 +217,13 @@ class _Search:
             self._jacobians[feeder.layer.name] = Jacobian(
                 name, jacobian.alignment, "identity", gains, 1.0, 0.0
             )
+
+
+def _side_by_side(earlier: list[Entry], width: int) -> bool:
+    """True if the head may join several poolings of the last norm's outputs, as in DINOv2."""
+    if not earlier or isinstance(earlier[0].layer, Matrix):
+        return False
+    return width in (count * earlier[0].layer.width for count in range(2, _MOST_COPIES + 1))
 
 
 def _before_block(entry: Entry, earlier: list[Entry]) -> list[Entry]:

@@ -7,7 +7,7 @@ from torch import nn
 from ... import checks
 from ...core.step import Step
 from ...core.trend import has_stalled
-from ..kinds import Found, Layer, Linear, Norm
+from ..kinds import Found, Layer, Matrix, Norm
 from ..network import Network
 from ..picking import WIDEST
 from ..products import ProductSpace
@@ -40,7 +40,7 @@ class Guided:
     def __init__(self, found: Found, network: Network, space: ProductSpace) -> None:
         every, allowed = (*found.tunable.values(), *found.fixed.values()), space.writable
         self._order, self._network = list(found.tunable), network
-        self._linear = {e.name: e.within(allowed) for e in every if isinstance(e, Linear)}
+        self._linear = {e.name: e.within(allowed) for e in every if is_guidable(e)}
         self._norms = {e.name: e.within(set()) for e in every if type(e) is Norm}
         self._beside: tuple[tuple[str, ...], list[nn.Module]] = (), []
 
@@ -49,6 +49,7 @@ class Guided:
     ) -> Update | None:
         """Return this step's update, or None if the step must probe instead."""
         result = self._attempt(step, probe, state.guide, natural)
+        state.torch_loss = probe.hears_torch and not isinstance(result, Obstacle)
         if not isinstance(result, Obstacle):
             (state.guide, update), state.obstacle = result, ""
             return update
@@ -57,7 +58,9 @@ class Guided:
             if (probe.classes > WIDEST or not natural) and not state.obstacle:
                 checks.warn(_UNGUIDED.format(result.reason))
             state.guide, state.obstacle = None, result.reason
-            state.next_try = _RETRY_GROWTH * step.run.steps + _RETRY_WAIT
+            state.next_try = (
+                0 if probe.hears_torch else _RETRY_GROWTH * step.run.steps + _RETRY_WAIT
+            )
         return None
 
     def gives_up(self, step: Step, state: GuidedState) -> bool:
@@ -92,6 +95,8 @@ class Guided:
             if result is OTHER_LOSS or not isinstance(result, Obstacle):
                 return result
         found = discover(step, probe, layers)
+        if isinstance(found, Guide) and probe.hears_torch and not found.has_stream:
+            return Obstacle("the network has no residual stream, so probes reach more of it")
         if isinstance(found, Guide):
             return advance(step, probe, layers, found, self._skippable(found), natural)
         return found or (None, [])
@@ -107,6 +112,11 @@ class Guided:
 
     def _watched(self) -> dict[str, Layer]:
         return {name: _unfrozen(layer) for name, layer in self._linear.items()} | self._norms
+
+
+def is_guidable(layer: Layer) -> bool:
+    """True for a linear layer, and for a convolution that mixes all its channels."""
+    return isinstance(layer, Matrix) and layer.groups == 1
 
 
 def _unfrozen(layer: Layer) -> Layer:

@@ -24,7 +24,7 @@ SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
 # Chosen: a Jacobian must explain this share of a probe's effect. Below it, the carried error has a
 # cosine under about 0.45 with the true one, and does more harm than good.
 LEAST_FIT = 0.2
-# Chosen: an activation is assumed only if it shrinks the unexplained part to this share.
+# Chosen: an activation is assumed if it shrinks the unexplained part to this share, or alone fits.
 _CLEARLY_BETTER = 0.7
 # Chosen: random errors with which a block's form is tested. Its fit is then known to about 15%.
 _TEST_ERRORS = 128
@@ -42,6 +42,7 @@ class Response(NamedTuple):
         """Compare a clean pass with one that probed a single layer."""
         (signs,) = probed.signs.values()
         before, after = (each.input_of(downstream).to(signs) for each in (clean, probed))
+        signs = signs.repeat(1, before.shape[1] // signs.shape[1])  # A head may join copies.
         return cls(signs, (after - before) / size, before)
 
     def relative_change(self, size: float) -> float:
@@ -59,13 +60,15 @@ def regression(response: Response, activation: str) -> tuple[Tensor, float]:
         response.signs * SLOPES[activation](response.inputs) * weights,
         response.changes * weights,
     )
-    lengths, totals, count = x.square().sum(0), y.square().sum(0), max(len(x), 2)
-    live = (lengths > 0) & (totals > 0)
+    lengths, totals, count = x.square().sum(0), y.square().sum(0), x.count_nonzero(0)
+    # A channel that a ReLU opens for one item alone would fit any gain.
+    telling = (totals > 0) & (count != 1)
+    live = telling & (lengths > 0)
     if not live.any():
         return torch.zeros_like(totals), 0.0
     gains = (x * y).sum(0) / lengths
     unexplained = (totals - gains.square() * lengths).clamp(min=0) / (count - 1)
-    fit = (1 - count * unexplained / totals)[live].sum() / (totals > 0).sum()
+    fit = (1 - count * unexplained / totals)[live].sum() / telling.sum()
     # Empirical Bayes: a gain moves toward the mean by the share of its deviation that is noise.
     noise, mean = (unexplained / lengths)[live], gains[live].mean()
     spread = ((gains[live] - mean).square() - noise).mean().clamp(min=0)
@@ -80,7 +83,8 @@ def best_jacobian(response: Response, downstream: str, alignment: str, size: flo
         Jacobian(downstream, alignment, each, *regression(response, each), size) for each in SLOPES
     )
     best = max(others, key=lambda jacobian: jacobian.fit)
-    return best if 1 - best.fit < _CLEARLY_BETTER * (1 - plain.fit) else plain
+    needed = plain.fit < LEAST_FIT <= best.fit
+    return best if needed or 1 - best.fit < _CLEARLY_BETTER * (1 - plain.fit) else plain
 
 
 def block_fit(
@@ -136,6 +140,8 @@ def carried(
             found[name] *= SLOPES[jacobian.activation](
                 trace.input_of(jacobian.downstream).to(errors)
             )
+        if (width := captures[name].layer.width) < len(jacobian.gains):
+            found[name] = found[name].unflatten(1, (-1, width)).sum(1)
     return found
 
 

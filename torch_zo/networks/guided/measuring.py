@@ -16,6 +16,7 @@ from .batch import Batch
 from .blocks import through
 from .captures import Capture
 from .passes import Obstacle
+from .repeats import Repeats
 from .scoring import Limits
 from .shifts import Shift
 from .state import Guide
@@ -54,9 +55,8 @@ def captures_of(layers: Mapping[str, Layer], guide: Guide, probing: bool) -> dic
         for name, jacobian in guide.jacobians.items()
     }
     for name, each in guide.attentions.items() if probing else ():
-        output = captures[each.output] = captures[each.output]._replace(vital=True)
         for own in filter(None, (name, each.feeder)):
-            captures[own] = Capture(layers[own], output.alignment)
+            captures[own] = Capture(layers[own], captures[each.output].alignment)
     return captures
 
 
@@ -77,8 +77,8 @@ class Measuring:
         skippable: Sequence[nn.Module],
     ) -> None:
         self._step, self._probe, self.guide, self._layers = step, probe, guide, layers
-        self._probes = guide.balance.probes if guide.balance else 0
-        self._captures = captures_of(layers, guide, self._probes > 0)
+        self._probes = bool(guide.balance and guide.balance.wants_probe)
+        self._captures = captures_of(layers, guide, self._probes)
         room = capacity(self._captures, probe.network)
         usual = guide.items // max(guide.updates, 1) // (probe.ranks.world if probe.ranks else 1)
         # If most positions are items, leaving out the others is not worth another pass.
@@ -99,14 +99,12 @@ class Measuring:
         checking = guide.updates and guide.updates % _CHECK_GAP == 0
         if guide.skips is None and (checking or self._probes or batch.missing):
             self.guide = replace(guide, skips=batch.skipping_is_exact())
-        clean, first = batch.clean, batch.clean
-        if self._probes or batch.missing:
-            # A probe of attention leaves all layers' inputs clean, so it can record them too.
-            if isinstance(found := batch.trace(batch.missing, self._signs(0)), Obstacle):
+        clean = batch.clean
+        if batch.missing:
+            if isinstance(found := batch.trace(batch.missing), Obstacle):
                 return found
-            first = found
             clean = clean._replace(
-                inputs=clean.inputs | first.inputs, blocks=clean.blocks | first.blocks
+                inputs=clean.inputs | found.inputs, blocks=clean.blocks | found.blocks
             )
         if checking and (obstacle := self._check(clean)):
             return obstacle
@@ -117,39 +115,29 @@ class Measuring:
         errors = jacobians.carried(self.guide.jacobians, self._captures, clean, at_input / lengths)
         if guide.head is not None:
             errors[guide.head], clean.inputs[guide.head] = at_output / lengths, clean.inputs[HEAD]
-        if self._probes and (obstacle := self._add_queries(errors, clean, first)):
+        if self._probes and (obstacle := self._add_queries(errors)):
             return obstacle
         errors = {name: errors[name] for name in guide.tuned if name in errors}
         inputs = {name: clean.inputs[name] for name in errors}
         return Measured(weights, residuals, errors, inputs, clean.output_sizes)
 
-    def _signs(self, sample: int) -> attention.QuerySigns | None:
-        if not self._probes:
-            return None
-        attentions = self.guide.attentions
-        sizes = {name: self._step.sizes(each.size)[0] for name, each in attentions.items()}
-        return attention.QuerySigns(self._batch, attentions, self._captures, sizes, sample)
-
-    def _add_queries(
-        self, errors: dict[str, Tensor], clean: Trace, probed: Trace
-    ) -> Obstacle | None:
-        """Add the errors of the queries, as the mean of all probes' estimates."""
-        attentions, captures = self.guide.attentions, self._captures
+    def _add_queries(self, errors: dict[str, Tensor]) -> Obstacle | None:
+        """Probe the queries, and add their errors."""
+        attentions, captures, batch = self.guide.attentions, self._captures, self._batch
         at_outputs = {
-            name: through(captures[each.output].layer, errors[each.output]) / self._probes
+            name: through(captures[each.output].layer, batch.own(errors[each.output]))
             for name, each in attentions.items()
         }
+        sizes = {name: self._step.sizes(each.size)[0] for name, each in attentions.items()}
+        repeats = Repeats(self._probe, self._layers)
+        signs = attention.QuerySigns(attentions, captures, repeats, sizes, at_outputs)
+        if isinstance(found := batch.trace([], signs), Obstacle):
+            return found
+        errors |= found.errors
         changes = [
-            attention.relative_change(probed.changes[name], clean.inputs[each.output]) * each.size
+            torch.div(*found.changes[name].sum(0)) * (each.size / sizes[name])
             for name, each in attentions.items()
         ]
-        for sample in range(self._probes):
-            found = self._batch.trace([], self._signs(sample)) if sample else probed
-            if isinstance(found, Obstacle):
-                return found
-            for name, each in attentions.items():
-                parts = found.signs.pop(name), found.changes.pop(name), at_outputs[name]
-                errors[name] = attention.errors(each, *parts) + errors.get(name, 0)
         for name, each in attentions.items():
             if each.feeder:
                 layer = captures[name].layer

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..calls import typical_size
 from ..cross_entropy import Scored
-from ..kinds import Layer, Linear
+from ..kinds import Layer, Linear, Matrix
 from ..rows import RowProber
 from . import alignment
 from .blocks import Block
@@ -66,7 +66,7 @@ def outline(probe: RowProber, layers: Sequence[Layer]) -> Outline | Obstacle:
     for _, layer, size in sorted(zip(orders, layers, sizes), key=lambda each: -each[0]):
         allowed = tuple(each for each in _ALIGNMENTS if (layer.name, each) not in barred)
         feeder, block = outlining.feeders.get(layer.name), blocks.get(layer.name)
-        if allowed and layer is not outlining.head and (block or isinstance(layer, Linear)):
+        if allowed and layer is not outlining.head and (block or isinstance(layer, Matrix)):
             earlier.append(Entry(layer, allowed, size, feeder, block))
     head = outlining.head if outlining.whole else None
     has_context = any(probe.total([float(outlining.has_context)]))
@@ -100,18 +100,19 @@ class _Outlining(Pass):
         # An activation may have changed the latest output in place.
         if isinstance(layer, Linear) and x is self._latest[1]() and float(x.sum()) == self._sum:
             self.feeders[layer.name] = self._latest[0]
-        if x.shape != (*y.shape[:-1], layer.fan_in):
-            self.alignments[layer.name].clear()
         self.order.setdefault(layer.name, len(self.order))
         self.shapes[layer.name] = tuple(y.shape[:-1])
-        self.sizes[layer.name] = float(
-            typical_size(x, y) if isinstance(layer, Linear) else typical_size(y, y)
-        )
+        if layer.channels_first:
+            self.alignments[layer.name] &= {"mean"} if y.shape[1] == layer.width else set()
+            self.shapes[layer.name] = len(y), max(y.shape[2:].numel(), 2)
+        elif x.shape != (*y.shape[:-1], layer.fan_in):
+            self.alignments[layer.name].clear()
+        self.sizes[layer.name] = float(typical_size(x if isinstance(layer, Matrix) else y, y))
         if isinstance(layer, Linear):
             self._latest, self._sum = (layer.name, weakref.ref(y)), float(y.sum())
 
     def recognize(self, layer: Layer, module: nn.Module, args: Any, kwargs: Any, y: Any) -> None:
-        if isinstance(y, Tensor):
+        if isinstance(y, Tensor) and not layer.channels_first:
             with self.own_work(y.device):
                 self.recognizer.note(layer, [*args, *kwargs.values()][0], y)
 

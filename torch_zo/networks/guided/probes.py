@@ -45,7 +45,7 @@ class Probes:
     def __init__(
         self, step: Step, probe: RowProber, layers: Mapping[str, Layer], outline: Outline
     ) -> None:
-        self._step, self._probe, self._layers = step, probe, layers
+        self._step, self._probe, self.layers = step, probe, layers
         self._samples = 0
         widest = max((self._capture(entry, "").features for entry in outline.earlier), default=1)
         most = probe.network.positions(2 * widest)
@@ -112,7 +112,7 @@ class Probes:
         records = clean.blocks[name]
         key, fits = self._probe.space.key(noise.ROTATION), []
         for post_norm in False, True:
-            crossing = Crossing(replace(block, post_norm=post_norm), entry.layer, self._layers)
+            crossing = Crossing(replace(block, post_norm=post_norm), entry.layer, self.layers)
             fits.append(
                 jacobians.block_fit(crossing, records, jacobian.gains, entering, leaving, key)
             )
@@ -148,7 +148,7 @@ class Probes:
     ) -> Trace | None:
         """Take a pass that probes the capture's layer, and reads the inputs of later ones."""
         if downstream != HEAD:
-            later = jacobians.capture(self._layers, downstream, self.jacobians[downstream])
+            later = jacobians.capture(self.layers, downstream, self.jacobians[downstream])
             entrances = [*entrances, later]
         self._samples += 1
         shift = Shift(capture, self._step.sizes(size)[0], self._samples)
@@ -164,5 +164,5 @@ class Probes:
         ]
 
     def _capture(self, entry: Entry, alignment: str) -> Capture:
-        crossing = Crossing(entry.block, entry.layer, self._layers) if entry.block else None
+        crossing = Crossing(entry.block, entry.layer, self.layers) if entry.block else None
         return Capture(entry.layer, alignment, crossing)

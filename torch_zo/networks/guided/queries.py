@@ -5,8 +5,9 @@ its own token, and within one head. A layer may give all three: it then has equa
 which begins with queries.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,9 +18,10 @@ from ..cross_entropy import Scored
 from ..kinds import Layer
 from ..rows import RowProber
 from .attention import CHANGE, queries_of
-from .head import Multiplication
+from .head import Misfit, Multiplication
 from .outline import Entry
 from .passes import Pass
+from .repeats import Repeats
 from .state import Attention
 
 # Chosen: the first probe moves this many channels. A head must have more.
@@ -30,26 +32,19 @@ _LEAK = 0.05
 
 
 class _Glimpse(Pass):
-    """Runs up to one layer's first call, and keeps its input."""
-
-    seen: Tensor | None = None
+    """Runs up to one layer's first call."""
 
     def score(self, scored: Scored, products: list[Multiplication]) -> None:
         pass
-
-    def note(self, x: Tensor) -> None:
-        self.seen = x.to(torch.promote_types(x.dtype, torch.float32), copy=True)
 
 
 class Finder:
     """Seeks the queries of the attention whose output is the input of the layer `output`."""
 
-    def __init__(self, step: Step, probe: RowProber, output: Layer) -> None:
-        self._step, self._probe, self._output = step, probe, output
-        self._clean = self._glimpse(None, lambda x, y: None)
-        # Probes move every other token, in a checkerboard, since either axis may be the rows'.
-        axes = (torch.arange(size, device=self._clean.device) for size in self._clean.shape[:-1])
-        self._moved = torch.stack(torch.meshgrid(*axes, indexing="ij")).sum(0).flatten() % 2 == 1
+    def __init__(
+        self, step: Step, probe: RowProber, layers: Mapping[str, Layer], output: Layer
+    ) -> None:
+        self._step, self._probe, self._layers, self._output = step, probe, layers, output
 
     def attention(self, entry: Entry) -> Attention | None:
         """Return the attention whose queries this layer gives, or None if it gives none."""
@@ -71,40 +66,37 @@ class Finder:
 
     def _effects(self, layer: Layer, parts: int, shifts: Tensor) -> Tensor | None:
         """Return each channel's relative squared change, or None unless it stays with its token."""
+        glimpse, repeats = _Glimpse(self._probe, None, 1), Repeats(self._probe, self._layers)
+        terms = self._probe.space.zeros(3, len(shifts))
 
-        def shift(x: Tensor, y: Tensor) -> Tensor | None:
-            if y.shape[:-1].numel() != len(self._moved):
-                return None
-            key, rows = self._probe.space.key(noise.SECOND), y.flatten(0, -2).clone()
-            signs = noise.values(key, 0, len(rows) * len(shifts), None, y.device).view(
-                len(rows), -1
-            )
-            added = signs * shifts.to(signs) * self._moved.to(signs).unsqueeze(1)
-            queries_of(rows, parts, len(shifts)).add_(added.unflatten(1, (parts, -1)))
-            return rows.view(y.shape)
+        def shift(moved: Tensor, y: Tensor) -> None:
+            if y.shape[:-1].numel() != len(moved):
+                raise Misfit(f"layer {layer.name!r} has other positions than the attention")
+            key, count = self._probe.space.key(noise.SECOND), len(moved) * len(shifts)
+            signs = noise.values(key, 0, count, None, y.device).view(len(moved), -1)
+            added = signs * shifts.to(signs) * moved.to(signs).unsqueeze(1)
+            queries = queries_of(y.view(len(moved), -1), parts, len(shifts))
+            queries.add_(added.unflatten(1, (parts, -1)))
 
-        seen = self._glimpse(layer, shift)
-        squares = (seen - self._clean).square().flatten(0, -2).nan_to_num(0, 0, 0)
-        clean = self._clean.square().flatten(0, -2)
-        terms = squares[self._moved], squares[~self._moved], clean[self._moved]
-        sums = self._probe.gather_rows(torch.cat([each.sum(0) for each in terms]).unsqueeze(0))
+        def measure(a: Tensor) -> None:
+            # It moves every other token, in a checkerboard, since either axis may be the rows'.
+            axes = (torch.arange(size, device=a.device) for size in a.shape[:-1])
+            moved = torch.stack(torch.meshgrid(*axes, indexing="ij")).sum(0).flatten() % 2 == 1
+            (seen,) = repeats.outputs(layer.name, self._output.name, [partial(shift, moved)])
+            seen, clean = (each.flatten(0, -2).to(terms.dtype) for each in (seen, a))
+            squares = (seen - clean).square().nan_to_num(0, 0, 0)
+            for term, rows in zip(terms, (squares[moved], squares[~moved], clean[moved].square())):
+                term.copy_(rows.sum(0))
+
+        with ExitStack() as stack:
+            repeats.watch(stack, [(layer.name, self._output.name)])
+            glimpse.watch_input(stack, self._output, measure)
+            glimpse.run(stack)
+        sums = self._probe.gather_rows(terms.view(1, -1))
         own, others, scale = sums.sum(0).cpu().split(len(shifts))
         if not others.sum() < _LEAK * own.sum():
             return None
         return (own / scale).nan_to_num(0, 0, 0)
-
-    def _glimpse(
-        self, layer: Layer | None, shift: Callable[[Tensor, Tensor], Tensor | None]
-    ) -> Tensor:
-        glimpse = _Glimpse(self._probe, None, 1)
-        with ExitStack() as stack:
-            if layer is not None:
-                glimpse.watch(stack, layer, shift)
-            glimpse.watch_input(stack, self._output, glimpse.note)
-            glimpse.run(stack)
-        if glimpse.seen is None:
-            return self._probe.space.zeros(1, self._output.fan_in)
-        return glimpse.seen
 
 
 def _is_confined(effects: Tensor, channels: Tensor) -> bool:

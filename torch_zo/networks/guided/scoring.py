@@ -29,7 +29,7 @@ class Limits(NamedTuple):
     """How much a step may keep on each rank."""
 
     # The positions that a layer may keep before the labels are known. Beyond that number, the
-    # first pass records only what is vital, and a later pass records the items alone.
+    # first pass records nothing, and a later pass records the items alone.
     positions: int
     items: int  # Beyond this number, an even sample of the items stands for all.
     whole: bool  # True if that sample is never smaller than a micro-batch's items
@@ -58,15 +58,14 @@ class Scoring(Recording):
             return
         pooled = recorder.capture.pooled
         coming = len(parts[0]) if pooled else parts[0].shape[:-1].numel()
-        if recorder.held(field) + coming > self._limits.positions and not recorder.capture.vital:
+        if recorder.held(field) + coming > self._limits.positions:
             self.give_up()
         else:
             recorder.keep(field, make, parts)
 
     def give_up(self) -> None:
-        """Drop all records that are not vital."""
-        dropped = {name for name, each in self.recorders.items() if not each.capture.vital}
-        self.recorders = {k: each for k, each in self.recorders.items() if k not in dropped}
+        """Drop the layers' records."""
+        dropped, self.recorders = self.recorders, {}
         for table in self._parts, self.table:
             for key in [key for key in table if key[0] in dropped]:
                 del table[key]

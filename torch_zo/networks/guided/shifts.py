@@ -20,12 +20,15 @@ class Shift(Probe):
         kept = repeating.measured.setdefault((self._capture.layer.name, "signs"), [])
         repeating.watch(stack, self._capture.layer, partial(self._shift, repeating, kept))
 
-    def _shift(
-        self, repeating: Repeating, kept: list[Tensor], x: Tensor, y: Tensor
-    ) -> Tensor | None:
+    def _shift(self, repeating: Repeating, kept: list[Tensor], x: Tensor, y: Tensor) -> Tensor:
+        if not self._capture.layer.channels_first:
+            return self._shifted(repeating, kept, y)
+        return self._shifted(repeating, kept, y.flatten(2).mT).mT.reshape(y.shape)
+
+    def _shifted(self, repeating: Repeating, kept: list[Tensor], y: Tensor) -> Tensor:
         probe, capture, call = repeating.probe, self._capture, len(kept)
         if call == len(repeating.items.heads):
-            return None
+            return y
         at = repeating.items.positions(call, capture.alignment, tuple(y.shape[:-1]))
         key = noise.fold(noise.fold(probe.space.key(self._sample), call), probe.rank)
         shares = capture.shares(y, repeating.padding)

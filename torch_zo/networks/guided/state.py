@@ -16,7 +16,8 @@ from .blocks import Block
 class Jacobian:
     """The diagonal of the mean Jacobian from a layer's output to a downstream layer's input.
 
-    The layer's output error is the error at that input ⊙ gains ⊙ slope(that input).
+    The layer's output error is the error at that input ⊙ gains ⊙ slope(that input). If that input
+    joins several vectors of the layer's width, their errors are added.
     """
 
     downstream: str  # the head, or a later layer that has a Jacobian of its own
@@ -94,3 +95,4 @@ class GuidedState:
     guide: Guide | None = later()
     obstacle: str = omitted("")
     next_try: float = omitted(0)  # the step at which to look for a guide again
+    torch_loss: bool = omitted(False)  # True if the closure returns torch's own cross-entropy

@@ -122,12 +122,13 @@ def _longest_rate(
 ) -> float:
     """Return the rate at which the step changes the layer's outputs as much as it may.
 
-    Queries may move as far as a probe, since that is as far as their errors are known to hold.
+    Queries move no further than a probe, since that is as far as their errors are known to hold.
     """
     if name == guide.head:
         return math.inf
-    if name in guide.attentions:
-        return gradient.longest_rate(direction, features, guide.attentions[name].size)
+    if guide.balance and name in guide.attentions:
+        most = guide.balance.reach * guide.attentions[name].size
+        return gradient.longest_rate(direction, features, most)
     bent = name in guide.jacobians and guide.jacobians[name].activation != "identity"
     most = gradient.longest_move(measured.output_sizes[name], bent)
     return gradient.longest_rate(direction, features, most)

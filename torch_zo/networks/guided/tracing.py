@@ -32,7 +32,8 @@ class Trace(NamedTuple):
     inputs: dict[str, Tensor]
     blocks: dict[str, Records]
     signs: dict[str, Tensor]  # what a probe added to a layer's outputs, over the probe's size
-    changes: dict[str, Tensor]  # how attention's output answered those signs
+    errors: dict[str, Tensor]  # of attention's queries
+    changes: dict[str, Tensor]  # how far their probes moved attention's output, and its size
     output_sizes: dict[str, float]
 
     @classmethod
@@ -47,7 +48,8 @@ class Trace(NamedTuple):
         }
         own = [sizes[name].to(probe.space.device) for name in sorted(sizes)]
         means = dict(zip(sorted(sizes), probe.mean(torch.stack(own).tolist()))) if own else {}
-        return cls(fields["inputs"], blocks, fields["signs"], fields["changes"], means)
+        probed = fields["signs"], fields["errors"], fields["changes"]
+        return cls(fields["inputs"], blocks, *probed, means)
 
     def input_of(self, downstream: str) -> Tensor:
         """Return the input of the head, of a layer, or of the block that ends with that layer."""
@@ -89,11 +91,14 @@ class Recording(Pass):
 
     def _note(self, capture: Capture, x: Tensor, y: Tensor) -> None:
         layer = capture.layer
-        if x.shape != (*y.shape[:-1], layer.fan_in):
-            raise Misfit(f"layer {layer.name!r} has tensors of other shapes than before")
-        self.keep(layer.name, "inputs", None, [x])
         if layer.params and layer.name not in self.sizes:
             self.sizes[layer.name] = typical_size(x, y)
+        if layer.channels_first:  # The mean patch stands for all, as a row's only token.
+            shares = torch.full_like(y[:, 0], 1 / y.shape[2:].numel(), dtype=self.probe.space.dtype)
+            x = layer.sums(x, shares).unsqueeze(1)
+        elif x.shape != (*y.shape[:-1], layer.fan_in):
+            raise Misfit(f"layer {layer.name!r} has tensors of other shapes than before")
+        self.keep(layer.name, "inputs", None, [x])
 
     def _note_block(
         self, name: str, field: str, make: Callable[..., Tensor], parts: list[Tensor]

@@ -2,7 +2,7 @@
 
 from .base import Hook, Layer
 from .finding import Found, find_layers
-from .linear import Linear
+from .linear import Linear, Matrix
 from .norms import Norm
 
-__all__ = ["Found", "Hook", "Layer", "Linear", "Norm", "find_layers"]
+__all__ = ["Found", "Hook", "Layer", "Linear", "Matrix", "Norm", "find_layers"]
