@@ -8,9 +8,10 @@
 - `reward` is a step of ZerothOrderRewardTrainer, which samples the answers itself.
 
 A batch has 8 rows of 512 positions, and the head is applied only to those that have a label. Passes
-count a pass that runs in part by its share of the multiplications. Own work is the rest of a step's
-time, as a share of theirs. Memory is the peak above the weights, the first step included. On a CPU
-it is the resident size, which needs Linux. Run on idle cores.
+count a pass that runs in part by its share of the linear layers' work. Own work is the rest of a
+step's time, as a share of theirs, and includes the repeats of attention. Memory is the peak above
+the weights, the first step included. On a CPU it is the resident size, which needs Linux. Run on
+idle cores.
 """
 
 import argparse

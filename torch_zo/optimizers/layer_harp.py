@@ -25,7 +25,8 @@ class LayerHARP(ZerothOrderOptimizer):
 
     - "guided", if it returns `torch_zo.cross_entropy`. The error at the logits has a closed form,
       and a map that probes measure carries it to the layers. That is biased. A step takes one
-      forward pass, and up to two probes of attention's queries where those pay.
+      forward pass, and a second that probes attention's queries where that pays. On a
+      transformer or a ResNet, torch's own cross-entropy counts too.
     - "node_perturbation" otherwise. A probe adds a different vector to each row's outputs, so one
       pass gives a slope of δ for every row. That takes 3 to 30 passes a step.
 

@@ -24,15 +24,16 @@ from .captures import Capture
 from .head import Misfit
 from .repeats import Repeats
 from .state import Attention
-from .tracing import Probe, Repeating
+from .tracing import CHANGE, Probe, Repeating
 
-# Chosen: a probe should change attention's output by this share, which outweighs the rounding of
-# 16 bits and is still nearly linear.
-CHANGE = 0.1
 # Guard: a probe's size changes by at most this factor in a step.
 _RESIZING = 4.0
-# Chosen: the repeats of an attention in one pass. A head with no more channels is measured exactly.
-_REPEATS = 16
+# Chosen: the least and the most repeats of an attention in one pass. A head with no more channels
+# than repeats is measured exactly.
+_FEWEST_REPEATS, _MOST_REPEATS = 2, 16
+# Derived: for a token, a block takes 12 · width² products, and its attention 2 · width · positions.
+# So this many times width / positions repeats cost as much as the pass itself.
+_REPEATS_IN_A_PASS = 6
 
 
 def queries_of(outputs: Tensor, parts: int, width: int) -> Tensor:
@@ -62,6 +63,11 @@ def resized(attention: Attention, change: float) -> Attention:
     """Return the attention with the size for its next probes, after one made this `change`."""
     factor = (CHANGE / change) ** 0.5 if change > 0 else 1.0
     return replace(attention, size=attention.size * min(max(factor, 1 / _RESIZING), _RESIZING))
+
+
+def _repeats_for(output: Tensor) -> int:
+    *_, positions, width = output.shape
+    return min(max(_REPEATS_IN_A_PASS * width // positions, _FEWEST_REPEATS), _MOST_REPEATS)
 
 
 class QuerySigns(Probe):
@@ -101,10 +107,10 @@ class QuerySigns(Probe):
         key = noise.fold(noise.fold(probe.space.key(noise.SECOND), probe.rank), self._calls)
         signs = noise.values(key, 0, errors.numel(), None, a.device).view(errors.shape).to(errors)
         length = errors.shape[1] // attention.heads
-        count = min(_REPEATS, length)
+        count = min(_repeats_for(a), length)
         # Each channel belongs to one repeat, which moves the queries as far as ε on all would.
-        turns, size = torch.arange(errors.shape[1], device=a.device) % length % count, count**0.5
-        size *= self._sizes[name]
+        turns = torch.arange(errors.shape[1], device=a.device) % length % count
+        size = self._sizes[name] * count**0.5
 
         def shift(turn: int, y: Tensor) -> None:
             shifts = (signs * ((turns == turn) * size)).unflatten(1, (attention.parts, -1))

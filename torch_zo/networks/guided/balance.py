@@ -3,8 +3,8 @@
 A probe of the queries costs a pass. That pays if a task copies from its prompt, and not if it asks
 for a style. So now and then a trial pass runs the step's batch, which no update has been fitted to
 yet, with the queries' weights as they were at the start. The part of that loss which the tuned
-queries remove sets their `share`. How often they are probed and how far they move rise with it.
-The other layers' rate falls, since they would memorize the answers.
+queries remove sets their `share`. The number of probes and the queries' rate rise with it. The
+other layers' rate falls, since they would memorize the answers.
 
 A classifier copies nothing, and its labels are noisy. Its other layers adapt to any large move of
 the queries, which then looks useful in a trial. So there the share sets only the number of probes.
@@ -16,16 +16,16 @@ from typing import Self
 from ...core.state.records import omitted
 
 # Chosen: the share at first, and the least, which still lets a later need for attention show.
-_FIRST_SHARE, _LEAST_SHARE = 0.5, 1 / 64
+_FIRST_SHARE, _LEAST_SHARE = 0.25, 1 / 32
 # Chosen: the queries get their full share once they remove this part of the loss.
-_FULL_GAIN = 0.6
+_FULL_GAIN = 0.25
 # Chosen: from this share on, every step probes the queries.
-_STEADY_SHARE = 0.25
+_STEADY_SHARE = 0.5
 # Chosen: the queries' rate and the other layers' rate, at a full share. Most of the queries'
 # measured curvature is the probes' noise, which a rate above 1 makes up for.
 _QUERY_RATE, _OTHER_RATE = 8.0, 0.25
-# Chosen: a step may always move the queries by this share of a probe.
-_LEAST_REACH = 0.1
+# Chosen: a step may move a classifier's queries by this share of a probe.
+_CLASSIFIER_REACH = 0.1
 # Chosen: the first trial follows this many steps with probes. Later gaps grow to four times that.
 _FIRST_GAP, _LONGEST_GAP = 4, 16
 # Chosen: the weight of a trial against the earlier ones.
@@ -67,7 +67,7 @@ class Balance:
     @property
     def reach(self) -> float:
         """How far a step may move the queries, as a share of a probe."""
-        return _LEAST_REACH if self.classifies else max(self.share, _LEAST_REACH)
+        return _CLASSIFIER_REACH if self.classifies else 1.0
 
     def after_step(self) -> Self:
         """Return the balance for the next step."""

@@ -5,6 +5,9 @@ fits. If several reach it channel by channel, they write to a residual stream. E
 feed-forward block on that stream then becomes the downstream layer in turn, so that one Jacobian
 spans little more than one attention layer.
 
+A convolution counts if the head reads its mean over the image. It is then a linear layer on the
+mean of its patches.
+
 With no stream, the search goes on from the layer just before, such as BERT's pooler, or from each
 layer of a plain MLP in turn.
 """

@@ -20,11 +20,10 @@ from .passes import Obstacle
 from .scoring import Limits
 from .shifts import Shift
 from .state import Jacobian
-from .tracing import HEAD, Trace
+from .tracing import CHANGE, HEAD, Trace
 
-# Chosen: a probe should change the downstream input by a tenth, which outweighs the rounding of
-# 8-bit activations and is still nearly linear. If it misses by a factor of 3, it is repeated.
-_CHANGE, _MISS = 0.1, 3.0
+# Chosen: a probe is repeated if its effect misses the aim by this factor.
+_MISS = 3.0
 # Guard: the second try is at most this many times as long as the first.
 _LONGEST_RETRY = 100.0
 # Chosen: a Jacobian rests on at least this many items, from at most that many probes.
@@ -80,12 +79,12 @@ class Probes:
         """
         if neighbour is not None and neighbour.alignment in entry.alignments:
             rescaled = neighbour.block is not None and not neighbour.block.inner
-            size = _CHANGE * entry.size if rescaled else neighbour.size
+            size = CHANGE * entry.size if rescaled else neighbour.size
             return self._measured(entry, downstream, neighbour.alignment, size)
         tried: list[Jacobian] = []
         for alignment in reversed(entry.alignments):
             if (
-                jacobian := self._measured(entry, downstream, alignment, _CHANGE * entry.size)
+                jacobian := self._measured(entry, downstream, alignment, CHANGE * entry.size)
             ) is None:
                 return None
             tried.insert(0, jacobian)
@@ -121,11 +120,11 @@ class Probes:
     def _measured(
         self, entry: Entry, downstream: str, alignment: str, size: float
     ) -> Jacobian | None:
-        capture, size = self._capture(entry, alignment), size or _CHANGE
+        capture, size = self._capture(entry, alignment), size or CHANGE
         first = self._response(capture, downstream, size)
         change = 0.0 if first is None else first.relative_change(size)
-        if self._step.auto_eps and change and not _CHANGE / _MISS < change < _CHANGE * _MISS:
-            size *= min(_CHANGE / change, _LONGEST_RETRY)
+        if self._step.auto_eps and change and not CHANGE / _MISS < change < CHANGE * _MISS:
+            size *= min(CHANGE / change, _LONGEST_RETRY)
             first = self._response(capture, downstream, size)
         if first is None:
             return None

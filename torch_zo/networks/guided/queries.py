@@ -17,12 +17,13 @@ from ...directions import noise
 from ..cross_entropy import Scored
 from ..kinds import Layer
 from ..rows import RowProber
-from .attention import CHANGE, queries_of
+from .attention import queries_of
 from .head import Misfit, Multiplication
 from .outline import Entry
 from .passes import Pass
 from .repeats import Repeats
 from .state import Attention
+from .tracing import CHANGE
 
 # Chosen: the first probe moves this many channels. A head must have more.
 _FIRST_CHANNELS = 4

@@ -40,8 +40,9 @@ class _Moment:
     def restore(self) -> None:
         self._generators.rewind()
         for container, contents in self._contents:
-            container.clear()
-            (container.extend if type(container) is list else container.update)(contents)
+            if [*map(id, _members(container))] != [*map(id, _members(contents))]:
+                container.clear()
+                (container.extend if type(container) is list else container.update)(contents)
 
 
 class _Call(NamedTuple):
@@ -164,7 +165,11 @@ def _containers(value: Any, seen: set[int]) -> Iterator[Any]:
     if type(value) in (list, dict):
         yield value
     if isinstance(value, dict | list | tuple):
-        for each in value.values() if isinstance(value, dict) else value:
+        for each in _members(value):
             yield from _containers(each, seen)
     elif hasattr(value, "__dict__"):
         yield from _containers(vars(value), seen)
+
+
+def _members(container: Any) -> Iterable[Any]:
+    return (*container, *container.values()) if isinstance(container, dict) else container

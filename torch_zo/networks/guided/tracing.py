@@ -22,6 +22,9 @@ from .passes import Pass
 
 # Stands for the head among the names of layers.
 HEAD = "(head)"
+# Chosen: a probe should change what it watches by a tenth, which outweighs the rounding of 8-bit
+# activations and is still nearly linear.
+CHANGE = 0.1
 # Tensors with a row for each of a rank's items, by the name of their layer and of their field.
 Table = dict[tuple[str, str], Tensor]
 
