@@ -9,6 +9,7 @@ from torch import nn
 import torch_zo as zo
 from tests.helpers import F64, run, same_bits
 from tests.networks.guided.test_attention import MODELS, attentions_of, closure_of
+from torch_zo.networks.guided.balance import Balance
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
 
@@ -88,7 +89,8 @@ def test_an_attention_that_differs_between_calls_is_left_alone():
     assert list(attentions_of(opt)) == ["parts.q2"]
 
 
-def test_hooks_on_the_layers_see_one_call_in_a_pass():
+def test_hooks_on_the_layers_see_one_call_in_a_pass(monkeypatch):
+    monkeypatch.setattr(Balance, "wants_probe", True)
     model, calls = MODELS["fused"][0]().eval(), []
     opt, closure = zo.LayerHARP(model), closure_of(model)
     opt.step(closure)

@@ -68,7 +68,7 @@ class Finder:
     def _effects(self, layer: Layer, parts: int, shifts: Tensor) -> Tensor | None:
         """Return each channel's relative squared change, or None unless it stays with its token."""
         glimpse, repeats = _Glimpse(self._probe, None, 1), Repeats(self._probe, self._layers)
-        terms = self._probe.space.zeros(3, len(shifts))
+        terms = [self._probe.space.zeros(len(shifts)) for _ in ("own", "others", "scale")]
 
         def shift(moved: Tensor, y: Tensor) -> None:
             if y.shape[:-1].numel() != len(moved):
@@ -84,7 +84,7 @@ class Finder:
             axes = (torch.arange(size, device=a.device) for size in a.shape[:-1])
             moved = torch.stack(torch.meshgrid(*axes, indexing="ij")).sum(0).flatten() % 2 == 1
             (seen,) = repeats.outputs(layer.name, self._output.name, [partial(shift, moved)])
-            seen, clean = (each.flatten(0, -2).to(terms.dtype) for each in (seen, a))
+            seen, clean = (each.flatten(0, -2).to(terms[0].dtype) for each in (seen, a))
             squares = (seen - clean).square().nan_to_num(0, 0, 0)
             for term, rows in zip(terms, (squares[moved], squares[~moved], clean[moved].square())):
                 term.copy_(rows.sum(0))
@@ -93,7 +93,7 @@ class Finder:
             repeats.watch(stack, [(layer.name, self._output.name)])
             glimpse.watch_input(stack, self._output, measure)
             glimpse.run(stack)
-        sums = self._probe.gather_rows(terms.view(1, -1))
+        sums = self._probe.gather_rows(torch.cat(terms).unsqueeze(0))
         own, others, scale = sums.sum(0).cpu().split(len(shifts))
         if not others.sum() < _LEAK * own.sum():
             return None
