@@ -133,6 +133,7 @@ def test_a_task_that_copies_gets_the_probes_and_is_learned(seed):
     for _ in range(10):
         opt.step(pointing(model))
     assert opt.queries - asked >= 2 * 10
+    assert shared_of(opt)["guided"]["guide"]["balance"]["share"] == 1
     assert (
         torch.cat([pointing(model)() for _ in range(8)]).mean() < 0.2
     )  # Counting tokens gives 1.2.
