@@ -8,8 +8,9 @@
 - `reward` is a step of ZerothOrderRewardTrainer, which samples the answers itself.
 
 A batch has 8 rows of 512 positions, and the head is applied only to those that have a label. Passes
-count a pass that runs in part by its share of the linear layers' work. Own work is the rest of a
-step's time, as a share of theirs, and includes the repeats of attention. Memory is the peak above
+count a pass that runs in part by its share of the linear layers' work. Repeats are the second and later calls
+of an attention within a pass, and own work is the rest of a step's time. Both are given as shares
+of the passes' time. Memory is the peak above
 the weights, the first step included. On a CPU it is the resident size, which needs Linux. Run on
 idle cores.
 """
@@ -17,14 +18,12 @@ idle cores.
 import argparse
 import ctypes
 import gc
-import itertools
-import statistics
 import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tokenizers
 import torch
@@ -70,7 +69,10 @@ class Setup:
         for layer in linear:
             layer.register_forward_pre_hook(self._count)
         self.device, self.length, self.answer = args.device, args.length, args.answer
-        self.steps, self.work, self.marks = args.steps, 0, list[tuple[float, int]]()
+        self.steps, self.work, self.marks = args.steps, 0, list[tuple[float, int, float]]()
+        self.repeating, self._depth = 0.0, 0
+        for block in self.model.model.layers:
+            block.self_attn.forward = partial(self._attend, block.self_attn.forward)
 
     def repeat(self, step: Callable[[Losses], Any]) -> None:
         """Take a first step and the later ones, each on a new batch."""
@@ -80,8 +82,20 @@ class Setup:
             self.note_step()
 
     def note_step(self) -> None:
+        self.marks.append((self._now(), self.work, self.repeating))
+
+    def _now(self) -> float:
         torch.get_device_module(self.device).synchronize()
-        self.marks.append((time.perf_counter(), self.work))
+        return time.perf_counter()
+
+    def _attend(self, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        start = self._now() if self._depth else None
+        self._depth += 1
+        try:
+            return forward(*args, **kwargs)
+        finally:
+            self._depth -= 1
+            self.repeating += 0 if start is None else self._now() - start
 
     def _losses(self, ids: Tensor) -> Tensor:
         logits = self.model(ids[:, :-1], use_cache=False, logits_to_keep=self.answer).logits
@@ -174,16 +188,24 @@ def peak_bytes(device: torch.device) -> int:
     return torch.accelerator.max_memory_allocated(device)
 
 
-def measure(args: argparse.Namespace, method: str) -> tuple[float, float, float, int]:
-    """Return the first step's seconds, a later one's, its multiplications, and the peak bytes."""
+class Costs(NamedTuple):
+    """The first step's seconds, the means of the later steps, and the peak bytes."""
+
+    first: float
+    seconds: float
+    work: float  # the linear layers' multiplications
+    repeating: float  # the seconds in repeats of attention
+    memory: int
+
+
+def measure(args: argparse.Namespace, method: str) -> Costs:
     setup = Setup(args)
     before = bytes_in_use(args.device)
     setup.note_step()
     METHODS[method](setup)
-    (first, _), *later = [(b[0] - a[0], b[1] - a[1]) for a, b in itertools.pairwise(setup.marks)]
-    times, work = zip(*later)
-    memory = peak_bytes(args.device) - before
-    return first, statistics.fmean(times), statistics.fmean(work), memory
+    steps = torch.tensor(setup.marks, dtype=torch.float64).diff(dim=0)
+    seconds, work, repeating = steps[1:].mean(0).tolist()
+    return Costs(float(steps[0, 0]), seconds, work, repeating, peak_bytes(args.device) - before)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -200,14 +222,16 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if not torch.get_device_module(args.device).is_available():
         parser.error(f"torch finds no {args.device.type} device on this machine")
-    print("| | First step, s | Step, ms | ÷ inference | Passes | Own work | Memory, MB |")
-    print(f"|{' --- |' * 7}")
+    print("| | First step, s | Step, ms | ÷ inference | Passes | Repeats | Own work | Memory, MB |")
+    print(f"|{' --- |' * 8}")
     units = None
     for method in "inference", *args.methods:
-        first, seconds, work, memory = measure(args, method)
+        first, seconds, work, repeating, memory = measure(args, method)
         units = units or (seconds, work)
         slowdown, passes = seconds / units[0], work / units[1]
-        own = f"{slowdown / passes - 1:.0%}" if method in ("guided", "zosgd", "mezo") else ""
+        repeats = repeating / (passes * units[0])
+        own = f"{repeats:.0%} | {slowdown / passes - 1 - repeats:.0%}"
+        own = own if method in ("guided", "zosgd", "mezo") else " | "
         times = f"{first:.1f} | {1e3 * seconds:.0f} | {slowdown:.2f} | {passes:.2f} | {own}"
         print(f"| {method} | {times} | {memory / 1e6:.0f} |", flush=True)
 

@@ -1,5 +1,6 @@
 """Prompts or chats, and what the model is to write after them. Only that has a loss."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, Generation
 from ..integrations.transformers.causal import LanguageModel, left_padded, token_list
 from ..networks.cross_entropy import IGNORED, cross_entropy
 from .examples import Example, Examples
-from .loading import Encoded, PretrainedTask, config_of
+from .loading import Encoded, PretrainedTask, config_of, tokenizer_of
 from .prompting import Prompting, check_writes_text
 from .task import Scores
 
@@ -22,7 +23,8 @@ _KEPT = "bos_token_id", "decoder_start_token_id", "do_sample", "temperature", "t
 class Generation(PretrainedTask):
     """The task of writing text, with a causal model or with an encoder and a decoder."""
 
-    def __init__(self, name: str, device: torch.device | None) -> None:
+    def __init__(self, name: str, device: torch.device | None, prompts: Sequence[Any] = ()) -> None:
+        """The `prompts` that it will train on decide how the tokenizer opens a text."""
         config = config_of(name)
         self._causal = not config.is_encoder_decoder
         self.peft_task = "CAUSAL_LM" if self._causal else "SEQ_2_SEQ_LM"
@@ -30,7 +32,10 @@ class Generation(PretrainedTask):
         kind = AutoModelForCausalLM if self._causal else AutoModelForSeq2SeqLM
         super().__init__(name, kind, config, device)
         usual = self.network.generation_config
-        self.prompting = Prompting(self.tokenizer, self._causal, token_list(usual.eos_token_id))
+        ends = token_list(usual.eos_token_id)
+        if opening := Prompting(self.tokenizer, self._causal, ends).opening_for(prompts):
+            self.tokenizer = tokenizer_of(name, **opening)
+        self.prompting = Prompting(self.tokenizer, self._causal, ends)
         kept = _KEPT if usual.do_sample else _KEPT[:2]
         self.network.generation_config = GenerationConfig(
             eos_token_id=self.prompting.stops or None,

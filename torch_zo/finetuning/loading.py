@@ -42,9 +42,9 @@ def is_quantized(name: str) -> bool:
     return bool(getattr(config_of(name), "quantization_config", None))
 
 
-def tokenizer_of(name: str) -> Any:
+def tokenizer_of(name: str, **options: bool) -> Any:
     """Load the tokenizer, and make sure that it has a token to pad with."""
-    tokenizer = AutoTokenizer.from_pretrained(name)
+    tokenizer = AutoTokenizer.from_pretrained(name, **options)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     if tokenizer.pad_token is None:
         raise ValueError(f"The tokenizer of {name!r} has no token to pad with. Give it one.")

@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import chain
@@ -53,6 +53,22 @@ class Prompting:
         prompt, options = self._settled(prompt)
         return prompt_tokens(prompt, self._tokenizer, **options)
 
+    def opening_for(self, prompts: Sequence[Any]) -> dict[str, bool]:
+        """Return the tokenizer's options that let the model copy these prompts' first word.
+
+        A causal model rests its attention on the first token, and so can hardly read it: Xiao et
+        al., "Efficient Streaming Language Models with Attention Sinks". A start token takes that
+        place. A space then spells the first word like any other, but would spoil a chat template.
+        """
+        bare = (
+            isinstance(self._settled(each)[0], str) and self.prompt(each)[0] not in self._special
+            for each in prompts
+        )
+        if not (prompts and self._causal and self._tokenizer.bos_token and all(bare)):
+            return {}
+        spaced = {} if self._tokenizer.chat_template else {"add_prefix_space": True}
+        return {"add_bos_token": True} | spaced
+
     def cut(self, tokens: list[int], room: int) -> list[int]:
         """Cut a long prompt at its start, but keep a first special token such as BOS."""
         if len(tokens) <= room:
@@ -67,11 +83,7 @@ class Prompting:
                 "input_ids"
             ]
         opening, text = self._texts(prompt, completion)
-        before, together = (self._tokens(opening[-_CONTEXT:] + each) for each in ("", text))
-        # Some tokenizers would put a space before the text if it stood alone.
-        tokens = (
-            together[len(before) :] if together[: len(before)] == before else self._tokens(text)
-        )
+        tokens = self._tokens_after((opening[-_CONTEXT:], "\n"), text)
         end = next((at for at, token in enumerate(tokens) if token in self.stops), None)
         return tokens + self._ends[:1] if end is None else tokens[: end + 1]
 
@@ -207,6 +219,17 @@ class Prompting:
 
     def _tokens(self, text: str) -> list[int]:
         return self._tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
+
+    def _tokens_after(self, contexts: Sequence[str], text: str) -> list[int]:
+        """Tokenize the text after the first context that it does not merge with.
+
+        Some tokenizers would put a space before it if it stood alone.
+        """
+        for context in contexts:
+            before, together = self._tokens(context), self._tokens(context + text)
+            if together[: len(before)] == before:
+                return together[len(before) :]
+        return self._tokens(text)
 
     def _decode(self, tokens: list[int]) -> str:
         return self._tokenizer.decode(tokens, clean_up_tokenization_spaces=False)

@@ -41,6 +41,11 @@ class Network:
         """Return the module whose output is the layer's, plus that of its peft adapters."""
         return self._wrappers.get(layer.module, layer.module)
 
+    def whole(self, layer: Layer) -> nn.Module:
+        """Return the same for a layer that may itself be a part of an adapter."""
+        wrappers = (each for each in self._wrappers.values() if layer.module in each.modules())
+        return next(wrappers, layer.module)
+
     def positions(self, features: int) -> int:
         """Return the most positions that a guided step may keep, at `features` numbers each."""
         return max(int(max(_INPUTS_SHARE * self._bytes, _LEAST_BYTES)) // (2 * features or 1), 1)

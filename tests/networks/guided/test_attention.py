@@ -10,7 +10,7 @@ import torch_zo as zo
 from tests.contract.test_guarantees import failing_at
 from tests.helpers import run, same_bits, same_state, seeds, shared_of, snapshot, through_disk
 from tests.networks.guided.test_networks import nf4
-from torch_zo.networks.guided.balance import Balance
+from torch_zo.networks.guided.attention.balance import Balance
 
 pytestmark = pytest.mark.filterwarnings(
     "error::RuntimeWarning", "ignore::UserWarning", "ignore:LayerHARP leaves"
@@ -31,7 +31,9 @@ def t5():
 
 
 def default_adapters():
-    model = causal(hf.LlamaConfig, **GROUPED | {"hidden_size": 64, "num_hidden_layers": 2})()
+    # On some CPUs bitsandbytes needs widths that are multiples of 32.
+    sizes = {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 2}
+    model = causal(hf.LlamaConfig, **GROUPED | sizes)()
     for name, old in [*model.model.layers.named_modules()]:
         if isinstance(old, nn.Linear):
             new = nf4(old.in_features, old.out_features)

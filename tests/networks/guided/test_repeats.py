@@ -9,7 +9,7 @@ from torch import nn
 import torch_zo as zo
 from tests.helpers import F64, run, same_bits
 from tests.networks.guided.test_attention import MODELS, attentions_of, closure_of
-from torch_zo.networks.guided.balance import Balance
+from torch_zo.networks.guided.attention.balance import Balance
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
 

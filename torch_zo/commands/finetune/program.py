@@ -61,7 +61,7 @@ def _run(args: Namespace) -> None:
         raise _of_another_run(path, difference)
 
     inherited = saved.inherited if saved else None
-    build = partial(_task, args, examples, descriptions, inherited)
+    build = partial(_task, args, examples, descriptions, inherited, began)
     task = build()
     if saved and saved.start not in (None, task.fingerprint):
         raise _of_another_run(path, "which started from other weights or another tokenizer")
@@ -115,7 +115,11 @@ def _of_another_run(path: Path, difference: str) -> ValueError:
 
 
 def _task(
-    args: Namespace, examples: Data, descriptions: dict[str, str], inherited: dict[str, Any] | None
+    args: Namespace,
+    examples: Data,
+    descriptions: dict[str, str],
+    inherited: dict[str, Any] | None,
+    began: int,
 ) -> Task:
     """Return the starting model.
 
@@ -129,7 +133,8 @@ def _task(
         descriptions = {} if inherited else descriptions  # Tuned features give a better head.
         task = classification.Classification(args.model, args.device, examples.labels, descriptions)
     else:
-        task = generation.Generation(args.model, args.device)
+        prompts = [prompt for prompt, _ in examples.train if began >= checkpoint.WITH_OPENINGS]
+        task = generation.Generation(args.model, args.device, prompts)
     task.prepare(args.lora, args.max_length, examples.columns, examples.instructions)
     if inherited:
         _inherit(task, inherited, args.out / outputs.CHECKPOINT)

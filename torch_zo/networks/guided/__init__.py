@@ -17,12 +17,12 @@ averaging":
 
     ΔW = −rate · (I + damping · G ⊗ A)⁻¹ Σ δaᵀ.
 
-Attention's queries lie off that path. Probes measure their errors from those at its output.
+Attention's queries, keys and values lie off that path. Probes measure their errors.
 
 - estimator.py is the entry point. step.py makes the update from what measuring.py has measured.
-- discovery.py finds the layers that errors can reach, by the passes in probes.py and queries.py.
+- discovery.py finds the layers that errors can reach, by the passes in probes.py.
 - jacobians.py measures one Jacobian and carries errors through it; blocks.py has the closed forms.
-- attention.py probes the queries, through repeats.py. balance.py decides how often, and their rate.
+- attention/ finds the attentions that errors reach, and probes inside them.
 - gradient.py turns one layer's errors and inputs into its step.
 - batch.py takes a step's passes: the first is in scoring.py, and the later ones in tracing.py.
 """

@@ -102,7 +102,7 @@ class Batch:
             return obstacle
         if not to_head:  # The pass had no loss to check.
             self._check([each.sum(dtype=torch.float32) for each in repeating.table.values()])
-        return Trace.of(self.probe, repeating.table, {})
+        return Trace.of(self.probe, repeating.table, repeating.sizes)
 
     def trial(self, change: Probe) -> tuple[float, float] | Obstacle:
         """Return how much worse the losses are with this change, and their size then, as sums."""

@@ -64,11 +64,17 @@ class Capture(NamedTuple):
         return places if rows is None else places[rows]
 
 
+class _Kept(NamedTuple):
+    shape: Shape  # of the call's positions
+    window: int | None  # how many of each row's last positions were kept, if not all
+    rows: Tensor
+
+
 class Recorder:
     """One capture in one pass.
 
-    If the `items` are known, it keeps only theirs. If not, it keeps all positions until `take`.
-    Beyond `roomy` positions, a block's wide fields are kept in 16 bits. Unless it is `whole`, a
+    If the `items` are known, it keeps only theirs. If not, it keeps all positions until `take`, or
+    the last few of each row. Beyond `roomy` positions, a block's wide fields are kept in 16 bits. Unless it is `whole`, a
     block keeps only its entrance, which is all that a probe reads there.
     """
 
@@ -77,13 +83,19 @@ class Recorder:
     ) -> None:
         self.capture, self._padding, self._items, self._roomy = capture, padding, items, roomy
         fields = capture.widths if whole or not capture.crossing else ["entrance"]
-        self._calls: dict[str, list[tuple[Shape, Tensor]]] = {field: [] for field in fields}
+        self._calls: dict[str, list[_Kept]] = {field: [] for field in fields}
 
     def held(self, field: str) -> int:
         """Return the number of positions that a field holds."""
-        return sum(len(rows) for _, rows in self._calls.get(field, ()))
+        return sum(len(each.rows) for each in self._calls.get(field, ()))
 
-    def keep(self, field: str, make: Callable[..., Tensor] | None, parts: list[Tensor]) -> None:
+    def keep(
+        self,
+        field: str,
+        make: Callable[..., Tensor] | None,
+        parts: list[Tensor],
+        window: int | None = None,
+    ) -> None:
         """Keep what `make` computes from these tensors, position by position, or else the one."""
         x, calls = parts[0], self._calls.get(field)
         if calls is None or any(each.shape[:-1] != x.shape[:-1] for each in parts):
@@ -97,24 +109,39 @@ class Recorder:
                 rows = rows[self._items.positions(len(calls), "mean", shape).to(x.device)]
         else:
             at = self.capture.tokens(self._items, len(calls), x, self._padding)
+            parts = [each[:, -window:] for each in parts] if window else parts
             parts = [each.reshape(-1, each.shape[-1]) for each in parts]
             rows = self._each(field, make, parts if at is None else [each[at] for each in parts])
-        calls.append((shape, rows))
+        calls.append(_Kept(shape, window, rows))
+
+    def covers(self, items: Items) -> bool:
+        """True unless some of the items lie before the positions that it has kept."""
+        return all(
+            each.window is None
+            or items.reach(call, self.capture.alignment, each.shape) <= each.window
+            for calls in self._calls.values()
+            for call, each in enumerate(calls[: len(items.heads)])
+        )
 
     def take(self, items: Items) -> dict[str, Tensor]:
         """Return each field with a row for each item. The recorder is empty afterwards."""
-        found, how = {}, self.capture.alignment
+        found = {}
         for field, calls in self._calls.items():
             if len(calls) != len(items.heads):
                 name = self.capture.layer.name
                 raise Misfit(f"layer {name!r} or its block has another form than before")
-            parts = [
-                rows if self._items else rows[items.positions(call, how, shape).to(rows.device)]
-                for call, (shape, rows) in enumerate(calls)
-            ]
+            parts = [self._of_items(items, *each) for each in enumerate(calls)]
             calls.clear()
             found[field] = chunks.joined(parts)
         return found
+
+    def _of_items(self, items: Items, call: int, kept: _Kept) -> Tensor:
+        if self._items:
+            return kept.rows
+        at = items.positions(call, self.capture.alignment, kept.shape)
+        if kept.window:
+            at = at - (at // kept.shape[1] + 1) * (kept.shape[1] - kept.window)
+        return kept.rows[at.to(kept.rows.device)]
 
     def _each(self, field: str, make: Callable[..., Tensor] | None, parts: list[Tensor]) -> Tensor:
         x, width = parts[0], self.capture.widths[field]

@@ -14,20 +14,22 @@ layer of a plain MLP in turn.
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 
 from ...core.step import Step
 from ..kinds import Layer, Linear, Matrix
 from ..picking import family
 from ..rows import RowProber
 from .alignment import POOLED
-from .attention import query_weights
-from .balance import ALONE, Balance
+from .attention import search
+from .attention.balance import ALONE, CLASSIFIER, Balance
+from .attention.queries import query_weights
+from .attention.roles import Finder
+from .attention.search import is_dense, may_end_attention
 from .jacobians import LEAST_FIT, fits
 from .outline import Entry, Outline, outline
 from .passes import Obstacle
 from .probes import Probes
-from .queries import Finder
-from .recognition import has_matrix
 from .state import Attention, Guide, Jacobian
 from .tracing import HEAD
 
@@ -61,25 +63,24 @@ class _Search:
         has_stream = self._search()
         if self._probes.obstacle:
             return self._probes.obstacle
-        attentions = self._attentions() if has_stream else {}
-        for name in list(self._jacobians):
-            self._add_feeder(name)
-        tuned = [name for name in self._jacobians if self._entries[name].layer.params]
-        needed = leading_to(self._jacobians, [*tuned, *(a.output for a in attentions.values())])
-        head, shape = self._outline.head, self._outline.head_shape
+        head, shape, known = self._outline.head, self._outline.head_shape, self._jacobians
         own = head.name if head is not None and head.params else None
-        guide = Guide(shape, own, needed, (), has_stream, {}, {}, attentions)
-        names = (*([] if own is None else [own]), *tuned, *guide.query_layers)
-        if not names:
+        classifies = own is not None and any(each.alignment in POOLED for each in known.values())
+        finder = partial(Finder, self._step, self._probe, self._probes.layers)
+        earlier = self._outline.earlier
+        attentions = search.attentions(earlier, known, finder, classifies) if has_stream else {}
+        for name in list(known):
+            self._add_feeder(name)
+        tuned = [name for name in known if self._entries[name].layer.params]
+        needed = leading_to(known, [*tuned, *(each.output for each in attentions.values())])
+        inside = [t.layer for name, each in attentions.items() for t in each.targets(name).values()]
+        if not (names := (*dict.fromkeys([*([] if own is None else [own]), *tuned, *inside]),)):
             return Obstacle("no trainable linear layer reaches the head channel by channel")
-        if attentions and tuned:
+        balance = CLASSIFIER if classifies else Balance() if tuned else ALONE
+        if balance is not ALONE and not classifies:
             attentions = {name: self._with_start(name, each) for name, each in attentions.items()}
-        pooled = all(each.alignment in POOLED for each in needed.values())
-        balance = Balance(classifies=pooled and own is not None) if tuned else ALONE
         return replace(
-            guide,
-            tuned=names,
-            attentions=attentions,
+            Guide(shape, own, needed, names, has_stream, {}, {}, attentions),
             balance=balance if attentions else None,
             provisional=has_stream and not self._outline.has_context,
         )
@@ -88,43 +89,6 @@ class _Search:
         width = self._entries[attention.output].layer.fan_in
         start = query_weights(self._entries[name].layer, attention.parts, width)
         return replace(attention, start=start.to(self._step.space.device))
-
-    def _attentions(self) -> dict[str, Attention]:
-        """Find the tunable queries before each layer that writes to the stream.
-
-        One block of each family is probed, and the others are taken to have its form.
-        """
-        found, forms = {}, dict[tuple[str, int], tuple[Entry, Attention] | None]()
-        for name, jacobian in self._jacobians.items():
-            entry = self._entries[name]
-            if not _may_end_attention(entry) or jacobian.alignment == "mean":
-                continue
-            if not (candidates := self._just_before(entry, jacobian.alignment)):
-                continue
-            if (kind := family(entry.layer)) not in forms:
-                finder = Finder(self._step, self._probe, self._probes.layers, entry.layer)
-                tried = ((each, finder.attention(each)) for each in candidates)
-                forms[kind] = next(((each, form) for each, form in tried if form), None)
-            for each in candidates:
-                if (known := forms[kind]) and family(each.layer) == family(known[0].layer):
-                    feeder = self._entries.get(each.feeder or "")
-                    tuned = feeder and feeder.layer.params
-                    found[each.layer.name] = replace(
-                        known[1], output=name, feeder=each.feeder if tuned else None
-                    )
-        return found
-
-    def _just_before(self, entry: Entry, alignment: str) -> list[Entry]:
-        """Return the tunable layers since the last write to the stream that could give queries."""
-        earlier, found = self._outline.earlier, list[Entry]()
-        for each in earlier[earlier.index(entry) + 1 :]:
-            if isinstance(each.layer, Linear) and (
-                each.block or each.layer.name in self._jacobians
-            ):
-                break
-            wide = each.layer.width >= entry.layer.fan_in and alignment in each.alignments
-            found += [each] if wide and each.layer.params and _is_dense(each.layer) else []
-        return found[::-1]
 
     def _search(self) -> bool:
         """Measure every Jacobian that fits well enough.
@@ -146,7 +110,7 @@ class _Search:
             if any(each.layer.name in self._jacobians for each in linear[linear.index(main) + 1 :]):
                 return True
             jacobian = self._jacobians.get(main.layer.name)
-            if jacobian is None or jacobian.block or not _is_dense(main.layer):
+            if jacobian is None or jacobian.block or not is_dense(main.layer):
                 break
             downstream, width = main.layer.name, main.layer.fan_in
             earlier = earlier[earlier.index(main) + 1 :]
@@ -166,7 +130,7 @@ class _Search:
                 break
             # Unless the blocks are post-norm, only the last norm lies on the stream.
             on_stream = is_linear or neighbour is None or any(self._post_norm.values())
-            passable = entry.block or _may_end_attention(entry)
+            passable = entry.block or may_end_attention(entry)
             leads_on = passable and any(each.layer.params for each in earlier)
             if not (on_stream and (entry.layer.params or leads_on or name == self._probes.main)):
                 continue
@@ -215,7 +179,7 @@ class _Search:
         """Add the exact Jacobian of a layer that feeds this one directly, as in a LoRA pair."""
         entry, jacobian = self._entries[name], self._jacobians[name]
         feeder = self._entries.get(entry.feeder or "")
-        if feeder and feeder.layer.name not in self._jacobians and _is_dense(entry.layer):
+        if feeder and feeder.layer.name not in self._jacobians and is_dense(entry.layer):
             gains = self._step.space.zeros(feeder.layer.width) + 1
             self._jacobians[feeder.layer.name] = Jacobian(
                 name, jacobian.alignment, "identity", gains, 1.0, 0.0
@@ -233,15 +197,6 @@ def _before_block(entry: Entry, earlier: list[Entry]) -> list[Entry]:
     """Return the earlier entries that are not part of the block that ends with `entry`."""
     inside = {entry.block.norm, *entry.block.inner} if entry.block else set()
     return [each for each in earlier if each.layer.name not in inside]
-
-
-def _may_end_attention(entry: Entry) -> bool:
-    """True for a linear layer with a known matrix that is no adapter, and ends no block."""
-    return entry.block is None and entry.feeder is None and has_matrix(entry.layer)
-
-
-def _is_dense(layer: Layer) -> bool:
-    return isinstance(layer, Linear) and layer.matrix() is not None
 
 
 def leading_to(known: Mapping[str, Jacobian], tuned: Collection[str]) -> dict[str, Jacobian]:

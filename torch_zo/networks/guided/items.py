@@ -26,6 +26,7 @@ class Items:
         parts = [numbers] if ends is None else numbers.tensor_split(ends.tolist())
         self.heads, self._rows = heads, [part - start for part, start in zip(parts, starts)]
         self._found: dict[tuple[int, str, Shape], Tensor] = {}
+        self._reaches: dict[tuple[int, str, Shape], int] = {}
 
     def among(self, call: int, values: Tensor) -> Tensor:
         """Return the rows of this call's items, from `values`, which has a row for each item."""
@@ -39,3 +40,10 @@ class Items:
                 raise Misfit("a layer no longer has the head's positions")
             self._found[key] = found
         return self._found[key]
+
+    def reach(self, call: int, how: str, shape: Shape) -> int:
+        """Return how many of each row's last positions it takes to hold all the call's items."""
+        if (key := (call, how, shape)) not in self._reaches:
+            columns = self.positions(*key) % shape[1]
+            self._reaches[key] = shape[1] - int(columns.min()) if len(columns) else 0
+        return self._reaches[key]

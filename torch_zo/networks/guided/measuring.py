@@ -11,12 +11,12 @@ from ...core.step import Step
 from ..kinds import Layer
 from ..network import Network
 from ..rows import RowProber
-from . import attention, jacobians
+from . import jacobians
+from .attention.probe import AttentionProbe
+from .attention.queries import FirstQueries
 from .batch import Batch
-from .blocks import through
 from .captures import Capture
 from .passes import Obstacle
-from .repeats import Repeats
 from .scoring import Limits
 from .shifts import Shift
 from .state import Guide
@@ -43,9 +43,10 @@ class Measured(NamedTuple):
 
     weights: Tensor
     residuals: Tensor
-    errors: dict[str, Tensor]  # at the outputs of each tuned layer, or at its queries alone
+    # By target. Keys and values have all those rows for each head, and features as their inputs.
+    errors: dict[str, Tensor]
     inputs: dict[str, Tensor]
-    output_sizes: dict[str, float]
+    output_sizes: dict[str, float]  # by layer
 
 
 def captures_of(layers: Mapping[str, Layer], guide: Guide, probing: bool) -> dict[str, Capture]:
@@ -89,8 +90,8 @@ class Measuring:
     def measured(self) -> Measured | Obstacle | None:
         """Take the passes. Returns None if the batch has nothing to teach."""
         batch, guide = self._batch, self.guide
-        queries = [self._layers[name] for name in guide.attentions]
-        if obstacle := batch.score([*self._captures.values()], guide.head is not None, queries):
+        inside = [self._layers[each.layer] for each in guide.targets.values() if each.role]
+        if obstacle := batch.score([*self._captures.values()], guide.head is not None, inside):
             return obstacle
         if guide.provisional and batch.has_context:
             return Obstacle("the rows are longer than when the layers were found")
@@ -115,36 +116,23 @@ class Measuring:
         errors = jacobians.carried(self.guide.jacobians, self._captures, clean, at_input / lengths)
         if guide.head is not None:
             errors[guide.head], clean.inputs[guide.head] = at_output / lengths, clean.inputs[HEAD]
-        if self._probes and (obstacle := self._add_queries(errors)):
+        if self._probes and (obstacle := self._add_attention(errors, clean)):
             return obstacle
-        errors = {name: errors[name] for name in guide.tuned if name in errors}
+        errors = {name: errors[name] for name in guide.targets if name in errors}
         inputs = {name: clean.inputs[name] for name in errors}
         return Measured(weights, residuals, errors, inputs, clean.output_sizes)
 
-    def _add_queries(self, errors: dict[str, Tensor]) -> Obstacle | None:
-        """Probe the queries, and add their errors."""
-        attentions, captures, batch = self.guide.attentions, self._captures, self._batch
-        at_outputs = {
-            name: through(captures[each.output].layer, batch.own(errors[each.output]))
-            for name, each in attentions.items()
-        }
-        sizes = {name: self._step.sizes(each.size)[0] for name, each in attentions.items()}
-        repeats = Repeats(self._probe, self._layers)
-        signs = attention.QuerySigns(attentions, captures, repeats, sizes, at_outputs)
-        if isinstance(found := batch.trace([], signs), Obstacle):
+    def _add_attention(self, errors: dict[str, Tensor], clean: Trace) -> Obstacle | None:
+        """Probe the attentions, and add what that measures."""
+        probe = AttentionProbe(
+            self._step, self._batch, self._layers, self.guide.attentions, self._captures, errors
+        )
+        if isinstance(found := probe.run(), Obstacle):
             return found
         errors |= found.errors
-        changes = [
-            torch.div(*found.changes[name].sum(0)) * (each.size / sizes[name])
-            for name, each in attentions.items()
-        ]
-        for name, each in attentions.items():
-            if each.feeder:
-                layer = captures[name].layer
-                whole = attention.among_outputs(errors[name], each.parts, layer)
-                errors[each.feeder] = through(layer, whole)
-        resized = map(attention.resized, attentions.values(), torch.stack(changes).tolist())
-        self.guide = replace(self.guide, attentions=dict(zip(attentions, resized)))
+        clean.inputs.update(found.inputs)
+        clean.output_sizes.update(found.output_sizes)
+        self.guide = replace(self.guide, attentions=probe.resized(found))
         return None
 
     def _try_first_queries(self) -> Obstacle | None:
@@ -153,7 +141,7 @@ class Measuring:
         has_starts = all(each.start is not None for each in attentions.values())
         if not (balance and balance.wants_trial and has_starts):
             return None
-        found = self._batch.trial(attention.FirstQueries(attentions, self._layers))
+        found = self._batch.trial(FirstQueries(attentions, self._layers))
         if isinstance(found, Obstacle):
             return found
         self.guide = replace(self.guide, balance=balance.after_trial(*found))

@@ -29,7 +29,7 @@ class Limits(NamedTuple):
     """How much a step may keep on each rank."""
 
     # The positions that a layer may keep before the labels are known. Beyond that number, the
-    # first pass records nothing, and a later pass records the items alone.
+    # first pass records only the rows' ends. If items lie elsewhere, a later pass records them.
     positions: int
     items: int  # Beyond this number, an even sample of the items stands for all.
     whole: bool  # True if that sample is never smaller than a micro-batch's items
@@ -58,10 +58,12 @@ class Scoring(Recording):
             return
         pooled = recorder.capture.pooled
         coming = len(parts[0]) if pooled else parts[0].shape[:-1].numel()
-        if recorder.held(field) + coming > self._limits.positions:
-            self.give_up()
-        else:
+        if coming <= (room := self._limits.positions - recorder.held(field)):
             recorder.keep(field, make, parts)
+        elif not pooled and len(parts[0].shape[:-1]) == 2 and room >= len(parts[0]):
+            recorder.keep(field, make, parts, room // len(parts[0]))
+        else:
+            self.give_up()
 
     def give_up(self) -> None:
         """Drop the layers' records."""
@@ -93,7 +95,10 @@ class Scoring(Recording):
         scores = {key: torch.cat(self._scores.pop(key)) for key in list(self._scores)}
         order = scores[_NUMBERS].argsort(stable=True)
         scores = {key: rows[order] for key, rows in scores.items()}
-        table = self.taken(Items(self._latest, scores[_NUMBERS])) | scores
+        items = Items(self._latest, scores[_NUMBERS])
+        if not all(each.covers(items) for each in self.recorders.values()):
+            self.give_up()
+        table = self.taken(items) | scores
         table[_NUMBERS] = scores[_NUMBERS] + sum(map(math.prod, self.heads))
         self.heads += self._latest
         for key, rows in table.items():

@@ -1,6 +1,7 @@
 """What guided steps remember."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -8,7 +9,7 @@ from ...core.curvature.lowrank import LowRank
 from ...core.state.records import later, omitted
 from ...core.trend import Trend
 from ..factors import Factor, matrix
-from .balance import Balance
+from .attention.balance import Balance
 from .blocks import Block
 
 
@@ -30,6 +31,25 @@ class Jacobian:
     block: Block | None = later()
 
 
+@dataclass(frozen=True)
+class Source:
+    """The outputs of a layer that are an attention's queries, its keys or its values."""
+
+    layer: str
+    feeder: str | None  # the layer whose output is that layer's input, if it is tuned too
+    parts: int  # The outputs have this many equal parts.
+    start: int  # the first of these outputs in each part
+    width: int  # their number, in all parts together
+
+
+class Target(NamedTuple):
+    """What one update tunes: a layer, or the outputs of it that have one role in an attention."""
+
+    layer: str
+    role: str = ""  # "queries", "keys" or "values", also for a layer that feeds those
+    attention: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Attention:
     """How one layer's outputs serve an attention as its queries."""
@@ -41,6 +61,29 @@ class Attention:
     feeder: str | None  # the layer whose output is this layer's input, if that is tuned too
     # The weights and biases of the queries before tuning, unless no trial will need them.
     start: Tensor | None = None
+    # Only a classifier's are tuned, and its keys only together with its values.
+    keys: Source | None = later()
+    values: Source | None = later()
+
+    def source(self, name: str, role: str, width: int) -> Source:
+        """Return the source of a role. The layer `name` gives the `width` queries."""
+        others = {"keys": self.keys, "values": self.values}
+        return others.get(role) or Source(name, self.feeder, self.parts, 0, width)
+
+    def context(self, name: str) -> dict[str, Target]:
+        """Return the targets among the keys and values. The layer `name` gives the queries."""
+        return {
+            f"{layer}/{role}" if source.layer == name else layer: Target(layer, role, name)
+            for role, source in (("keys", self.keys), ("values", self.values))
+            if source
+            for layer in (source.layer, source.feeder)
+            if layer is not None
+        }
+
+    def targets(self, name: str) -> dict[str, Target]:
+        """Return all its targets. A layer's first has the layer's name."""
+        layers = (layer for layer in (name, self.feeder) if layer is not None)
+        return {layer: Target(layer, "queries", name) for layer in layers} | self.context(name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +115,12 @@ class Guide:
         return self.trend.count
 
     @property
-    def query_layers(self) -> dict[str, Attention]:
-        """The attention of each tuned layer that gives queries, or that feeds one which does."""
-        pairs = self.attentions.items()
-        return {
-            name: each for own, each in pairs for name in (own, each.feeder) if name is not None
-        }
+    def targets(self) -> dict[str, Target]:
+        """What the updates tune, by the names that the factors have."""
+        found = {name: Target(name) for name in self.tuned}
+        for name, attention in self.attentions.items():
+            found |= attention.targets(name)
+        return found
 
     def factors(self) -> dict[str, tuple[LowRank, LowRank]]:
         """Return (G, A) for each tuned layer. G is the empirical Fisher matrix of its errors."""

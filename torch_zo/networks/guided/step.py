@@ -1,6 +1,7 @@
 """One guided step: the passes, and from what they measured, the update."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -12,16 +13,17 @@ from .. import clipping, factors
 from ..kinds import Layer
 from ..rows import RowProber
 from ..update import LayerUpdate, Update
-from . import attention, gradient, jacobians
+from . import gradient, jacobians
+from .attention.queries import among_outputs
 from .gradient import Direction
 from .measuring import Measured, Measuring
 from .passes import Obstacle
-from .state import Guide
+from .state import Guide, Target
 
 # Chosen: updates that the mean weight and the mean residual average.
 _MEMORY = 30
-# Chosen: the queries get this share of the others' damping, since noise inflates their curvature.
-_QUERY_DAMPING = 0.2
+# Chosen: queries and keys get this share of the damping, since noise inflates their curvature.
+_NOISY_DAMPING = 0.2
 
 
 def advance(
@@ -51,7 +53,7 @@ def advance(
 def _proposed(
     step: Step, layers: Mapping[str, Layer], measured: Measured, guide: Guide, natural: bool
 ) -> tuple[Guide, Update]:
-    count, queries = len(measured.weights), guide.query_layers
+    count, targets = len(measured.weights), guide.targets
     guide, weights = _with_batch(guide, measured)
     sizes = step.probe.sign * weights * measured.residuals / count
     step_size, fits, proposed = gradient.step_size(guide.items), _fits(guide), Update()
@@ -59,10 +61,13 @@ def _proposed(
     gain = step_size * count / clipping.scale(guide.weight, guide.ceiling)
     for name, share in _shares(guide, fits).items():
         if name not in measured.errors:
-            continue  # This step took no probe of the queries.
-        layer, errors = layers[name], measured.errors.pop(name)
-        inputs = measured.inputs.pop(name).to(errors)
-        features, clips = clipping.tamed(layer.columns(inputs, inputs.new_ones(count, 1)))
+            continue  # This step took no probe of attention.
+        target, errors = targets[name], measured.errors.pop(name)
+        layer, inputs = layers[target.layer], measured.inputs.pop(name).to(errors)
+        if target.role in ("", "queries"):
+            inputs = layer.columns(inputs, inputs.new_ones(count, 1))
+        (features, clips), heads = clipping.tamed(inputs), len(errors) // count
+        clips *= sizes.repeat(heads)
         if natural:
             guide.inputs[name] = factors.learned(guide.inputs.get(name), features)
             guide.outputs[name] = factors.learned(
@@ -72,17 +77,19 @@ def _proposed(
             if not (traces := g.trace * a.trace):
                 continue
             g = gradient.with_unexplained(g, fits[name])
-            own = damping * (_QUERY_DAMPING if name in queries else 1)
-            direction = gradient.natural(errors, features, sizes * clips, g, a, own)
+            own = damping * _damping(target, heads)
+            direction = gradient.natural(errors, features, clips, g, a, own)
         else:
-            direction, traces = gradient.plain(errors, features, sizes * clips)
+            direction, traces = gradient.plain(errors, features, clips)
             if not traces:
                 continue
-        longest = _longest_rate(guide, measured, name, direction, features)
+        longest = _longest_rate(guide, measured, target, direction, features)
         left, right = direction
-        if name in guide.attentions:
-            left = attention.among_outputs(left, guide.attentions[name].parts, layer)
-        proposed.append(LayerUpdate(layer, left, right, gain * share / traces, longest))
+        if target.role:
+            attention = guide.attentions[target.attention]
+            source = attention.source(target.attention, target.role, left.shape[1])
+            left = among_outputs(left, source, layer) if target.layer == source.layer else left
+        proposed.append(LayerUpdate(layer, left, right, gain * share / (heads * traces), longest))
     trend = guide.trend.after(step.probe.loss)
     if step.comparable:
         rise.warn_of_relapse(trend, step.run)
@@ -91,25 +98,28 @@ def _proposed(
 
 
 def _fits(guide: Guide) -> dict[str, float]:
-    """Return, for each tuned layer, the product of the fits from it to the head."""
-    fits, queries = jacobians.fits(guide.jacobians), guide.query_layers
-    reached = (queries[name].output if name in queries else name for name in guide.tuned)
-    return {name: 1.0 if name == guide.head else fits[at] for name, at in zip(guide.tuned, reached)}
+    """Return, for each target, the product of the fits from it to the head."""
+    fits, found = jacobians.fits(guide.jacobians), {}
+    for name, each in guide.targets.items():
+        reached = guide.attentions[each.attention].output if each.role else name
+        found[name] = 1.0 if name == guide.head else fits[reached]
+    return found
 
 
 def _shares(guide: Guide, fits: dict[str, float]) -> dict[str, float]:
-    """Return each layer's part of the step size.
-
-    The queries share theirs in proportion to their fits, and so do the other layers.
-    """
-    queries, own = guide.query_layers, guide.balance
-    rates = (own.other_rate, own.query_rate) if own else (1.0, 0.0)
-    totals = [
-        sum(fit for name, fit in fits.items() if (name in queries) == part) for part in (0, 1)
-    ]
+    """Return each target's part of the step size. Those of one role share by their fits."""
+    roles, totals = {name: each.role for name, each in guide.targets.items()}, defaultdict(float)
+    for name, role in roles.items():
+        totals[role] += fits[name]
     return {
-        name: fit * rates[name in queries] / totals[name in queries] for name, fit in fits.items()
+        name: fits[name] / totals[role] * (guide.balance.rate(role) if guide.balance else 1.0)
+        for name, role in roles.items()
     }
+
+
+def _damping(target: Target, heads: int) -> float:
+    """Return the factor on a target's damping. The moves of all heads' values add up."""
+    return _NOISY_DAMPING if target.role in ("queries", "keys") else heads
 
 
 def _batches(guide: Guide, count: int) -> float:
@@ -118,18 +128,19 @@ def _batches(guide: Guide, count: int) -> float:
 
 
 def _longest_rate(
-    guide: Guide, measured: Measured, name: str, direction: Direction, features: Tensor
+    guide: Guide, measured: Measured, target: Target, direction: Direction, features: Tensor
 ) -> float:
     """Return the rate at which the step changes the layer's outputs as much as it may.
 
     Queries move no further than a probe, since that is as far as their errors are known to hold.
     """
-    if name == guide.head:
+    if (name := target.layer) == guide.head:
         return math.inf
-    if guide.balance and name in guide.attentions:
+    if guide.balance and target.role == "queries" and name == target.attention:
         most = guide.balance.reach * guide.attentions[name].size
         return gradient.longest_rate(direction, features, most)
     bent = name in guide.jacobians and guide.jacobians[name].activation != "identity"
+    bent |= target.role in ("keys", "values")
     most = gradient.longest_move(measured.output_sizes[name], bent)
     return gradient.longest_rate(direction, features, most)
 

@@ -7,13 +7,13 @@ queries remove sets their `share`. The number of probes and the queries' rate ri
 other layers' rate falls, since they would memorize the answers.
 
 A classifier copies nothing, and its labels are noisy. Its other layers adapt to any large move of
-the queries, which then looks useful in a trial. So there the share sets only the number of probes.
+the queries, which then looks useful in a trial. So it takes no trials, and probes in every step.
 """
 
 from dataclasses import dataclass, replace
 from typing import Self
 
-from ...core.state.records import omitted
+from ....core.state.records import omitted
 
 # Chosen: the share at first, and the least, which still lets a later need for attention show.
 _FIRST_SHARE, _LEAST_SHARE = 0.25, 1 / 32
@@ -54,15 +54,11 @@ class Balance:
         """True if this step should take a trial."""
         return self.probed >= self.next_trial
 
-    @property
-    def query_rate(self) -> float:
-        """The factor on the step size of the queries."""
-        return 1.0 if self.classifies else _QUERY_RATE * self.share**0.5
-
-    @property
-    def other_rate(self) -> float:
-        """The factor on the step size of all other layers."""
-        return 1.0 if self.classifies else 1 - (1 - _OTHER_RATE) * self.share**2
+    def rate(self, role: str) -> float:
+        """Return the factor on the step size of the layers with this role in attention, or none."""
+        if self.classifies:
+            return 1.0
+        return _QUERY_RATE * self.share**0.5 if role else 1 - (1 - _OTHER_RATE) * self.share**2
 
     @property
     def reach(self) -> float:
@@ -86,3 +82,4 @@ class Balance:
 
 # The balance if nothing but queries is tuned, which needs no trial.
 ALONE = Balance(share=1.0)
+CLASSIFIER = Balance(share=1.0, classifies=True)

@@ -1,8 +1,8 @@
 """Runs an attention again from within its own call, at a small part of the cost of a pass.
 
-A repeat calls the smallest module that holds both the layer of queries and the layer after
-attention. Its linear layers return what they did the first time, apart from a change to the
-queries, and it is left on reaching the layer after attention. So only attention itself is computed.
+A repeat calls the smallest module that holds both a layer before attention and the layer after
+it. Its linear layers return what they did the first time, apart from a change to that first layer's
+outputs, and it is left on reaching the second. So only attention itself is computed.
 """
 
 from collections import defaultdict
@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...ambient import autocasting, set_autocast
-from ...core.probing.randomness import Bookmark
-from ..hooks import replace_method
-from ..kinds import Layer, Linear
-from ..rows import RowProber
-from .head import Misfit
+from ....ambient import autocasting, set_autocast
+from ....core.probing.randomness import Bookmark
+from ...hooks import replace_method
+from ...kinds import Layer, Linear
+from ...rows import RowProber
+from ..head import Misfit
 
 # Changes a copy of a layer's outputs in place.
 Change = Callable[[Tensor], object]
@@ -54,7 +54,7 @@ class _Call(NamedTuple):
 
 class _Repeat(NamedTuple):
     outputs: dict[nn.Module, list[Tensor]]
-    queries: nn.Module
+    changed: nn.Module
     change: Change
     end: nn.Module
 
@@ -64,12 +64,12 @@ class Repeats:
 
     def __init__(self, probe: RowProber, layers: Mapping[str, Layer]) -> None:
         self._probe, self._layers = probe, layers
-        self._hosts: dict[str, nn.Module] = {}  # the module to call, by the layer of queries
+        self._hosts: dict[str, nn.Module] = {}  # the module to call, by the layer to change
         self._calls: dict[nn.Module, _Call] = {}  # of the hosts that are running
         self._repeat: _Repeat | None = None
 
     def watch(self, stack: ExitStack, pairs: Iterable[tuple[str, str]]) -> None:
-        """Prepare for these pairs of a layer of queries and the layer after its attention."""
+        """Prepare for these pairs of a layer to change and the layer after its attention."""
         network = self._probe.network
         stack.callback(self._calls.clear)
         self._hosts = {name: _host(network.model, name, output) for name, output in pairs}
@@ -78,13 +78,13 @@ class Repeats:
             stack.enter_context(host.register_forward_pre_hook(self._begin, with_kwargs=True))
             stack.enter_context(host.register_forward_hook(self._end))
         inside = {module for host in hosts for module in host.modules()}
-        queries = {self._layers[name].module for name in self._hosts}
+        changed = {self._layers[name].module for name in self._hosts}
         modules: dict[nn.Module, None] = {}
         for layer in self._layers.values():
             if isinstance(layer, Linear) and layer.home in inside:
                 layer.expose(stack)
                 whole = network.adapted(layer)
-                modules[whole if queries.isdisjoint(whole.modules()) else layer.module] = None
+                modules[whole if changed.isdisjoint(whole.modules()) else layer.module] = None
         for module in modules:
             # Unlike `forward`, this method includes the hooks, which must not see the repeats.
             run = partial(self._run, module, module._call_impl)
@@ -95,14 +95,14 @@ class Repeats:
 
         The model must be about to call the layer `output`.
         """
-        host, queries = self._hosts[name], self._layers[name].module
+        host, changed = self._hosts[name], self._layers[name].module
         call, end = self._calls.get(host), self._probe.network.adapted(self._layers[output])
-        if call is None or len(call.outputs[queries]) != 1:
+        if call is None or len(call.outputs[changed]) != 1:
             raise Misfit(f"no call of a module spans the attention before {output!r}")
         now = _Moment(call.arguments, self._probe)
         for change in changes:
             outputs = {module: list(each) for module, each in call.outputs.items()}
-            yield self._again(host, call, _Repeat(outputs, queries, change, end), now)
+            yield self._again(host, call, _Repeat(outputs, changed, change, end), now)
 
     def _again(self, host: nn.Module, call: _Call, repeat: _Repeat, now: _Moment) -> Tensor:
         args, kwargs = call.arguments
@@ -113,6 +113,8 @@ class Repeats:
             host.forward(*args, **kwargs)
         except _Reached as reached:
             return reached.args[0]
+        except torch.OutOfMemoryError:
+            raise
         except (RuntimeError, ValueError, LookupError, AssertionError) as error:
             raise Misfit(f"a second call of {type(host).__name__} fails with {error!r}") from error
         finally:
@@ -141,7 +143,7 @@ class Repeats:
         if module is repeat.end:
             raise _Reached([*args, *kwargs.values()][0])
         y = repeat.outputs[module].pop(0).clone()
-        if module is repeat.queries:
+        if module is repeat.changed:
             repeat.change(y)
         return y
 
