@@ -13,6 +13,7 @@ from transformers import AutoModelForImageClassification, AutoTokenizer
 from torch_zo.attacks import mnist
 from torch_zo.finetuning.classification import Classification
 from torch_zo.finetuning.examples import Examples, batch_at
+from torch_zo.finetuning.loading import tokenizer_of, with_opening
 from torch_zo.integrations.transformers.causal import LanguageModel, left_padded
 
 from . import copying
@@ -98,17 +99,19 @@ def generation_task(args: argparse.Namespace, seed: int) -> Task:
 
 
 def copying_task(args: argparse.Namespace, seed: int) -> Task:
-    """Answer from the prompt, in batches of 8.
+    """Answer from the prompt, in batches of 8. Prompts open as `torch-zo finetune` opens them.
 
     Greedy decoding gives a row's answer exactly if each of its tokens is the likeliest.
     """
-    tokenizer, model = AutoTokenizer.from_pretrained(args.model), load_generator(args)
+    model = load_generator(args)
     two_sided, cpu = model.config.is_encoder_decoder, torch.device("cpu")
+    tokenizer = (tokenizer_of if two_sided or args.bare else with_opening)(args.model)
     causal, end = LanguageModel(model), "" if two_sided else "\n"
 
     def encode(batch: Examples) -> Batch:
         prompts = tokenizer([f" {prompt}" for prompt, _ in batch])["input_ids"]
-        answers = tokenizer([f" {answer}{end}" for _, answer in batch])["input_ids"]
+        texts = [f" {answer}{end}" for _, answer in batch]
+        answers = tokenizer(texts, add_special_tokens=two_sided)["input_ids"]
         if two_sided:
             labels = _padded(answers, IGNORED)
             inputs = dict(zip(("input_ids", "attention_mask"), left_padded(prompts, 0, cpu)))
@@ -211,6 +214,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--lora", action="store_true")
     parser.add_argument("--default-adapters", action="store_true", help="peft's own, with --lora")
     parser.add_argument("--quantized", action="store_true", help="a 4-bit base for a generator")
+    parser.add_argument(
+        "--bare", action="store_true", help="no line break before a task that copies"
+    )
     parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
     parser.add_argument("--rows", type=int, help="in a batch")
 

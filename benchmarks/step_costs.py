@@ -8,11 +8,10 @@
 - `reward` is a step of ZerothOrderRewardTrainer, which samples the answers itself.
 
 A batch has 8 rows of 512 positions, and the head is applied only to those that have a label. Passes
-count a pass that runs in part by its share of the linear layers' work. Repeats are the second and later calls
-of an attention within a pass, and own work is the rest of a step's time. Both are given as shares
-of the passes' time. Memory is the peak above
-the weights, the first step included. On a CPU it is the resident size, which needs Linux. Run on
-idle cores.
+count a pass that runs in part by its share of the linear layers' work. Repeats are the second and
+later calls of an attention within a pass, and own work is the rest of a step's time. Both are given
+as shares of the passes' time. Memory is the peak above the weights, the first step included. On a
+CPU it is the resident size, which needs Linux. Run on idle cores.
 """
 
 import argparse

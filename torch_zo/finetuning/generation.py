@@ -11,7 +11,7 @@ from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, Generation
 from ..integrations.transformers.causal import LanguageModel, left_padded, token_list
 from ..networks.cross_entropy import IGNORED, cross_entropy
 from .examples import Example, Examples
-from .loading import Encoded, PretrainedTask, config_of, tokenizer_of
+from .loading import Encoded, PretrainedTask, config_of, with_opening
 from .prompting import Prompting, check_writes_text
 from .task import Scores
 
@@ -33,8 +33,8 @@ class Generation(PretrainedTask):
         super().__init__(name, kind, config, device)
         usual = self.network.generation_config
         ends = token_list(usual.eos_token_id)
-        if opening := Prompting(self.tokenizer, self._causal, ends).opening_for(prompts):
-            self.tokenizer = tokenizer_of(name, **opening)
+        if Prompting(self.tokenizer, self._causal, ends).are_bare(prompts):
+            self.tokenizer = with_opening(name)
         self.prompting = Prompting(self.tokenizer, self._causal, ends)
         kept = _KEPT if usual.do_sample else _KEPT[:2]
         self.network.generation_config = GenerationConfig(

@@ -53,27 +53,19 @@ class Prompting:
         prompt, options = self._settled(prompt)
         return prompt_tokens(prompt, self._tokenizer, **options)
 
-    def opening_for(self, prompts: Sequence[Any]) -> dict[str, bool]:
-        """Return the tokenizer's options that let the model copy these prompts' first word.
-
-        A causal model rests its attention on the first token, and so can hardly read it: Xiao et
-        al., "Efficient Streaming Language Models with Attention Sinks". A start token takes that
-        place. A space then spells the first word like any other, but would spoil a chat template.
-        """
+    def are_bare(self, prompts: Sequence[Any]) -> bool:
+        """True if there are prompts, and a causal model would get each one's first word first."""
         bare = (
             isinstance(self._settled(each)[0], str) and self.prompt(each)[0] not in self._special
             for each in prompts
         )
-        if not (prompts and self._causal and self._tokenizer.bos_token and all(bare)):
-            return {}
-        spaced = {} if self._tokenizer.chat_template else {"add_prefix_space": True}
-        return {"add_bos_token": True} | spaced
+        return bool(prompts and self._causal and not self._added and all(bare))
 
     def cut(self, tokens: list[int], room: int) -> list[int]:
-        """Cut a long prompt at its start, but keep a first special token such as BOS."""
+        """Cut a long prompt at its start, but keep a first token such as BOS."""
         if len(tokens) <= room:
             return tokens
-        kept = int(room > 1 and tokens[0] in self._special)
+        kept = int(room > 1 and (tokens[0] in self._special or tokens[:1] == self._added))
         return tokens[:kept] + tokens[kept - room :]
 
     def answer(self, prompt: Any, completion: Any) -> list[int]:
@@ -206,6 +198,11 @@ class Prompting:
         tokens = [token for token in after if token in self._special]
         end = next((at for at, token in enumerate(tokens) if token in self._ends), 0)
         return tokens[: end + 1]
+
+    @cached_property
+    def _added(self) -> list[int]:
+        """The tokens that the tokenizer adds to any text."""
+        return self._tokenizer("")["input_ids"]
 
     @cached_property
     def _special(self) -> set[int]:

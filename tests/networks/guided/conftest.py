@@ -26,6 +26,7 @@ def assert_follows_autograd(model, closure, tolerance=1e-4, eps=1e-6, **options)
     for old, new, wanted in zip(before, params, expected):
         step = (new - old) if options.get("maximize") else (old - new)
         assert (step - wanted).norm() <= tolerance * wanted.norm()
+    return opt
 
 
 def crossed(opt):

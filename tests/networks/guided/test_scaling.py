@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import pytest
 import torch
 import transformers as hf
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -55,3 +56,20 @@ def test_every_labelled_position_counts_however_long_the_prompt(undamped, monkey
         return torch.cat([zo.cross_entropy(model.logits(a), b) for a, b in parts])
 
     assert_follows_autograd(model, closure)
+
+
+@pytest.mark.parametrize(("labelled", "passes"), [(slice(-5, None), 1), (slice(-21, -16), 2)])
+def test_labels_at_the_ends_of_long_rows_need_no_second_pass(
+    labelled, passes, undamped, monkeypatch
+):
+    monkeypatch.setattr(network.Network, "positions", lambda self, features: 12 * 20)
+    model, x, y = Stream(), torch.randn(12, 200, 3, dtype=F64), torch.full((12, 200), -100)
+    y[:, labelled] = torch.randint(16, (12, 5))
+
+    def closure():
+        return zo.cross_entropy(model.logits(x), y)
+
+    opt = assert_follows_autograd(model, closure)
+    asked = opt.queries
+    opt.step(closure)
+    assert opt.queries == asked + passes

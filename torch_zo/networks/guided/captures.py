@@ -74,8 +74,8 @@ class Recorder:
     """One capture in one pass.
 
     If the `items` are known, it keeps only theirs. If not, it keeps all positions until `take`, or
-    the last few of each row. Beyond `roomy` positions, a block's wide fields are kept in 16 bits. Unless it is `whole`, a
-    block keeps only its entrance, which is all that a probe reads there.
+    the last few of each row. Beyond `roomy` positions, a block's wide fields are kept in 16 bits.
+    Unless it is `whole`, a block keeps only its entrance, which is all that a probe reads there.
     """
 
     def __init__(
