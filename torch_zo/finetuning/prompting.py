@@ -55,8 +55,9 @@ class Prompting:
 
     def are_bare(self, prompts: Sequence[Any]) -> bool:
         """True if there are prompts, and a causal model would get each one's first word first."""
+        starts = {*self._special, self._tokenizer.bos_token_id}
         bare = (
-            isinstance(self._settled(each)[0], str) and self.prompt(each)[0] not in self._special
+            isinstance(self._settled(each)[0], str) and self.prompt(each)[0] not in starts
             for each in prompts
         )
         return bool(prompts and self._causal and not self._added and all(bare))

@@ -3,8 +3,8 @@
 A probe of the queries costs a pass. That pays if a task copies from its prompt, and not if it asks
 for a style. So now and then a trial pass runs the step's batch, which no update has been fitted to
 yet, with the queries' weights as they were at the start. The part of that loss which the tuned
-queries remove sets their `share`. The number of probes and the queries' rate rise with it. The
-other layers' rate falls, since they would memorize the answers.
+queries remove sets their `share`. The number of probes, the queries' rate and their longest move
+rise with it. The other layers' rate falls, since they would memorize the answers.
 
 A classifier copies nothing, and its labels are noisy. Its other layers adapt to any large move of
 the queries, which then looks useful in a trial. So it takes no trials, and probes in every step.
@@ -58,12 +58,12 @@ class Balance:
         """Return the factor on the step size of the layers with this role in attention, or none."""
         if self.classifies:
             return 1.0
-        return _QUERY_RATE * self.share**0.5 if role else 1 - (1 - _OTHER_RATE) * self.share**2
+        return _QUERY_RATE * self.share if role else 1 - (1 - _OTHER_RATE) * self.share**2
 
     @property
     def reach(self) -> float:
         """How far a step may move the queries, as a share of a probe."""
-        return _CLASSIFIER_REACH if self.classifies else 1.0
+        return _CLASSIFIER_REACH if self.classifies else self.share
 
     def after_step(self) -> Self:
         """Return the balance for the next step."""
@@ -80,6 +80,6 @@ class Balance:
         return replace(self, share=share, next_trial=next_trial, gain=gain, loss=loss)
 
 
-# The balance if nothing but queries is tuned, which needs no trial.
+# The balance if nothing but queries is tuned, and a classifier's. Neither needs a trial.
 ALONE = Balance(share=1.0)
 CLASSIFIER = Balance(share=1.0, classifies=True)
