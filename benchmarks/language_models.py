@@ -7,9 +7,16 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM, BitsAndBytesConfig
 
 
+def adapters(targets: str | list[str] | None) -> Any:
+    """The config of the rival's adapters, which have rank 8."""
+    from peft import LoraConfig
+
+    return LoraConfig(r=8, lora_alpha=16, target_modules=targets)
+
+
 def load_generator(args: argparse.Namespace) -> Any:
-    """Adapters have rank 8, on every linear layer but the head, as in Dettmers et al.'s QLoRA."""
-    from peft import LoraConfig, get_peft_model
+    """Adapters are on every linear layer but the head, as in Dettmers et al.'s QLoRA."""
+    from peft import get_peft_model
 
     two_sided = AutoConfig.from_pretrained(args.model).is_encoder_decoder
     kind = AutoModelForSeq2SeqLM if two_sided else AutoModelForCausalLM
@@ -24,5 +31,5 @@ def load_generator(args: argparse.Namespace) -> Any:
     model = kind.from_pretrained(args.model, **options)
     if args.lora:
         targets = None if args.default_adapters else "all-linear"
-        model = get_peft_model(model, LoraConfig(r=8, lora_alpha=16, target_modules=targets))
+        model = get_peft_model(model, adapters(targets))
     return model.eval()

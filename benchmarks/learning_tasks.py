@@ -17,7 +17,7 @@ from torch_zo.finetuning.loading import tokenizer_of, with_opening
 from torch_zo.integrations.transformers.causal import LanguageModel, left_padded
 
 from . import copying
-from .language_models import load_generator
+from .language_models import adapters, load_generator
 from .texts import read_rows
 
 _KINDS = ("an abbreviation", "a description", "an entity", "a number", "a person", "a place")
@@ -150,6 +150,7 @@ def new_head_task(args: argparse.Namespace, seed: int) -> Task:
     The model is timm's, or that of transformers if its name has a slash.
     """
     import timm
+    from peft import inject_adapter_in_model
     from sklearn.datasets import load_digits
 
     digits = load_digits()
@@ -165,6 +166,11 @@ def new_head_task(args: argparse.Namespace, seed: int) -> Task:
     else:
         model = logits = timm.create_model(args.model, pretrained=True, num_classes=10)
         head = model.get_classifier()
+    if args.lora:
+        kinds, modules = (nn.Linear, nn.Conv2d), model.named_modules()
+        names = [name for name, each in modules if isinstance(each, kinds) and each is not head]
+        inject_adapter_in_model(adapters(names), model)
+        head.requires_grad_(True)
 
     def features(x: Tensor) -> Tensor:
         seen = []

@@ -5,6 +5,7 @@
 - `start` is the model as it comes.
 - `guided` is ZerothOrderRewardTrainer, untuned.
 - `grpo:RATE` is TRL's GRPOTrainer, which backpropagates through all weights.
+- `lora:RATE` is the same with adapters of rank 8 on every linear layer, and gradient checkpointing.
 - `es:SIGMA` is the evolution strategy of Qiu et al., "Evolution Strategies at Scale: LLM
   Fine-Tuning Beyond Reinforcement Learning", with their rate of half the noise's size.
 
@@ -24,6 +25,7 @@ from typing import Any
 import torch
 from transformers import PrinterCallback, TrainerCallback
 
+from .language_models import adapters
 from .reward_tasks import HELD_OUT, TASKS, Task, complete, evaluate
 
 PROMPTS, GROUP = 4, 4
@@ -55,10 +57,13 @@ def trainer_for(
     from datasets import Dataset
     from trl import GRPOConfig, GRPOTrainer
 
-    # TRL's defaults for these two would slow it down on a CPU. Dropout would only add noise.
-    quick = {"bf16": False, "gradient_checkpointing": False, "disable_dropout": True}
-    args = GRPOConfig(folder, learning_rate=float(method.partition(":")[2]), **shared, **quick)
-    return GRPOTrainer(model, task.reward, args, Dataset.from_list(rows), None, tokenizer)
+    name, _, rate = method.partition(":")
+    # TRL's default of 16 bits would slow it down on a CPU. Dropout would only add noise.
+    quick = {"bf16": False, "gradient_checkpointing": name == "lora", "disable_dropout": True}
+    args = GRPOConfig(folder, learning_rate=float(rate), **shared, **quick)
+    lora = adapters("all-linear") if name == "lora" else None
+    data = Dataset.from_list(rows)
+    return GRPOTrainer(model, task.reward, args, data, None, tokenizer, peft_config=lora)
 
 
 def train(trainer: Any, after_step: AfterStep) -> None:

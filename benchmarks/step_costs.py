@@ -17,9 +17,11 @@ CPU it is the resident size, which needs Linux. Run on idle cores.
 import argparse
 import ctypes
 import gc
+import statistics
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -47,6 +49,15 @@ ROWS = 8
 Losses = Callable[[], Tensor]
 
 
+class Costs(NamedTuple):
+    """What one step took."""
+
+    seconds: float
+    inference: float  # the seconds of a plain pass
+    passes: float
+    repeating: float  # the seconds in repeats of attention
+
+
 class Setup:
     """A random model, and batches of random tokens whose rows end with `answer` labels."""
 
@@ -68,20 +79,33 @@ class Setup:
         for layer in linear:
             layer.register_forward_pre_hook(self._count)
         self.device, self.length, self.answer = args.device, args.length, args.answer
-        self.steps, self.work, self.marks = args.steps, 0, list[tuple[float, int, float]]()
-        self.repeating, self._depth = 0.0, 0
+        self.steps, self.costs = args.steps, list[Costs]()
+        self.as_loaded: Callable[[], Any] = nullcontext
+        self._start, self._work, self._repeating, self._depth = 0.0, 0, 0.0, 0
         for block in self.model.model.layers:
             block.self_attn.forward = partial(self._attend, block.self_attn.forward)
 
     def repeat(self, step: Callable[[Losses], Any]) -> None:
         """Take a first step and the later ones, each on a new batch."""
         for _ in range(self.steps + 1):
-            ids = torch.randint(self.vocabulary, (ROWS, self.length + 1), device=self.device)
-            step(partial(self._losses, ids))
+            step(self._batch())
             self.note_step()
 
     def note_step(self) -> None:
-        self.marks.append((self._now(), self.work, self.repeating))
+        """Time an inference pass right after it, since a shared machine's speed drifts."""
+        end, work = self._now(), self._work
+        with torch.no_grad(), self.as_loaded():
+            self._batch()()
+        inference, passes = self._now() - end, work / (self._work - work)
+        self.costs.append(Costs(end - self._start, inference, passes, self._repeating))
+        self.begin_step()
+
+    def begin_step(self) -> None:
+        self._start, self._work, self._repeating = self._now(), 0, 0.0
+
+    def _batch(self) -> Losses:
+        ids = torch.randint(self.vocabulary, (ROWS, self.length + 1), device=self.device)
+        return partial(self._losses, ids)
 
     def _now(self) -> float:
         torch.get_device_module(self.device).synchronize()
@@ -94,14 +118,14 @@ class Setup:
             return forward(*args, **kwargs)
         finally:
             self._depth -= 1
-            self.repeating += 0 if start is None else self._now() - start
+            self._repeating += 0 if start is None else self._now() - start
 
     def _losses(self, ids: Tensor) -> Tensor:
         logits = self.model(ids[:, :-1], use_cache=False, logits_to_keep=self.answer).logits
         return zo.cross_entropy(logits, ids[:, -self.answer :])
 
     def _count(self, layer: Any, args: Any) -> None:
-        self.work += args[0].numel() * layer.out_features
+        self._work += args[0].numel() * layer.out_features
 
 
 def inference(setup: Setup) -> None:
@@ -118,6 +142,7 @@ def lora(setup: Setup) -> None:
 
     setup.model.gradient_checkpointing_enable({"use_reentrant": False})
     setup.model = get_peft_model(setup.model, LoraConfig(r=8, target_modules="all-linear")).train()
+    setup.as_loaded = setup.model.disable_adapter
     opt = torch.optim.Adam([p for p in setup.model.parameters() if p.requires_grad], 1e-4)
 
     def step(losses: Losses) -> None:
@@ -187,24 +212,15 @@ def peak_bytes(device: torch.device) -> int:
     return torch.accelerator.max_memory_allocated(device)
 
 
-class Costs(NamedTuple):
-    """The first step's seconds, the means of the later steps, and the peak bytes."""
-
-    first: float
-    seconds: float
-    work: float  # the linear layers' multiplications
-    repeating: float  # the seconds in repeats of attention
-    memory: int
-
-
-def measure(args: argparse.Namespace, method: str) -> Costs:
+def measure(args: argparse.Namespace, method: str) -> tuple[float, Costs, int]:
+    """Return the first step's seconds, the later steps' mean costs, and the peak bytes."""
     setup = Setup(args)
     before = bytes_in_use(args.device)
-    setup.note_step()
+    setup.begin_step()
     METHODS[method](setup)
-    steps = torch.tensor(setup.marks, dtype=torch.float64).diff(dim=0)
-    seconds, work, repeating = steps[1:].mean(0).tolist()
-    return Costs(float(steps[0, 0]), seconds, work, repeating, peak_bytes(args.device) - before)
+    first, *later = setup.costs
+    means = Costs(*map(statistics.fmean, zip(*later)))
+    return first.seconds, means, peak_bytes(args.device) - before
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -223,12 +239,9 @@ def main(argv: list[str] | None = None) -> None:
         parser.error(f"torch finds no {args.device.type} device on this machine")
     print("| | First step, s | Step, ms | ÷ inference | Passes | Repeats | Own work | Memory, MB |")
     print(f"|{' --- |' * 8}")
-    units = None
     for method in "inference", *args.methods:
-        first, seconds, work, repeating, memory = measure(args, method)
-        units = units or (seconds, work)
-        slowdown, passes = seconds / units[0], work / units[1]
-        repeats = repeating / (passes * units[0])
+        first, (seconds, unit, passes, repeating), memory = measure(args, method)
+        slowdown, repeats = seconds / unit, repeating / (passes * unit)
         own = f"{repeats:.0%} | {slowdown / passes - 1 - repeats:.0%}"
         own = own if method in ("guided", "zosgd", "mezo") else " | "
         times = f"{first:.1f} | {1e3 * seconds:.0f} | {slowdown:.2f} | {passes:.2f} | {own}"

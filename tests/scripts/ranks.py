@@ -209,6 +209,24 @@ def queries_are_probed_on_each_rank(rank, group):
     assert_replicated(net.parameters())
 
 
+def keys_and_values_are_probed_on_each_rank(rank, group):
+    torch.manual_seed(rank)
+    block = nn.TransformerEncoderLayer(16, 2, 16, 0.0, batch_first=True, norm_first=True)
+    net, x = nn.Sequential(block, nn.Linear(16, 3)), torch.randn(8 + rank, 5 + rank, 16)
+    opt, labels = zo.LayerHARP(net, process_group=group), x[:, 1, :3].argmax(1)
+
+    def losses(labels):
+        return zo.cross_entropy(net[1](block(x)[:, 0]), labels)
+
+    first = losses(labels).mean()
+    for step in range(18):
+        counted = labels.where(torch.tensor(step % 3 != rank + 1), -100)  # A rank may have none.
+        opt.step(lambda y=counted: losses(y))
+    assert {"0.self_attn.k_proj", "0.self_attn.v_proj"} <= {*opt.layers}
+    assert losses(labels).mean() < 0.6 * first
+    assert_replicated(net.parameters())
+
+
 def layers_exchange_factors(rank, group):
     sizes = [4, 6]  # The ranks' batches differ in size.
     net = network(40, seed=rank)
@@ -358,6 +376,7 @@ CHECKS = [
     layers_exchange_factors,
     guided_steps_join_the_ranks_items,
     queries_are_probed_on_each_rank,
+    keys_and_values_are_probed_on_each_rank,
     generators_of_devices_are_compared,
     a_group_for_gpus_waits_for_the_model,
     frameworks_join_the_group,

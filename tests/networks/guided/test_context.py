@@ -104,7 +104,8 @@ def test_padding_micro_batches_and_rows_without_a_label_are_measured_right(undam
     labels = torch.tensor([0, 1, -100, 2, 1, -100, 0, 2])
 
     def closure():
-        return torch.cat([zo.cross_entropy(model(tokens), labels) for tokens in parts])
+        batches = [(parts[0], labels), (parts[0], torch.full((8,), -100)), (parts[1], labels)]
+        return torch.cat([zo.cross_entropy(model(tokens), own) for tokens, own in batches])
 
     assert min(cosines(model, closure, named(".key."), named(".value."))) > 0.98
 

@@ -88,7 +88,8 @@ class AttentionProbe(Probe):
         self._repeats.watch(stack, changed)
         for name, each in self._attentions.items():
             repeating.measured |= {(name, "errors"): [], (name, "changes"): []}
-            if context := each.values and Context(name, each, self._layers):
+            context = Context(name, each, self._layers) if each.values else None
+            if context:
                 context.watch(stack, repeating)
             measure = partial(self._measure, repeating, name, context)
             repeating.watch_input(stack, self._layers[each.output], measure)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ...kinds import Layer, Linear
 from ...picking import family
+from ..alignment import POOLED
 from ..outline import Entry
 from ..recognition import has_matrix
 from ..state import Attention, Jacobian, Source
@@ -32,7 +33,9 @@ def attentions(
         if not any(each.layer.width >= entry.layer.fan_in for each in near):
             continue
         if (kind := family(entry.layer)) not in forms:
-            forms[kind] = finder_for(entry.layer).form(near, with_context)
+            forms[kind] = finder_for(entry.layer).form(
+                near, with_context and jacobian.alignment in POOLED
+            )
         if (form := forms[kind]) and (own := _in_place_of(form[0].layer, near)):
             keys, values = (_moved(each, entries, near) for each in (form[1].keys, form[1].values))
             found[own.layer.name] = replace(
