@@ -22,7 +22,7 @@ _SECONDS_BETWEEN_SAVES = 60
 _SMOOTHING = 20
 Weights = dict[str, Tensor]
 # With no budget given, a run takes this many epochs, within these numbers of forwards.
-_EPOCHS, _FEWEST_FORWARDS, _MOST_FORWARDS = 3, 150, 1000
+_EPOCHS, _FEWEST_FORWARDS, _MOST_FORWARDS = 3, 150, 2000
 
 
 class Training:
