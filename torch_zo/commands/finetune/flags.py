@@ -47,7 +47,7 @@ def add_to(parser: ArgumentParser) -> None:
         "--forwards",
         type=usage.integer(0),
         metavar="N",
-        help="the budget, resumed runs included; by default three epochs, within 150 to 1,000",
+        help="the budget, resumed runs included; by default three epochs, within 150 to 2,000",
     )
     add(
         "--patience",
