@@ -283,6 +283,7 @@ def byte_level(folder, **options):
     [
         ({}, "bad", "ĊĠb"),
         ({"chat_template": tiny.TEMPLATE}, "bad", "Ċba"),
+        ({"extra_special_tokens": ["<sep>"]}, "bad", "Ċba"),
         ({}, "<|endoftext|>", "bad"),
     ],
 )

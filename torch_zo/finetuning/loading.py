@@ -57,10 +57,12 @@ def with_opening(name: str) -> Any:
 
     Such a model rests its attention on the first token, and can hardly read it: Xiao et al.,
     "Efficient Streaming Language Models with Attention Sinks". A line break takes that place. A
-    space then spells the first word like any other, unless that would spoil a chat template.
+    space then spells the first word like any other. The tokenizer would also put one after each of
+    its added tokens, so it gets none if it has a chat template, or added tokens for use in a text.
     """
     tokenizer = tokenizer_of(name)
-    if not tokenizer.chat_template:
+    ends = {tokenizer.bos_token_id, tokenizer.eos_token_id, tokenizer.pad_token_id}
+    if not tokenizer.chat_template and ends >= tokenizer.added_tokens_decoder.keys():
         tokenizer = tokenizer_of(name, add_prefix_space=True)
     line = tokenizer.encode("\n", add_special_tokens=False)[-1:]
     if tokenizer.is_fast and "\n" in tokenizer.decode(line):

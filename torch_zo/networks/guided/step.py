@@ -108,10 +108,8 @@ def _fits(guide: Guide) -> dict[str, float]:
 
 def _shares(guide: Guide, fits: dict[str, float]) -> dict[str, float]:
     """Return each target's part of the step size. Those of one role share by their fits."""
-    roles, totals = (
-        {name: each.role for name, each in guide.targets.items()},
-        defaultdict[str, float](float),
-    )
+    roles = {name: each.role for name, each in guide.targets.items()}
+    totals = defaultdict[str, float](float)
     for name, role in roles.items():
         totals[role] += fits[name]
     return {
