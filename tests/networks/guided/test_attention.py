@@ -154,6 +154,20 @@ def test_a_task_that_needs_no_attention_pays_little_for_it(seed):
     assert "q" in opt.layers and opt.queries - asked < 1.6 * 60
 
 
+@seeds(2)
+def test_saturated_attention_does_not_lengthen_the_steps_without_end(seed):
+    torch.manual_seed(seed)
+    model = Pointer().requires_grad_(False)
+    opt, moves = zo.LayerHARP(model, layers=[model.q.requires_grad_()]), []
+    for step in range(60):
+        before = model.q.weight.detach().clone()
+        opt.step(pointing(model, copies=False))
+        moves.append(float((model.q.weight.detach() - before).norm()))
+        if step == 4:
+            model.q.weight.data *= 20
+    assert opt.algorithm == "guided" and 0 < max(moves[5:]) < 16 * max(moves[:5])
+
+
 def test_a_run_with_probes_and_trials_fails_without_trace_and_resumes():
     models = [Pointer() for _ in range(2)]
     opt, closure, params = zo.LayerHARP(models[0]), pointing(models[0]), [*models[0].parameters()]

@@ -64,6 +64,7 @@ class Attention:
     # Only a classifier's are tuned, and its keys only together with its values.
     keys: Source | None = later()
     values: Source | None = later()
+    largest: float = omitted(0.0)  # the limit on `size`, once a probe has measured that
 
     def source(self, name: str, role: str, width: int) -> Source:
         """Return the source of a role. The layer `name` gives the `width` queries."""

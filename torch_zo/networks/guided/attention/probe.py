@@ -26,6 +26,9 @@ from .repeats import Repeats
 
 # Guard: a probe's size changes by at most this factor in a step.
 _RESIZING = 4.0
+# Guard: it grows to at most this multiple of its first measured size. Saturated attention asks for
+# longer probes, which would allow longer steps, which would saturate it further.
+_MOST_GROWTH = 8.0
 
 
 class AttentionProbe(Probe):
@@ -74,9 +77,9 @@ class AttentionProbe(Probe):
         resized = {}
         for (name, each), change in zip(self._attentions.items(), changes.tolist()):
             factor = (CHANGE * self._sizes[name] / each.size / change) ** 0.5 if change > 0 else 1.0
-            resized[name] = replace(
-                each, size=each.size * min(max(factor, 1 / _RESIZING), _RESIZING)
-            )
+            size = each.size * min(max(factor, 1 / _RESIZING), _RESIZING)
+            largest = each.largest or _MOST_GROWTH * size
+            resized[name] = replace(each, size=min(size, largest), largest=largest)
         return resized
 
     def watch(self, stack: ExitStack, repeating: Repeating) -> None:
