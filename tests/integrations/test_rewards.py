@@ -262,6 +262,18 @@ def test_the_search_finds_the_length_under_any_rounding(rounding, target, start)
     assert 1 / 1.5 < length / target**0.5 < 1.5 and divergence == pytest.approx(target)
 
 
+@seeds(1)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_divergence_out_of_reach_does_not_blow_up_the_weights(tmp_path, dtype, seed):
+    """peft's default adapters tune only queries, and attention saturates."""
+    options = {"step_kl": 0.5, "lr_scheduler_type": "constant", "max_steps": 10, "seed": seed}
+    adapters = peft.LoraConfig("CAUSAL_LM", r=4)
+    run = trainer(tmp_path, model().to(dtype), distinct, adapters=adapters, **options)
+    run.train()
+    assert max(p.abs().max() for p in run.model.parameters()) < 100
+    assert 0 < logged(run, "step_kl")[0] < 0.3
+
+
 def test_the_forms_of_reward_that_trl_takes(tmp_path):
     started, loops = asyncio.Event(), set()
 

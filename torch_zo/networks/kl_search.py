@@ -13,6 +13,9 @@ square of the length, so the next length is
 Rounding adds a divergence of its own, which hardly falls with the length. In 16 bits it can exceed
 the target. There a trial is trusted only if a shorter one shows that square law. If not, trials
 grow until they rise clear of the rounding, and the law gives the step's length from there.
+
+Some layers saturate, such as attention's queries, so that no length may reach the target. A step
+therefore ends once every layer has moved beyond the estimator's own limit for it.
 """
 
 import itertools
@@ -37,6 +40,8 @@ _FARTHEST, _MOST_TRIALS = 10.0, 8
 _SHORTER = 4.0
 # Chosen: beyond this many nats the divergence grows more slowly than the square, so trials stop.
 _LONG = 0.25
+# Guard: a step ends at this multiple of the layers' limits, which pretrained models stay under.
+_MOST_LIMITS = 2.0
 
 
 class Policy(ABC):
@@ -71,6 +76,8 @@ class KLSearch:
         probe, policy, space = step.probe, step.probe.closure, step.space
         assert isinstance(probe, RowProber) and isinstance(policy, Policy)
         assert isinstance(space, ProductSpace)
+        rooms = (max(each.longest / each.rate, 1.0) for each in update if each.rate)
+        longest = _MOST_LIMITS * max(rooms, default=math.inf)
         if not (products := space.effective(products_of(step, update))):
             return
         # A scheduler's multiplier has scaled the products already.
@@ -81,6 +88,8 @@ class KLSearch:
                 return _divergence(probe, policy)
 
         length, divergence = _search(trial, state.length, target, policy.coarse)
+        if length > longest:
+            length, divergence = longest, trial(longest)
         if divergence:
             state.length, policy.divergence = length, divergence
             policy.before_changing([product.param for product in products])
