@@ -22,6 +22,7 @@ TITLES = {
 }
 STYLES = {
     "adam": ("Adam, by backpropagation", "0.35", "--"),
+    "lora": ("LoRA, by backpropagation", "0.35", "--"),
     "guided": ("LayerHARP, guided", "tab:red", "-"),
     "probing": ("LayerHARP, probing", "tab:orange", "-"),
     "HARP": ("HARP", "tab:blue", "-"),
@@ -35,6 +36,9 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("figure", type=Path)
     args = parser.parse_args(argv)
     runs = [json.loads(line) for line in args.runs.read_text().splitlines()]
+    for run in runs:
+        if run["lora"]:
+            run["method"] = run["method"].replace("adam:", "lora:")
     tasks = [task for task in TITLES if any(run["task"] == task for run in runs)]
     figure = Figure(figsize=(3 + 3.4 * len(tasks), 3.4), layout="constrained")
     for axes, task in zip(figure.subplots(1, len(tasks), squeeze=False)[0], tasks):
