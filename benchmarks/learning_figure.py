@@ -21,7 +21,7 @@ TITLES = {
     "cnn": "CNN on digits",
 }
 STYLES = {
-    "adam": ("Adam, by backpropagation", "0.35", "--"),
+    "adam": ("Adam, by backpropagation", "0.35", ":"),
     "lora": ("LoRA, by backpropagation", "0.35", "--"),
     "guided": ("LayerHARP, guided", "tab:red", "-"),
     "probing": ("LayerHARP, probing", "tab:orange", "-"),

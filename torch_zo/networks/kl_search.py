@@ -40,7 +40,7 @@ _FARTHEST, _MOST_TRIALS = 10.0, 8
 _SHORTER = 4.0
 # Chosen: beyond this many nats the divergence grows more slowly than the square, so trials stop.
 _LONG = 0.25
-# Guard: a step ends at this multiple of the layers' limits, which pretrained models stay under.
+# Guard: a step ends at this multiple of the layers' limits.
 _MOST_LIMITS = 2.0
 
 
