@@ -48,7 +48,11 @@ if __name__ == "__main__":
     ):
         source = source_of_a_launch(dtype, *form)
         for target in TARGETS:
-            made = triton.compile(source, target=target, options=gpu.OPTIONS).asm
+            compiled = triton.compile(source, target=target, options=gpu.OPTIONS)
+            made = compiled.asm
+            # Moving a tile between threads takes shared memory, and several times the time.
+            if target.backend == "cuda" and dtype != torch.float64:  # Its runs take two loads.
+                assert compiled.metadata.shared < 1024
             # Fused or contractible arithmetic would round differently from the other backends.
             assert not re.search(r"\b(fma\.\w+|mul|add|sub)\.f(32|64)", made.get("ptx", ""))
             assert not re.search(r"llvm\.fma|fmuladd|f(add|mul) contract", made["llir"])

@@ -46,9 +46,9 @@ def in_use(monkeypatch):
 @pytest.mark.parametrize("table", [None, Gaussian().table()], ids=["signs", "gaussian"])
 @pytest.mark.sampled
 def test_triton_agrees_with_the_other_backends_bit_for_bit(dtype, table, device):
-    values = 0.02 * torch.randn(2100)
+    values = 0.02 * torch.randn(gpu.BLOCK + 67)
     values[:6] = torch.tensor([0.0, -0.0, 1e-30, 6e4, -3e-6, -torch.inf])
-    starts, sizes = [70, 2**33 + 5, 0], [[1e-3], [2e-2], [0.0]]
+    starts, sizes = [96, 2**33 + 5, 0], [[1e-3], [2e-2], [0.0]]
     probe, mirror = (Shift([-11], [[k * s] for (s,) in sizes], table) for k in (1, -1))
     passes = [
         Pass(add=probe, logged=True),
@@ -58,7 +58,7 @@ def test_triton_agrees_with_the_other_backends_bit_for_bit(dtype, table, device)
     ]
     backends = {gpu.Fused(): device, TorchOps(): "cpu", fused.Fused(): "cpu"}
     tensors = [
-        [values[:count].to(place, dtype, copy=True) for count in (2100, 67, 9)]
+        [values[:count].to(place, dtype, copy=True) for count in (len(values), 1100, 9)]
         for place in backends.values()
     ]
     for work in passes:

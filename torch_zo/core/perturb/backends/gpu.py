@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from . import gpu_kernel as kernel
-from .gpu_words import INTERPRETED, RUN
+from .gpu_words import HELD, INTERPRETED
 from .passes import Pass, Piece, Shift
 from .rounding import BITS
 from .scratch import Scratch
@@ -23,7 +23,10 @@ FLOATS = {
 }
 # A fused multiply-add would round differently from the other backends.
 OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
-# Each of the 128 threads takes one run of elements.
+# Chosen: with 80 registers a thread, six blocks share a multiprocessor. Tables and 64-bit floats
+# need more, and HIP has no such option.
+_LEAN = OPTIONS if torch.version.hip else OPTIONS | {"maxnreg": 80}
+# Each of the 128 threads holds 32 elements.
 BLOCK = 4096
 # HIP takes a grid of fewer than 2³² threads, and a block there has 256.
 _MOST_BLOCKS = 1 << 22
@@ -63,13 +66,13 @@ class Fused:
         self._used = 0
 
     def reserve(self, pieces: list[Piece], work: Pass) -> None:
-        spans = [(piece.start % RUN.value, piece.tensor.numel()) for piece in pieces]
+        spans = [(piece.start % HELD.value, piece.tensor.numel()) for piece in pieces]
         if spans != self._spans:
             self._lay_out(spans, pieces[0].tensor)
         terms = len(work.add.keys) if work.add else 0
         length = kernel.KEYS.value + terms + len(pieces) * (kernel.SIZES.value + terms)
         self._scratch.reserve(["numbers"], length, 8)
-        self._scratch.reserve(["masks"], work.logged * len(self._owners) * BLOCK // RUN.value, 4)
+        self._scratch.reserve(["masks"], work.logged * len(self._owners) * BLOCK // HELD.value, 4)
         self._table(work.add)
 
     def run(self, pieces: list[Piece], work: Pass) -> None:
@@ -100,16 +103,16 @@ class Fused:
         """Returns the words that the log needs."""
         packed = torch.frombuffer(self._packed(pieces, work), dtype=torch.int64)
         numbers = self._scratch("numbers", len(packed), torch.int64)
-        # A copy from pageable memory, or a blocking one, would wait for all earlier kernels.
-        numbers.copy_(packed.pin_memory() if numbers.is_cuda else packed, non_blocking=True)
+        numbers.copy_(packed, non_blocking=True)  # Pinning it could fail for lack of memory.
         log = self._slots, self._scratch("masks", 1, torch.int32), self._pool
         tables, like = [*map(self._table, (self._probe, work.add))], pieces[0].tensor
         tabled = any(table is not self._no_table for table in tables)
+        options = OPTIONS if tabled or like.itemsize > 4 else _LEAN
         with _running_on(like.device):
             for earlier in range(0, len(self._owners), _MOST_BLOCKS):
                 launch = kernel.run_pass[(min(len(self._owners) - earlier, _MOST_BLOCKS),)]
                 arguments = numbers, self._owners, *log, *tables, earlier
-                launch(*arguments, FLOATS[like.dtype], BLOCK, work.logged, tabled, **OPTIONS)
+                launch(*arguments, FLOATS[like.dtype], BLOCK, work.logged, tabled, **options)
         self._probe = work.add if work.logged else None
         torch.autograd.graph.increment_version([piece.tensor for piece in pieces])
         self._used = int(numbers[kernel.USED.value]) if work.logged else 0

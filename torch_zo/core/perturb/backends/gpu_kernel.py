@@ -4,8 +4,13 @@ A block's log is one bit for each element, set where subtraction misses the old 
 old words in a slot of a pool. A block whose slot is too small takes another from the pool's end.
 If there is none, it stays at the origin, and the host sees from the count that it must make room.
 
-A block is a tile of (RUN, threads): each thread holds a run of consecutive elements. So one hash
-gives all its signs, one word holds all its bits of the log, and threads share only their counts.
+A block is a tile of (runs, run, threads). A run is a few consecutive elements, which take one load
+and one hash, and neighbouring threads hold neighbouring runs. A thread holds 32 elements in all, so
+one word has its bits of the log, and threads share only their counts.
+
+Triton lays a tile out to suit the loads and stores that it meets, by rules that vary between
+versions, and moving it between threads is slow. So scattered words are loaded and stored flat, and
+whole blocks in two axes. Each of those leaves every element with its thread.
 
 A dtype compiles in four forms, logged or not and with tables or not, so that each needs fewer
 registers. All else that changes between passes comes in one array of 64-bit numbers: a header, the
@@ -15,7 +20,7 @@ keys of the terms to add, and a row for each tensor followed by its terms' sizes
 import triton
 import triton.language as tl
 
-from .gpu_words import RUN, decode, displacement, draws, encode, encode_randomly, fold
+from .gpu_words import HELD, decode, displacement, draws, encode, encode_randomly, fold
 
 # The header. USED counts the pool's words that are taken, and ROOM all of them.
 USED, ROOM, TERMS, TABLED, ROUNDED, ROUNDING, UNDO_KEY, UNDO_TABLED, KEYS = (
@@ -28,8 +33,6 @@ ADDRESS, COUNT, NUMBER, START, FIRST_BLOCK, CHANGES, KEEP, UNDO_SIZE, AXES = (
 SIZES = tl.constexpr(AXES.value + 5)
 # What a block remembers. It is AWAY while it stands at a logged probe.
 OFFSET, CAPACITY, AWAY, SLOT = (tl.constexpr(i) for i in range(4))
-# A block that is not whole moves this many elements of each run at a time, to spare registers.
-_PART = tl.constexpr(4)
 
 
 @triton.jit(do_not_specialize=["earlier"])
@@ -54,30 +57,30 @@ def run_pass(
     WORD: tl.constexpr = pool.dtype.element_ty
     block, terms = tl.program_id(0).to(tl.int64) + earlier, tl.load(numbers + TERMS)
     row = numbers + KEYS + terms + tl.load(owners + block) * (SIZES + terms)
-    slot, flags = slots + SLOT * block, masks + block * (BLOCK // RUN) + tl.arange(0, BLOCK // RUN)
+    slot = slots + SLOT * block
+    flags = masks + block * (BLOCK // HELD) + tl.arange(0, BLOCK // HELD)
     offset, capacity = tl.load(slot + OFFSET), tl.load(slot + CAPACITY)
     away, changes = tl.load(slot + AWAY) != 0, tl.load(row + CHANGES) != 0
     fits = changes
     if away | changes:
         number, start = tl.load(row + NUMBER), tl.load(row + START)
-        first = start - start % RUN + (block - tl.load(row + FIRST_BLOCK)) * BLOCK
-        words = _read(row, first - start, WORD, BLOCK)
+        first = start - start % HELD + (block - tl.load(row + FIRST_BLOCK)) * BLOCK
+        saved = tl.load(flags, away, 0)
+        words, inside = _read(row, first - start, WORD, BLOCK)
         if away:
             values = decode(words, FLOAT)
             key, size = fold(tl.load(numbers + UNDO_KEY), number), _real(row + UNDO_SIZE, values)
             tabled = tl.load(numbers + UNDO_TABLED) != 0 if TABLES else False
-            values -= displacement(key, size, undo_table, tabled, first, BLOCK)
-            words = _repaired(encode(values, FLOAT, WORD), tl.load(flags), pool + offset)
+            values -= displacement(key, size, undo_table, tabled, first, words)
+            words = _repaired(encode(values, FLOAT, WORD), saved, pool + offset)
         if changes:
             values = decode(words, FLOAT)
             tabled = tl.load(numbers + TABLED) != 0 if TABLES else False
-            delta = _sum(numbers, row, table, tabled, first, values, BLOCK)
-            values = values * _real(row + KEEP, values) + delta
-            moved = encode(values, FLOAT, WORD)
             if LOGGED:
-                missed = encode(decode(moved, FLOAT) - delta, FLOAT, WORD) != words
-                inside = _inside(row, first - start, BLOCK)
-                bits = tl.sum(missed.to(tl.int32) << tl.arange(0, RUN)[:, None], 0) & inside
+                key, size = fold(tl.load(numbers + KEYS), number), _real(row + SIZES, values)
+                delta = displacement(key, size, table, tabled, first, words)
+                moved = encode(values + delta, FLOAT, WORD)
+                bits = _bits(encode(decode(moved, FLOAT) - delta, FLOAT, WORD) != words) & inside
                 count = tl.sum(_ones(bits), 0).to(tl.int64)
                 if count > capacity:  # The next probes will miss about as many.
                     capacity = tl.minimum(count + count // 8 + 16, tl.sum(_ones(inside), 0))
@@ -87,15 +90,17 @@ def run_pass(
                 if fits:
                     tl.store(flags, bits)
                     places, wanted = _saved(bits, pool + offset)
-                    tl.store(places, words, wanted)
+                    tl.store(places, tl.ravel(words), wanted)
                     words = moved
             else:
-                words = moved
-                if WORD.is_int16():  # noqa: SIM102 (this test is made as it compiles)
-                    if tl.load(numbers + ROUNDED) != 0:
-                        key = fold(tl.load(numbers + ROUNDING), number)
-                        words = encode_randomly(values, draws(key, first, BLOCK), FLOAT)
-        _write(row, first - start, words, BLOCK)
+                delta = _sum(numbers, row, table, tabled, first, values)
+                values = values * _real(row + KEEP, values) + delta
+                if WORD.is_int16() and tl.load(numbers + ROUNDED) != 0:
+                    key = fold(tl.load(numbers + ROUNDING), number)
+                    words = encode_randomly(values, draws(key, first, words), FLOAT)
+                else:
+                    words = encode(values, FLOAT, WORD)
+        _write(row, first - start, words)
     tl.debug_barrier()
     tl.store(slot + OFFSET, offset if LOGGED else 0)
     tl.store(slot + CAPACITY, capacity if LOGGED else 0)
@@ -103,71 +108,90 @@ def run_pass(
 
 
 @triton.jit
-def _read(row: tl.tensor, first: tl.tensor, WORD: tl.constexpr, BLOCK: tl.constexpr) -> tl.tensor:
-    """Return a block's words, with zeros beyond the tensor's ends."""
-    THREADS: tl.constexpr = BLOCK // RUN
-    if _is_whole(row, first, WORD, BLOCK):
-        words = tl.trans(tl.reshape(tl.load(_stretch(row, first, WORD, BLOCK)), (THREADS, RUN)))
+def _read(row: tl.tensor, first: tl.tensor, WORD: tl.constexpr, BLOCK: tl.constexpr) -> tuple:
+    """Return a block's words, and for each thread the bits of those that the tensor has."""
+    RUN: tl.constexpr = 8 if WORD.is_int16() else 4
+    THREADS: tl.constexpr = BLOCK // HELD
+    words = tl.zeros((HELD // RUN, RUN, THREADS), WORD)
+    if _is_whole(row, first, words):
+        runs = tl.load(_stretch(row, first, words))
+        words = tl.permute(tl.reshape(runs, (HELD // RUN, THREADS, RUN)), (0, 2, 1))
+        inside = tl.full((THREADS,), -1, tl.int32)
     else:
-        parts = tl.zeros((RUN // _PART, _PART, THREADS), WORD)
-        for part in range(RUN // _PART):
-            places, held = _places(row, first + part * _PART, WORD, THREADS)
-            chosen = tl.arange(0, RUN // _PART)[:, None, None] == part
-            parts = tl.where(chosen, tl.load(places, held, 0)[None, :, :], parts)
-        words = tl.reshape(parts, (RUN, THREADS))
-    return words
+        inside = tl.zeros((THREADS,), tl.int32)
+        bit, count, order = tl.zeros((), tl.int32), _count(row, first, words), _order(words)
+        while bit < count:
+            places, held = _places(row, first, bit, words)
+            words = tl.where(order == bit, tl.load(places, held, 0)[None, None, :], words)
+            inside |= held.to(tl.int32) << bit
+            bit += 1
+    return words, inside
 
 
 @triton.jit
-def _write(row: tl.tensor, first: tl.tensor, words: tl.tensor, BLOCK: tl.constexpr) -> None:
-    if _is_whole(row, first, words.dtype, BLOCK):
-        tl.store(_stretch(row, first, words.dtype, BLOCK), tl.reshape(tl.trans(words), (BLOCK,)))
+def _write(row: tl.tensor, first: tl.tensor, words: tl.tensor) -> None:
+    if _is_whole(row, first, words):
+        places = _stretch(row, first, words)
+        tl.store(places, tl.reshape(tl.permute(words, (0, 2, 1)), places.shape))
     else:
-        parts = tl.reshape(words, (RUN // _PART, _PART, BLOCK // RUN))
-        for part in range(RUN // _PART):
-            places, held = _places(row, first + part * _PART, words.dtype, BLOCK // RUN)
-            chosen = tl.arange(0, RUN // _PART)[:, None, None] == part
-            tl.store(places, tl.sum(tl.where(chosen, parts, 0), 0).to(words.dtype), held)
+        bit, count, order = tl.zeros((), tl.int32), _count(row, first, words), _order(words)
+        while bit < count:
+            places, held = _places(row, first, bit, words)
+            own = tl.sum(tl.sum(tl.where(order == bit, words, 0), 0), 0)
+            tl.store(places, own.to(words.dtype), held)
+            bit += 1
 
 
 @triton.jit
-def _inside(row: tl.tensor, first: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
-    """Return for each run a word with a bit set for each element that the tensor has."""
-    runs = first + RUN * tl.arange(0, BLOCK // RUN)
-    before = tl.minimum(tl.maximum(-runs, 0), RUN)
-    until = tl.minimum(tl.maximum(tl.load(row + COUNT) - runs, 0), RUN)
-    return ((1 << until) - (1 << before)).to(tl.int32)
+def _count(row: tl.tensor, first: tl.tensor, like: tl.tensor) -> tl.tensor:
+    """Return how many elements a thread holds in the runs that start before the tensor's end."""
+    runs = tl.cdiv(tl.load(row + COUNT) - first, like.shape[1] * like.shape[2])
+    return tl.minimum(runs * like.shape[1], HELD).to(tl.int32)
 
 
 @triton.jit
-def _is_whole(
-    row: tl.tensor, first: tl.tensor, WORD: tl.constexpr, BLOCK: tl.constexpr
-) -> tl.tensor:
+def _order(like: tl.tensor) -> tl.tensor:
+    """Number each thread's elements."""
+    runs = like.shape[1] * tl.arange(0, like.shape[0])[:, None, None]
+    return runs + tl.arange(0, like.shape[1])[None, :, None]
+
+
+@triton.jit
+def _bits(chosen: tl.tensor) -> tl.tensor:
+    """Return for each thread a word with the bits of its chosen elements set."""
+    return tl.sum(tl.sum(chosen.to(tl.int32) << _order(chosen), 0), 0)
+
+
+@triton.jit
+def _is_whole(row: tl.tensor, first: tl.tensor, like: tl.tensor) -> tl.tensor:
     """True if the block is one aligned stretch of memory, which moves 16 bytes at a time."""
-    aligned = (tl.load(row + ADDRESS) + first * (WORD.primitive_bitwidth // 8)) % 16 == 0
-    within = (first >= 0) & (first + BLOCK <= tl.load(row + COUNT))
+    aligned = (tl.load(row + ADDRESS) + first * (like.dtype.primitive_bitwidth // 8)) % 16 == 0
+    within = (first >= 0) & (first + like.numel <= tl.load(row + COUNT))
     return aligned & within & (tl.load(row + AXES + 1) == 0)
 
 
 @triton.jit
-def _stretch(
-    row: tl.tensor, first: tl.tensor, WORD: tl.constexpr, BLOCK: tl.constexpr
-) -> tl.tensor:
-    start = tl.load(row + ADDRESS).to(tl.pointer_type(WORD)) + first
-    return tl.multiple_of(start + tl.arange(0, BLOCK), 16)
+def _stretch(row: tl.tensor, first: tl.tensor, like: tl.tensor) -> tl.tensor:
+    """Return a whole block's addresses, with a row for one run of each thread."""
+    LENGTH: tl.constexpr = like.shape[1] * like.shape[2]
+    start = tl.load(row + ADDRESS).to(tl.pointer_type(like.dtype)) + first
+    places = start + LENGTH * tl.arange(0, like.shape[0])[:, None] + tl.arange(0, LENGTH)[None, :]
+    return tl.multiple_of(places, (16, 16))
 
 
 @triton.jit
-def _places(row: tl.tensor, first: tl.tensor, WORD: tl.constexpr, THREADS: tl.constexpr) -> tuple:
-    """Return the addresses of one part of each run, and which of them the tensor has."""
-    index = first + tl.arange(0, _PART)[:, None] + RUN * tl.arange(0, THREADS)[None, :]
+def _places(row: tl.tensor, first: tl.tensor, bit: tl.tensor, like: tl.tensor) -> tuple:
+    """Return the address of one element of each thread, and which of them the tensor has."""
+    RUN: tl.constexpr = like.shape[1]
+    THREADS: tl.constexpr = like.shape[2]
+    index = first + bit + RUN * (bit // RUN * (THREADS - 1) + tl.arange(0, THREADS))
     held = (index >= 0) & (index < tl.load(row + COUNT))
     middle, inner = tl.load(row + AXES), tl.load(row + AXES + 1)
     if inner != 0:  # It is not contiguous.
         outer = index // inner
         index = outer // middle * tl.load(row + AXES + 2) + index % inner * tl.load(row + AXES + 4)
         index += outer % middle * tl.load(row + AXES + 3)
-    return tl.load(row + ADDRESS).to(tl.pointer_type(WORD)) + index, held
+    return tl.load(row + ADDRESS).to(tl.pointer_type(like.dtype)) + index, held
 
 
 @triton.jit
@@ -183,7 +207,6 @@ def _sum(
     tabled: tl.tensor,
     first: tl.tensor,
     like: tl.tensor,
-    BLOCK: tl.constexpr,
 ) -> tl.tensor:
     """Sum the terms to add. The sum starts from −0, which changes no number and no sign."""
     total = tl.full(like.shape, -(1 << 31), tl.int32).to(tl.float32, bitcast=True).to(like.dtype)
@@ -195,7 +218,7 @@ def _sum(
                 fold(tl.load(numbers + KEYS + term), number),
                 _real(row + SIZES + term, like),
             )
-            total += displacement(key, size, table, tabled, first, BLOCK)
+            total += displacement(key, size, table, tabled, first, like)
         term += 1
     return total
 
@@ -212,13 +235,13 @@ def _ones(bits: tl.tensor) -> tl.tensor:
 @triton.jit
 def _saved(bits: tl.tensor, slot: tl.tensor) -> tuple:
     """Return where in the slot each element's old word lies, and which elements have one."""
-    counts, wanted = _ones(bits), bits[None, :] & (1 << tl.arange(0, RUN))[:, None] != 0
+    counts, wanted = _ones(bits), bits[None, :] & (1 << tl.arange(0, HELD))[:, None] != 0
     earlier = (tl.cumsum(counts, 0) - counts)[None, :]
-    steps = tl.where(tl.arange(0, RUN)[:, None] == 0, earlier, 0) + wanted.to(tl.int32)
-    return slot - 1 + tl.cumsum(steps, 0).to(tl.uint32), wanted
+    steps = tl.where(tl.arange(0, HELD)[:, None] == 0, earlier, 0) + wanted.to(tl.int32)
+    return slot - 1 + tl.ravel(tl.cumsum(steps, 0).to(tl.uint32)), tl.ravel(wanted)
 
 
 @triton.jit
 def _repaired(words: tl.tensor, bits: tl.tensor, slot: tl.tensor) -> tl.tensor:
     places, wanted = _saved(bits, slot)
-    return tl.load(places, wanted, words)
+    return tl.reshape(tl.load(places, wanted, tl.ravel(words)), words.shape)

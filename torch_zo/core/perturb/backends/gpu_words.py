@@ -9,8 +9,8 @@ import triton.language as tl
 from ....directions.noise import GOLDEN, MULTIPLIERS
 
 _GOLDEN, _FIRST, _SECOND = (tl.constexpr(k) for k in (GOLDEN, *MULTIPLIERS))
-# The consecutive elements that one thread holds: as many as a word has bits.
-RUN = tl.constexpr(32)
+# The elements that one thread holds: as many as a word has bits.
+HELD = tl.constexpr(32)
 INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
 
@@ -24,12 +24,27 @@ def fold(key: tl.tensor, index: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def draws(key: tl.tensor, first: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
-    """Return the 16-bit numbers of a block whose first index is divisible by RUN."""
-    runs = first // 4 + RUN // 4 * tl.arange(0, BLOCK // RUN)
-    words = fold(key, runs[None, :] + tl.arange(0, RUN // 4)[:, None])
-    parts = words[:, None, :] >> (16 * tl.arange(0, 4)).to(tl.uint64)[None, :, None]
-    return tl.reshape(parts.to(tl.int32) & 0xFFFF, (RUN, BLOCK // RUN))
+def _starts(like: tl.tensor) -> tl.tensor:
+    """Return where in its block each run of this tile starts, as (runs, 1, threads)."""
+    RUN: tl.constexpr = like.shape[1]
+    THREADS: tl.constexpr = like.shape[2]
+    runs = THREADS * tl.arange(0, like.shape[0])[:, None, None]
+    return RUN * (runs + tl.arange(0, THREADS)[None, None, :])
+
+
+@triton.jit
+def draws(key: tl.tensor, first: tl.tensor, like: tl.tensor) -> tl.tensor:
+    """Return the 16-bit numbers of a block whose first index is divisible by HELD."""
+    fours = _starts(like) // 4 + tl.arange(0, like.shape[1] // 4)[None, :, None]
+    words = fold(_skipping(key, first // 4), fours)[:, :, None, :]
+    parts = words >> (16 * tl.arange(0, 4)).to(tl.uint64)[None, None, :, None]
+    return tl.reshape(parts.to(tl.int32) & 0xFFFF, like.shape)
+
+
+@triton.jit
+def _skipping(key: tl.tensor, first: tl.tensor) -> tl.tensor:
+    """Return the key whose child 0 is this key's child `first`. Later indices then fit 32 bits."""
+    return key + first.to(tl.uint64) * _GOLDEN
 
 
 @triton.jit
@@ -39,15 +54,21 @@ def displacement(
     table: tl.tensor,
     tabled: tl.tensor,
     first: tl.tensor,
-    BLOCK: tl.constexpr,
+    like: tl.tensor,
 ) -> tl.tensor:
     """Return `size` times the block's signs, or times its entries of the table."""
     if tabled:
-        delta = tl.load(table + draws(key, first, BLOCK)).to(size.dtype) * size
+        entries = tl.load(table + tl.ravel(draws(key, first, like)))
+        delta = tl.reshape(entries, like.shape).to(size.dtype) * size
     else:
-        index = first + RUN * tl.arange(0, BLOCK // RUN)
-        signs = (fold(key, index >> 6) >> (index & 32).to(tl.uint64)).to(tl.int32)
-        delta = tl.where(signs[None, :] & (1 << tl.arange(0, RUN))[:, None] != 0, size, -size)
+        index = (first & 63).to(tl.int32) + _starts(like)
+        words = fold(_skipping(key, first >> 6), index >> 6)
+        signs = (words >> (index & 63).to(tl.uint64)).to(tl.int32)
+        # Each bit moves to the place of a float's sign, where it flips that of −size.
+        flips = (signs << (31 - tl.arange(0, like.shape[1]))[None, :, None]) & -(1 << 31)
+        minus = (-size).to(tl.int64 if size.dtype.is_fp64() else tl.int32, bitcast=True)
+        flips = flips.to(minus.dtype) << (size.dtype.primitive_bitwidth - 32)
+        delta = (minus ^ flips).to(size.dtype, bitcast=True)
     return delta
 
 

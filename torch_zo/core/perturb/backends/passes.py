@@ -19,8 +19,8 @@ class Shift(NamedTuple):
 class Pass(NamedTuple):
     """Take back `undo` exactly, then compute x ← keep · x + `add`.
 
-    With `logged`, `add` has one term, and the pass records what the next needs to take it back.
-    With a `rounding` key, 16-bit results are rounded stochastically.
+    With `logged`, there is no `keep`, `add` has one term, and the pass records what the next needs
+    to take it back. With a `rounding` key, 16-bit results are rounded stochastically.
     """
 
     undo: Shift | None = None
