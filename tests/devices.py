@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 from torch_zo.core.perturb import streamed
 from torch_zo.core.probing import randomness
+from torch_zo.directions import blurred, noise
 
 CPU = torch.device("cpu")
 RANDOM = {"rand", "randn", "rand_like", "randn_like", "dropout"}
@@ -133,4 +134,7 @@ def simulated(gpus=2):
         stack.enter_context(mock.patch.object(randomness, "Generator", lambda _: torch.Generator()))
         stack.enter_context(mock.patch("torch.cuda.get_device_properties", lambda _: memory))
         stack.enter_context(mock.patch.object(streamed, "triton_module", lambda: None))
+        # What is cached for a device must not pass between a simulated one and a real one.
+        for owner, name in (noise, "_sign_table"), (blurred, "_matrix"):
+            stack.enter_context(mock.patch.object(owner, name, getattr(owner, name).__wrapped__))
         yield stack.enter_context(devices)

@@ -1,10 +1,12 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
 from scipy.ndimage import gaussian_filter
 
 import torch_zo as zo
-from tests.helpers import F64, seeds, spend, vector
+from tests.helpers import F64, run, seeds, spend, vector
 from torch_zo.directions import Blurred, blurred, noise
 
 SHAPES = [torch.Size(shape) for shape in ((2, 4, 5), (3,), (0, 2))]
@@ -60,3 +62,22 @@ def test_a_flat_parameter_is_refused_unless_one_axis_is_blurred():
     with pytest.raises(ValueError, match="shape of its image"):
         zo.ZOSGD([vector(torch.ones(9))], directions="blurred")
     zo.ZOSGD([vector(torch.ones(9))], directions=Blurred(axes=1))
+
+
+def test_a_run_resumes_exactly_where_rounding_depends_on_the_batch(monkeypatch):
+    """A GPU's matrix products round by their size, and several steps are drawn together."""
+    along = blurred._along
+    monkeypatch.setattr(blurred, "_along", lambda x, *a: along(x, *a) * (1 + 1e-12 * len(x)))
+    opt = zo.ZOSGD(
+        [torch.ones(20, 30, dtype=F64).requires_grad_()], 1e-3, 1e-2, directions="blurred"
+    )
+
+    def after(opt, steps):
+        (x,) = opt.param_groups[0]["params"]
+        run(opt, lambda: x.square().sum(), steps)
+        return x
+
+    for steps in 5, 140:
+        after(opt, steps)
+        resumed = copy.deepcopy(opt)
+        assert torch.equal(after(opt, 6), after(resumed, 6))

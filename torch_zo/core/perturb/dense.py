@@ -94,8 +94,10 @@ class DenseSpace(Space):
         name = (directions, count, first, self.seed)
         steps, drawn = self._drawn.get(name, (range(0), ()))
         if self.step not in steps:
-            ahead = max(1, min(256, SMALL // (self.size * count), self.step))
-            steps = range(self.step, self.step + ahead)
+            ahead = max(1, min(256, SMALL // (self.size * count), 2 ** self.step.bit_length() // 2))
+            # A resumed run must draw the same steps together, since a GPU rounds by a batch's size.
+            start = self.step - self.step % ahead
+            steps = range(start, start + ahead)
             samples = range(first, first + count)
             source = noise.Source(self.seed, steps, samples, self.sizes, self.origin, self.shapes)
             drawn = _aligned(directions.draw(source)).unbind()
