@@ -44,6 +44,7 @@ SIZES = {
     "20M": (384, 1024, 8, 6, 2, 16384),
     "135M": (576, 1536, 30, 9, 3, 49152),
     "1B": (2048, 8192, 16, 32, 8, 128256),
+    "8B": (4096, 14336, 32, 32, 8, 128256),
 }
 ROWS = 8
 Losses = Callable[[], Tensor]
@@ -95,8 +96,9 @@ class Setup:
         """Time an inference pass right after it, since a shared machine's speed drifts."""
         end, work = self._now(), self._work
         with torch.no_grad(), self.as_loaded():
+            start = self._now()
             self._batch()()
-        inference, passes = self._now() - end, work / (self._work - work)
+            inference, passes = self._now() - start, work / (self._work - work)
         self.costs.append(Costs(end - self._start, inference, passes, self._repeating))
         self.begin_step()
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 # Chosen: the numbers in a chunk that fits a CPU's cache, and in one that keeps an accelerator busy.
-_ON_CPU, _ON_ACCELERATOR = 1 << 17, 1 << 23
+_ON_CPU, _ON_ACCELERATOR = 1 << 17, 1 << 22
 # Chosen: the most chunks. Their temporaries are then a small share of the whole.
 _MOST = 16
 

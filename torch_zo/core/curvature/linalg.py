@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+# Chosen: up to this order, a CPU finds eigenvectors sooner than a GPU, the copies included.
+_SMALL = 256
+
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Return the eigenvalues in rising order, and the eigenvectors as columns."""
-    values, vectors = torch.linalg.eigh(_hosted(matrix))
+    values, vectors = torch.linalg.eigh(matrix.cpu() if len(matrix) <= _SMALL else _hosted(matrix))
     return values.to(matrix.device), vectors.to(matrix.device)
 
 

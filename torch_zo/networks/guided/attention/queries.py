@@ -45,7 +45,7 @@ def query_weights(layer: Layer, parts: int, width: int) -> Tensor:
     assert matrix is not None
     bias = matrix.new_zeros(len(matrix)) if layer.bias is None else layer.module.bias
     columns = outputs_at(layer.columns(matrix, bias.unsqueeze(1)).T, parts, width)
-    return columns.flatten(1).T.to(torch.promote_types(matrix.dtype, torch.float32), copy=True)
+    return columns.flatten(1).T.clone()
 
 
 def measure(name: str, reading: Reading) -> tuple[Tensor, Tensor]:
