@@ -1,5 +1,6 @@
 """Made-up tasks whose answers are copied from the prompt. Held-out rows have names of their own."""
 
+import json
 import random
 from collections.abc import Callable
 
@@ -13,17 +14,20 @@ _CITIES = """Athens Austin Berlin Boston Cairo Chicago Dallas Delhi Denver Dubli
 Houston Lima Lisbon London Madrid Miami Milan Moscow Munich Oslo Ottawa Paris Prague Rome Seattle
 Seoul Sydney Tokyo Toronto Vienna""".split()  # noqa: SIM905
 _MONTHS = ["January", "March", "April", "June", "July", "August", "October", "December"]
+_COLOURS = "amber black blue brown gold green grey orange pink purple red white".split()  # noqa: SIM905
+_GOODS = """bag basket blanket bottle bowl candle chair clock coat hat helmet jacket kettle lamp
+mirror pillow scarf towel""".split()  # noqa: SIM905
 _HELD_OUT, _TRAINING = 100, 800
 
 
 class Draw(random.Random):
-    """Draws a row's fields. A third of the names and cities is kept for the held-out rows."""
+    """Draws a row's fields. A third of each list of words is kept for the held-out rows."""
 
     def __init__(self, held_out: bool) -> None:
         super().__init__(int(held_out))
-        self.names, self.cities = (
+        self.names, self.cities, self.colours, self.goods = (
             [word for at, word in enumerate(words) if (at % 3 == 0) == held_out]
-            for words in (_NAMES, _CITIES)
+            for words in (_NAMES, _CITIES, _COLOURS, _GOODS)
         )
 
     def date(self) -> str:
@@ -89,12 +93,24 @@ def _debts(draw: Draw) -> tuple[str, str]:
     return f"{draw.choice(forms)} Lender:", lender
 
 
+def _orders(draw: Draw) -> tuple[str, str]:
+    """Its lists are so short that a model could learn them by heart in place of copying."""
+    (colour, other), item = draw.sample(draw.colours, 2), draw.choice(draw.goods)
+    forms = [
+        f"I would like the {colour} {item}, not the {other} one.",
+        f"Please send a {item} in {colour}. My old one was {other}.",
+        f"You shipped {other} last time. Now I want {colour} for my {item}.",
+    ]
+    return f"{draw.choice(forms)} Order:", json.dumps({"item": item, "colour": colour})
+
+
 ROWS: dict[str, Callable[[Draw], tuple[str, str]]] = {
     "meetings": _meetings,
     "births": _births,
     "parcels": _parcels,
     "tools": _tools,
     "debts": _debts,
+    "orders": _orders,
 }
 
 

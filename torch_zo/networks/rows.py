@@ -25,6 +25,7 @@ class RowProber(Prober):
     classes = 0  # the number of classes in the latest `cross_entropy`
     # True if torch's own cross-entropy counts as ours. That ends as soon as ours is called.
     hears_torch = False
+    no_errors = False  # True if a guided step found that no tuned layer affects the losses
     _scored = False  # True if the latest call returned what `cross_entropy` gave
     _weight = 0.0  # the sum of the sizes of that call's weights, over the labels that count
     _level: float | None = None
@@ -33,6 +34,9 @@ class RowProber(Prober):
     def level(self) -> float:
         """The loss. For a cross-entropy it is the weighted mean over the labels that count."""
         return self.loss if self._level is None else self._level
+
+    def is_flat(self, previous: float | None) -> bool:
+        return self.no_errors or super().is_flat(previous)
 
     def attach(self, network: Network) -> None:
         """Set the network, before any call.

@@ -141,6 +141,22 @@ def test_a_task_that_copies_gets_the_probes_and_is_learned(seed):
     )  # Counting tokens gives 1.2.
 
 
+@seeds(2)
+def test_a_misleading_first_trial_does_not_stop_a_task_that_copies(seed, monkeypatch):
+    after, misleading = Balance.after_trial, [-1.0]
+    monkeypatch.setattr(
+        Balance,
+        "after_trial",
+        lambda self, gain, loss: after(self, misleading.pop() * loss if misleading else gain, loss),
+    )
+    torch.manual_seed(seed)
+    model = Pointer()
+    opt = zo.LayerHARP(model)
+    for _ in range(50):
+        opt.step(pointing(model))
+    assert not misleading and torch.cat([pointing(model)() for _ in range(8)]).mean() < 0.2
+
+
 @seeds(3)
 def test_a_task_that_needs_no_attention_pays_little_for_it(seed):
     torch.manual_seed(seed)
@@ -166,6 +182,16 @@ def test_saturated_attention_does_not_lengthen_the_steps_without_end(seed):
         if step == 4:
             model.q.weight.data *= 20
     assert opt.algorithm == "guided" and 0 < max(moves[5:]) < 16 * max(moves[:5])
+
+
+def test_attention_that_no_probe_can_move_is_reported():
+    model = Pointer().requires_grad_(False)
+    opt = zo.LayerHARP(model, layers=[model.q.requires_grad_()])
+    run(opt, pointing(model), 2)
+    model.q.weight.data *= 1e9
+    with pytest.warns(RuntimeWarning, match="on a plateau"):
+        for _ in range(17):
+            opt.step(pointing(model))
 
 
 def test_a_run_with_probes_and_trials_fails_without_trace_and_resumes():

@@ -47,7 +47,10 @@ def advance(
         return measured
     longest = max((jacobian.size for jacobian in guide.jacobians.values()), default=0.0)
     step.sizes(longest)  # This records `last_eps`.
-    return (guide, []) if measured is None else _proposed(step, layers, measured, guide, natural)
+    if measured is None:
+        return guide, []
+    probe.no_errors = not any(errors.any() for errors in measured.errors.values())
+    return _proposed(step, layers, measured, guide, natural)
 
 
 def _proposed(

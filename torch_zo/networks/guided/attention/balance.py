@@ -6,6 +6,9 @@ yet, with the queries' weights as they were at the start. The part of that loss 
 queries remove sets their `share`. The number of probes, the queries' rate and their longest move
 rise with it. The other layers' rate falls, since they would memorize the answers.
 
+A few steps of memorizing do lasting harm, and a few needless probes do little. So the share starts
+full, and falls only as fast as several trials agree.
+
 A classifier copies nothing, and its labels are noisy. Its other layers adapt to any large move of
 the queries, which then looks useful in a trial. So it takes no trials, and probes in every step.
 """
@@ -15,8 +18,11 @@ from typing import Self
 
 from ....core.state.records import omitted
 
-# Chosen: the share at first, and the least, which still lets a later need for attention show.
-_FIRST_SHARE, _LEAST_SHARE = 0.25, 1 / 32
+# Chosen: the least share, which still lets a later need for attention show.
+_LEAST_SHARE = 1 / 32
+# Chosen: a trial leaves at least this part of the share. One batch can mislead, and at a small
+# share the queries learn too little for a later trial to correct it.
+_STEEPEST_FALL = 0.5
 # Chosen: the queries get their full share once they remove this part of the loss.
 _FULL_GAIN = 0.25
 # Chosen: from this share on, every step probes the queries.
@@ -26,8 +32,8 @@ _STEADY_SHARE = 0.5
 _QUERY_RATE, _OTHER_RATE = 8.0, 0.25
 # Chosen: a step may move a classifier's queries by this share of a probe.
 _CLASSIFIER_REACH = 0.1
-# Chosen: the first trial follows this many steps with probes. Later gaps grow to four times that.
-_FIRST_GAP, _LONGEST_GAP = 4, 16
+# Chosen: the first trial follows this many steps with probes, and later gaps grow to that many.
+_FIRST_GAP, _LONGEST_GAP = 2, 16
 # Chosen: the weight of a trial against the earlier ones.
 _TRIAL_WEIGHT = 0.3
 
@@ -36,7 +42,7 @@ _TRIAL_WEIGHT = 0.3
 class Balance:
     """The queries' share, from 0 to 1, and what it rests on."""
 
-    share: float = _FIRST_SHARE
+    share: float = 1.0
     owed: float = 1.0  # the fraction of a probe that is due
     probed: int = 0  # the number of steps that have taken probes
     next_trial: int = _FIRST_GAP  # what that number must reach for the next trial
@@ -75,11 +81,8 @@ class Balance:
         gain, loss = (
             old + _TRIAL_WEIGHT * (new - old) for old, new in ((self.gain, gain), (self.loss, loss))
         )
-        share = min(max(gain / loss / _FULL_GAIN, _LEAST_SHARE), 1.0) if loss else self.share
+        gain = max(gain, 0.0)  # A debt would outweigh later trials, whose losses are smaller.
+        least = max(_STEEPEST_FALL * self.share, _LEAST_SHARE)
+        share = min(max(gain / loss / _FULL_GAIN, least), 1.0) if loss else self.share
         next_trial = self.probed + min(max(self.probed // 2, _FIRST_GAP), _LONGEST_GAP)
         return replace(self, share=share, next_trial=next_trial, gain=gain, loss=loss)
-
-
-# The balance if nothing but queries is tuned, and a classifier's. Neither needs a trial.
-ALONE = Balance(share=1.0)
-CLASSIFIER = Balance(share=1.0, classifies=True)
