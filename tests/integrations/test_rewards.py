@@ -12,7 +12,7 @@ import torch
 import transformers as tf
 
 import torch_zo as zo
-from tests.helpers import same_bits, seeds, snapshot
+from tests.helpers import same_bits, seeds, shared_of, snapshot
 from torch_zo import files
 from torch_zo.integrations.transformers import RewardConfig, ZerothOrderRewardTrainer
 from torch_zo.integrations.transformers.rewards import updates
@@ -20,6 +20,7 @@ from torch_zo.integrations.transformers.rewards.monitor import Monitor
 from torch_zo.integrations.transformers.rewards.objective import Objective
 from torch_zo.integrations.transformers.rewards.scoring import Rewards
 from torch_zo.networks import kl_search as policy
+from torch_zo.networks.guided.attention.balance import POLICY_SHARE
 from torch_zo.networks.network import Network
 
 from . import tiny_models as tiny
@@ -403,3 +404,9 @@ def test_a_closure_that_generates_is_pointed_to_the_trainer():
 
     with pytest.raises(ValueError, match="ZerothOrderRewardTrainer"):
         zo.LayerHARP(net).step(closure)
+
+
+def test_a_reward_starts_with_a_small_share_for_the_queries(tmp_path):
+    run = trainer(tmp_path, model(), distinct, max_steps=1)
+    run.train()
+    assert shared_of(run.optimizer)["guided"]["guide"]["balance"]["share"] == POLICY_SHARE < 1

@@ -214,7 +214,8 @@ def test_a_run_with_probes_and_trials_fails_without_trace_and_resumes():
     assert shared_of(opt)["guided"]["guide"]["balance"]["loss"] > 0
 
 
-def test_a_probe_skips_the_first_blocks_and_stops_at_the_last_attention():
+def test_a_probe_skips_the_first_blocks_and_stops_at_the_last_attention(monkeypatch):
+    monkeypatch.setattr(Balance, "wants_trial", False)
     model = causal(hf.LlamaConfig, **GROUPED | {"num_hidden_layers": 4})().eval()
     blocks, calls = model.model.layers, []
     opt = zo.LayerHARP(model, layers=[blocks[2], blocks[3].self_attn])
@@ -233,6 +234,7 @@ def test_a_probe_skips_the_first_blocks_and_stops_at_the_last_attention():
 
 
 def test_random_numbers_after_the_last_attention_do_not_repeat(monkeypatch):
+    monkeypatch.setattr(Balance, "wants_trial", False)
     monkeypatch.setattr(Balance, "wants_probe", True)
     model, drawn = Pointer(), []
     opt, losses = zo.LayerHARP(model), pointing(model)

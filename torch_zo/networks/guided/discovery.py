@@ -22,7 +22,7 @@ from ..picking import family
 from ..rows import RowProber
 from .alignment import POOLED
 from .attention import search
-from .attention.balance import Balance
+from .attention.balance import POLICY_SHARE, Balance
 from .attention.queries import query_weights
 from .attention.roles import Finder
 from .attention.search import is_dense, may_end_attention
@@ -76,11 +76,13 @@ class _Search:
         inside = [t.layer for name, each in attentions.items() for t in each.targets(name).values()]
         if not (names := (*dict.fromkeys([*([] if own is None else [own]), *tuned, *inside]),)):
             return Obstacle("no trainable linear layer reaches the head channel by channel")
+        balance = Balance(classifies=classifies)
         if tuned and not classifies:  # Otherwise the queries keep their full share, with no trials.
             attentions = {name: self._with_start(name, each) for name, each in attentions.items()}
+            balance = balance if self._step.comparable else Balance(POLICY_SHARE)
         return replace(
             Guide(shape, own, needed, names, has_stream, {}, {}, attentions),
-            balance=Balance(classifies=classifies) if attentions else None,
+            balance=balance if attentions else None,
             provisional=has_stream and not self._outline.has_context,
         )
 

@@ -20,6 +20,9 @@ from ....core.state.records import omitted
 
 # Chosen: the least share, which still lets a later need for attention show.
 _LEAST_SHARE = 1 / 32
+# Chosen: the first share when tuning on a reward. That has no fixed answers to memorize, and each
+# step's limited divergence is better spent on the other layers.
+POLICY_SHARE = 0.25
 # Chosen: a trial leaves at least this part of the share. One batch can mislead, and at a small
 # share the queries learn too little for a later trial to correct it.
 _STEEPEST_FALL = 0.5
