@@ -130,7 +130,7 @@ def test_held_out_answers_are_in_their_prompts_and_have_new_names(task):
 
 @pytest.mark.slow
 def test_step_costs_count_each_methods_passes(capsys):
-    flags = "--size 1M --length 16 --answer 4 --steps 2 --methods guided lora zosgd mezo reward"
+    flags = "--size 1M --length 16 --answer 4 --methods guided lora zosgd mezo reward"
     step_costs.main(flags.split())
     rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[2:]]
     passes = {row[1].strip(): float(row[5]) for row in rows if len(row) > 5}
