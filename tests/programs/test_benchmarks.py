@@ -124,7 +124,7 @@ def test_held_out_answers_are_in_their_prompts_and_have_new_names(task):
     training, held_out = (copying.examples(task, each) for each in (False, True))
     seen = {word for _, answer in training for word in re.findall(r"\w+", answer)}
     for prompt, answer in held_out:
-        new = set(re.findall(r"\w+", answer)) - seen
+        new = set(re.findall(r"[A-Za-z]\w+", answer)) - seen
         assert new and new <= set(re.findall(r"\w+", prompt))
 
 
