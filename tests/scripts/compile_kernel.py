@@ -18,7 +18,7 @@ from torch_zo.directions import Gaussian
 TARGETS = GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)
 
 
-def source_of_a_launch(dtype, logged, table):
+def source_and_options(dtype, logged, table):
     """What Triton makes of the arguments that the backend really passes, short of launching."""
     driver = SimpleNamespace(
         get_current_device=lambda: 0,
@@ -26,10 +26,11 @@ def source_of_a_launch(dtype, logged, table):
         get_current_target=lambda: TARGETS[0],
     )
     triton.runtime.driver.set_active(driver)
-    run, made = gpu_kernel.run_pass.run, []
+    run, made, options = gpu_kernel.run_pass.run, [], {}
 
-    def warm_up(*args, **kwargs):
-        made.append(run(*args, **kwargs | {"warmup": True}))
+    def warm_up(*args, grid, warmup, **kwargs):
+        options.update(kwargs)
+        made.append(run(*args, grid=grid, warmup=True, **kwargs))
 
     with (
         mock.patch.object(gpu_kernel.run_pass, "run", warm_up),
@@ -38,7 +39,7 @@ def source_of_a_launch(dtype, logged, table):
         work = Pass(add=Shift([1], [[1e-3]], table), logged=logged)
         gpu.Fused().run([Piece(0, torch.ones(9, dtype=dtype), 0)], work)
     assert isinstance(made[0].src, ASTSource)
-    return made[0].src
+    return made[0].src, options
 
 
 if __name__ == "__main__":
@@ -46,9 +47,10 @@ if __name__ == "__main__":
     for dtype, form in zip(
         gpu.FLOATS, itertools.product((True, False), (Gaussian().table(), None))
     ):
-        source = source_of_a_launch(dtype, *form)
+        source, options = source_and_options(dtype, *form)
         for target in TARGETS:
-            compiled = triton.compile(source, target=target, options=gpu.OPTIONS)
+            own = options if target.backend == "cuda" else gpu.OPTIONS  # HIP caps no registers.
+            compiled = triton.compile(source, target=target, options=own)
             made = compiled.asm
             # Moving a tile between threads takes shared memory, and several times the time.
             if target.backend == "cuda" and dtype != torch.float64:  # Its runs take two loads.

@@ -15,6 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.curvature import linalg
+
 # Chosen: ρ, the variance of each degree over that of the one before, at the region's edge. In noise
 # the region is as wide as a quadratic can bear, so higher terms are larger there.
 _DECAY, _NOISY_DECAY = 0.003, 0.05
@@ -90,5 +92,5 @@ def hessian(rows: Tensor, coefficients: Tensor) -> Tensor:
 
 def uncertain_axes(covariance: Tensor) -> tuple[Tensor, int]:
     """Return the axes of a gradient's covariance, largest first, and how many need a sample."""
-    variances, axes = torch.linalg.eigh(covariance)
+    variances, axes = linalg.eigh(covariance)
     return axes.T.flip(0), int((variances > _UNCERTAIN).sum())

@@ -6,6 +6,7 @@ from statistics import median
 import torch
 from torch import Tensor
 
+from ...core.curvature import linalg
 from ..sampler import Sampler
 from .state import Region
 
@@ -49,7 +50,7 @@ def factor_in_noise(region: Region, losses: list[float], noise: float) -> float:
 
 def reshape(region: Region, factor: float, noise: float) -> None:
     """Scale the region by `factor`, and stretch it a little toward a level set of the surrogate."""
-    values, vectors = torch.linalg.eigh(region.hessian)
+    values, vectors = linalg.eigh(region.hessian)
     stretch = factor * stretches(values.abs() + noise)
     region.shrinkage = min(region.shrinkage * factor, 1.0)
     region.shape = region.shape @ (vectors * stretch)
