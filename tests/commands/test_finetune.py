@@ -1,6 +1,7 @@
 """`torch-zo finetune` and `torch-zo predict`, on tiny random models."""
 
 import csv
+import itertools
 import json
 import math
 import random
@@ -17,7 +18,7 @@ from sklearn.metrics import f1_score, recall_score
 from tests.helpers import numbers, same_state, seeds
 from tests.integrations import tiny_models as tiny
 from torch_zo.commands.finetune import checkpoint
-from torch_zo.finetuning import loading
+from torch_zo.finetuning import averaging, loading
 from torch_zo.finetuning.generation import Generation
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:fan_in_fan_out")
@@ -176,6 +177,16 @@ def test_the_saved_classifier_is_the_best_that_was_seen_and_its_figures_are_righ
         recalls = sorted(100 * recall_score(true, said, average=None))
         assert numbers(r"recall +([\d.]+)%", text) == pytest.approx(recalls, abs=0.06)
     assert "used to choose" in printed and imread("loss.png").std() > 0
+
+
+@pytest.mark.parametrize("is_better", [True, False])
+def test_the_average_is_kept_if_it_beats_the_latest_weights(run, tmp_path, monkeypatch, is_better):
+    monkeypatch.setattr(averaging, "measured_with", lambda *_: next(losses))
+    losses = itertools.count(-1, -1) if is_better else itertools.repeat(math.inf)
+    base, file = tiny.saved(tiny.llama(), tmp_path / "base"), write(tmp_path / "a.csv", LABELLED)
+    run("finetune", base, file, "--forwards=70", "--out=.")
+    progress = torch.load("checkpoint.pt")["progress"]
+    assert progress["average"] and same_state(progress["best"][3], progress["average"]) == is_better
 
 
 def test_exact_match_counts_whole_answers_under_greedy_decoding(run, tmp_path):

@@ -47,7 +47,8 @@ def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
 
     def tune(folder, forwards):
         finetune([*task, "--out", str(tmp_path / folder), "--forwards", forwards, *flags])
-        return torch.load(tmp_path / folder / "checkpoint.pt")["weights"]
+        saved = torch.load(tmp_path / folder / "checkpoint.pt")
+        return saved["weights"], saved["progress"]["average"]
 
     whole = tune("whole", total)
     before, after = numbers(r"loss ([\d.]+),", capsys.readouterr().out)
@@ -58,6 +59,18 @@ def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
     flags = [*flags, "--seed", "1"]
     with pytest.raises(SystemExit, match="another run"):
         tune("parts", total)
+
+
+def test_a_checkpoint_of_format_5_goes_on_and_begins_an_average(tmp_path):
+    command, path = [*save_task(tmp_path), "--out", str(tmp_path)], tmp_path / "checkpoint.pt"
+    finetune([*command, "--forwards", "40"])
+    old = torch.load(path) | {"format": 5, "began": 5}
+    del old["progress"]["average"]
+    torch.save(old, path)
+    finetune([*command, "--forwards", "60"])
+    before, after = old["progress"], torch.load(path)["progress"]
+    assert after["held_out"][: len(before["held_out"])] == before["held_out"]
+    assert after["average"].keys() == old["weights"].keys()
 
 
 def test_a_checkpoint_that_cannot_be_used_is_named_and_kept(tmp_path, capsys):

@@ -37,7 +37,7 @@ class Classification(PretrainedTask):
     Without `labels` it keeps the model's own, and with other labels its head is new.
     """
 
-    peft_task, stratified = "SEQ_CLS", True
+    peft_task, classifies = "SEQ_CLS", True
 
     def __init__(
         self,

@@ -77,7 +77,7 @@ class PretrainedTask(ABC):
     """A `Task`. `network` is the transformers model, and `model` is that or peft's wrapper."""
 
     peft_task: str
-    stratified = False
+    classifies = False
     fingerprint: str
 
     def __init__(self, name: str, kind: Any, config: Any, device: torch.device | None) -> None:

@@ -1,7 +1,6 @@
 """The losses of a run so far, its best weights, and the rule that stops it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ class Best(NamedTuple):
 
 @dataclass(frozen=True)
 class Progress:
-    """The losses so far.
+    """The losses so far, and the weights that may be saved in place of the latest.
 
     An evaluation replaces it whole, so that an interrupt cannot leave half of one.
     """
@@ -36,6 +35,7 @@ class Progress:
     best: Best
     held_out: tuple[tuple[int, int, float], ...]  # the step, the forwards and the loss
     training: list[tuple[int, float]] = field(default_factory=list)  # the forwards and the loss
+    average: dict[str, Tensor] = field(default_factory=dict)  # see averaging.py
 
     @classmethod
     def starting_at(cls, loss: float) -> "Progress":
@@ -45,21 +45,21 @@ class Progress:
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Progress":
         """Rebuild the progress from what `saved` gave."""
-        return cls(Best(*saved["best"]), saved["held_out"], saved["training"])
+        average = saved.get("average", {})  # Before format 6 there was none.
+        return cls(Best(*saved["best"]), saved["held_out"], saved["training"], average)
 
     def saved(self) -> dict[str, Any]:
         """Return the progress as tensors and plain values."""
         return vars(self) | {"best": (*self.best,)}
 
     def after(
-        self, step: int, forwards: int, loss: float, weights: Callable[[], dict[str, Tensor]]
+        self, step: int, forwards: int, loss: float, weights: dict[str, Tensor]
     ) -> "Progress":
-        """Return the progress after one more evaluation.
-
-        `weights` is called if they are the best.
-        """
-        better = loss < self.best.loss or (math.isnan(self.best.loss) and math.isfinite(loss))
-        best = Best(step, forwards, loss, weights()) if better else self.best
+        """Return the progress after one more evaluation. It copies the weights if they are best."""
+        best = self.best
+        if loss < best.loss or (math.isnan(best.loss) and math.isfinite(loss)):
+            copies = {name: weight.to("cpu", copy=True) for name, weight in weights.items()}
+            best = Best(step, forwards, loss, copies)
         return replace(self, best=best, held_out=(*self.held_out, (step, forwards, loss)))
 
     def has_stalled(self, gap: int, patience: int | None) -> bool:

@@ -26,7 +26,7 @@ class Task(Protocol):
     """A model and its loss, as training needs them. `model` is what an optimizer tunes."""
 
     model: nn.Module
-    stratified: bool  # True if batches hold the classes in their overall proportions
+    classifies: bool  # True if each example's answer is a label
     fingerprint: str  # a fingerprint of the weights and the tokenizer as they were loaded
 
     def begin(self, examples: Examples) -> None:

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -13,6 +14,7 @@ from .. import signals
 from ..optimizers.harp import HARP
 from ..optimizers.layer_harp import LayerHARP
 from ..optimizers.zosgd import ZOSGD
+from . import averaging
 from .examples import Examples, batch_at
 from .progress import START, Progress, gap_between_evaluations
 from .task import Task
@@ -50,6 +52,8 @@ class Training:
             self._opt: HARP | LayerHARP | ZOSGD = LayerHARP(task.model)
         else:
             self._opt = {"HARP": HARP, "ZOSGD": ZOSGD}[optimizer](task.model.parameters())
+        # The other optimizers tune all weights, of which a second copy might not fit.
+        self._averages = task.classifies and optimizer == "LayerHARP"
 
     @property
     def forwards(self) -> int:
@@ -106,11 +110,12 @@ class Training:
         if same_held_out:
             self.progress = saved
         else:
-            self.progress, best = replace(self.progress, training=saved.training), saved.best
+            best = saved.best
+            self.progress = replace(saved, best=self.progress.best, held_out=self.progress.held_out)
             if best.step != START:
                 load_weights(self._task.model, best.weights)
                 loss = self._task.judge(self._held_out)
-                self.progress = self.progress.after(*best[:2], loss, lambda: best.weights)
+                self.progress = self.progress.after(*best[:2], loss, best.weights)
         load_weights(self._task.model, weights)
         self._opt.load_state_dict(optimizer)
         self._changed = set(weights)
@@ -129,7 +134,7 @@ class Training:
         return usual if given is None else given
 
     def _take_step(self, must_stop: Callable[[], bool]) -> None:
-        batch = batch_at(self._examples, self._step, self._size, self._seed, self._task.stratified)
+        batch = batch_at(self._examples, self._step, self._size, self._seed, self._task.classifies)
         closure = self._task.closure(batch, "none" if isinstance(self._opt, LayerHARP) else "mean")
         means = []
 
@@ -142,14 +147,23 @@ class Training:
 
         self._opt.step(watched)
         self._note_changes()
+        if self._averages and not self._step % averaging.GAP:
+            count = self._step // averaging.GAP
+            averaging.add_sample(self.progress.average, self._weights(), count)
         if math.isfinite(loss := float(means[0])):
             self.progress.training.append((self.forwards, loss))
 
     def _evaluate(self) -> None:
-        """Measure the held-out loss, unless that has been done for this step."""
-        if self.progress.held_out[-1][0] != self._step:
-            loss = self._task.judge(self._held_out)
-            self.progress = self.progress.after(self._step, self.forwards, loss, self._copies)
+        """Judge the latest weights and their average, unless that has been done for this step."""
+        if self.progress.held_out[-1][0] == self._step:
+            return
+        judge = partial(self._task.judge, self._held_out)
+        loss, weights = judge(), self._weights()
+        if average := self.progress.average:
+            means = {name: average.get(name, w).to(w.dtype) for name, w in weights.items()}
+            if (other := averaging.measured_with(means, self._task.model, judge)) < loss:
+                loss, weights = other, means
+        self.progress = self.progress.after(self._step, self.forwards, loss, weights)
 
     def _show(self, bar: Any) -> None:
         recent = [loss for _, loss in self.progress.training[-_SMOOTHING:]]
@@ -160,9 +174,6 @@ class Training:
     def _weights(self) -> Weights:
         self._note_changes()
         return {name: p.detach() for name, p in self._named.items() if name in self._changed}
-
-    def _copies(self) -> Weights:
-        return {name: weight.to("cpu", copy=True) for name, weight in self._weights().items()}
 
     def _note_changes(self) -> None:
         """Record which weights are tuned.

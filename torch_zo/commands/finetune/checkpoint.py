@@ -10,7 +10,7 @@ from torch import Tensor
 from ... import files
 from . import migration
 
-FORMAT = 5
+FORMAT = 6
 # A run that began before this format goes on with its prompts tokenized as the model came.
 WITH_OPENINGS = 5
 # Format 1 has no number in the file, and lists these flags without their names.
