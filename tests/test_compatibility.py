@@ -149,6 +149,10 @@ def record(name, opt, pickled=None):
 
 
 def record_all():
+    from tests.scripts.record_programs import record_finetune
+    from torch_zo.commands.finetune import checkpoint
+
+    record_finetune(FIXTURES / "55cb970", FIXTURES / f"finetune_format{checkpoint.FORMAT}")
     sys.path.append(str(public_api.EXAMPLES))
     public_api.record(public_api.current())
     model, opt = layered()

@@ -61,18 +61,6 @@ def test_text_tuning_resumes_exactly(tmp_path, capsys, causal, flags):
         tune("parts", total)
 
 
-def test_a_checkpoint_of_format_5_goes_on_and_begins_an_average(tmp_path):
-    command, path = [*save_task(tmp_path), "--out", str(tmp_path)], tmp_path / "checkpoint.pt"
-    finetune([*command, "--forwards", "40"])
-    old = torch.load(path) | {"format": 5, "began": 5}
-    del old["progress"]["average"]
-    torch.save(old, path)
-    finetune([*command, "--forwards", "60"])
-    before, after = old["progress"], torch.load(path)["progress"]
-    assert after["held_out"][: len(before["held_out"])] == before["held_out"]
-    assert after["average"].keys() == old["weights"].keys()
-
-
 def test_a_checkpoint_that_cannot_be_used_is_named_and_kept(tmp_path, capsys):
     command, path = [*save_task(tmp_path), "--out", str(tmp_path)], tmp_path / "checkpoint.pt"
     finetune([*command, "--forwards", "20"])

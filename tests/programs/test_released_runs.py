@@ -1,4 +1,4 @@
-"""What the programs of commit 55cb970 saved opens whole, and goes on."""
+"""What the programs of earlier releases saved opens whole, and goes on."""
 
 import shutil
 from pathlib import Path
@@ -11,17 +11,17 @@ from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from tests.helpers import holds_all_of, run, same_state, shared_of
 from tests.scripts import record_programs as released
 from torch_zo import commands
+from torch_zo.commands.finetune import checkpoint
 from torch_zo.core.checkpoint import shared_part
 from torch_zo.core.migrations import migrate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:torch.distributed is")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture(autouse=True)
 def copied(tmp_path, monkeypatch):
-    monkeypatch.chdir(
-        shutil.copytree(Path(__file__).parents[1] / "fixtures/55cb970", tmp_path / "a")
-    )
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "55cb970", tmp_path / "a"))
 
 
 @pytest.mark.parametrize("name", released.FILES)
@@ -37,6 +37,28 @@ def test_finetune_and_predict(name, capsys):
     released.finetune(name, 35)
     printed = capsys.readouterr().out
     assert "resuming after 25" in printed and "kept the weights after 3" in printed
+    assert Path(name, "held_out.jsonl").read_text() == rows
+
+
+@pytest.mark.parametrize("name", released.FILES)
+@pytest.mark.parametrize("number", range(3, checkpoint.FORMAT + 1))
+@pytest.mark.sampled
+def test_finetune_in_each_later_format(number, name):
+    shutil.rmtree(name)
+    shutil.copytree(FIXTURES / f"finetune_format{number}" / name, name)
+    old, rows = torch.load(f"{name}/checkpoint.pt"), Path(name, "held_out.jsonl").read_text()
+    assert old["format"] == number
+    released.finetune(name, released.RECORDED_FORWARDS)
+    same = torch.load(f"{name}/checkpoint.pt")
+    assert same_state(same["weights"], old["weights"])
+    assert same_state(same["progress"], {"average": {}} | old["progress"])
+    ours, theirs = (shared_part(each["optimizer"], "") for each in (same, old))
+    assert same_state(ours, migrate(theirs))
+    released.finetune(name, 2 * released.RECORDED_FORWARDS)
+    before, after = old["progress"], torch.load(f"{name}/checkpoint.pt")["progress"]
+    assert after["held_out"][: len(before["held_out"])] == before["held_out"]
+    assert after["best"][2] < before["best"][2]
+    assert bool(after["average"]) == (name == "labels")
     assert Path(name, "held_out.jsonl").read_text() == rows
 
 

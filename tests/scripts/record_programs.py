@@ -7,6 +7,8 @@ Tests import the set-ups from here, and continue the runs.
 
 import json
 import shutil
+import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 import torch
@@ -23,12 +25,27 @@ FILES = {
     "labels": [{"text": f"{w} {n}", "label": w} for n in range(10) for w in ("good", "bad")],
     "chats": 20 * [{"messages": [ASK, {"role": "assistant", "content": "yes 1"}]}],
 }
+RECORDED_FORWARDS = 40
 X = torch.linspace(-1, 1, 64).view(16, 4).sin()
 
 
 def finetune(name, forwards):
     flags = ["--out", name, f"--forwards={forwards}", *["--lora"] * (name == "labels")]
     commands.main(["finetune", "base", f"{name}.jsonl", *flags])
+
+
+def record_finetune(inputs, folder):
+    """Save a run on each file of `inputs` in `folder`, unless that exists."""
+    if folder.exists():
+        return
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        shutil.copytree(inputs / "base", "base")
+        for name in FILES:
+            shutil.copy(inputs / f"{name}.jsonl", ".")
+            finetune(name, RECORDED_FORWARDS)
+            (folder / name).mkdir(parents=True)
+            for file in "checkpoint.pt", "held_out.jsonl":
+                shutil.copy(Path(name, file), folder / name)
 
 
 def rewarded():

@@ -8,9 +8,9 @@ from torch import Tensor
 
 # The step of the model as it was loaded. At step 0, a new head has been given its first weights.
 START = -1
-# Evaluations are this many times their own length apart, but at least this many steps, and at
-# most an epoch.
-_GAP_IN_EVALUATIONS, _LEAST_GAP = 2, 10
+# Evaluations are this many steps apart for each held-out batch, but at least this many steps, and
+# at most an epoch.
+_GAP_PER_BATCH, _LEAST_GAP = 2, 10
 # By default a run stops when this many steps, and this many evaluations, bring no lower loss.
 # The first steps are long, and the loss may rise for some dozens before it falls.
 _PATIENT_STEPS, _PATIENT_EVALUATIONS = 100, 4
@@ -45,8 +45,7 @@ class Progress:
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Progress":
         """Rebuild the progress from what `saved` gave."""
-        average = saved.get("average", {})  # Before format 6 there was none.
-        return cls(Best(*saved["best"]), saved["held_out"], saved["training"], average)
+        return cls(**saved | {"best": Best(*saved["best"])})
 
     def saved(self) -> dict[str, Any]:
         """Return the progress as tensors and plain values."""
@@ -76,5 +75,5 @@ class Progress:
 
 def gap_between_evaluations(train: int, held_out: int, batch_size: int) -> int:
     """Return the number of steps between evaluations, for these numbers of examples."""
-    wanted = max(_GAP_IN_EVALUATIONS * math.ceil(held_out / batch_size), _LEAST_GAP)
+    wanted = max(_GAP_PER_BATCH * math.ceil(held_out / batch_size), _LEAST_GAP)
     return min(wanted, math.ceil(train / batch_size))

@@ -66,6 +66,8 @@ def load(path: Path) -> Checkpoint | None:
             del saved["step"]
         if number < 4 and saved["began"] == 1:
             saved = migration.inheriting(saved)
+        if number < 6 and saved.get("progress"):
+            saved["progress"]["average"] = {}
         if number <= FORMAT:
             return Checkpoint(**saved)
     except Exception as error:  # torch fails in many ways on a damaged file.

@@ -69,7 +69,7 @@ def can_be_tokens(calls: Sequence[Call], found: Sequence[Place], losses: Tensor)
     return plain and 1 < losses.shape[1] in (longest, longest - 1) and bool(losses.any())
 
 
-class Items:
+class ProbedItems:
     """This rank's items, in the order of their losses."""
 
     def __init__(

@@ -16,7 +16,7 @@ from ..calls import Call, Pooling, typical_size
 from ..hooks import Padding
 from ..rows import RowProber
 from ..shortcut import Shortcut
-from .items import Items, by_rows, can_be_tokens, is_reduced, places
+from .items import ProbedItems, by_rows, can_be_tokens, is_reduced, places
 from .misuse import OutsideUses, watch_generate
 
 
@@ -30,7 +30,7 @@ class LayerProber(RowProber):
 
     calls: list[list[Call]]  # each layer's calls in the clean pass
     clean: Tensor  # this rank's losses in that pass, as a matrix of rows
-    items: Items
+    items: ProbedItems
     base: Tensor  # each item's loss in that pass, clipped as its changes are
     ceiling = 0.0  # the ceiling on those losses, from earlier steps
     idle: Collection[int] = ()  # the layers to leave out
@@ -75,7 +75,7 @@ class LayerProber(RowProber):
         self._drop_misfits(poolings, by_token)
 
         def own_losses() -> Tensor:
-            self.items = Items(self.calls, poolings, self.clean, by_token)
+            self.items = ProbedItems(self.calls, poolings, self.clean, by_token)
             return self.items.losses(self.clean)
 
         self.base = self._unclipped = self.gather(own_losses)
