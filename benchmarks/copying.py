@@ -17,6 +17,12 @@ _MONTHS = ["January", "March", "April", "June", "July", "August", "October", "De
 _COLOURS = "amber black blue brown gold green grey orange pink purple red white".split()  # noqa: SIM905
 _GOODS = """bag basket blanket bottle bowl candle chair clock coat hat helmet jacket kettle lamp
 mirror pillow scarf towel""".split()  # noqa: SIM905
+_MODULES = """admin backup billing buffer button cache client compass config driver engine export
+filter gallery garden graph harbor index invoice kitchen ledger loader logger login mailer matrix
+monitor museum parser payment planet profile queue recipe render report router schema search server
+session socket stream thread ticket tunnel upload vector weather widget worker""".split()  # noqa: SIM905
+_ERRORS = """Connection Attribute Import Lookup Index Key Overflow Memory Name Recursion Permission
+Runtime Unicode Syntax Timeout Reference Type Value""".split()  # noqa: SIM905
 _HELD_OUT, _TRAINING = 100, 800
 
 
@@ -25,9 +31,9 @@ class Draw(random.Random):
 
     def __init__(self, held_out: bool) -> None:
         super().__init__(int(held_out))
-        self.names, self.cities, self.colours, self.goods = (
+        self.names, self.cities, self.colours, self.goods, self.modules, self.errors = (
             [word for at, word in enumerate(words) if (at % 3 == 0) == held_out]
-            for words in (_NAMES, _CITIES, _COLOURS, _GOODS)
+            for words in (_NAMES, _CITIES, _COLOURS, _GOODS, _MODULES, _ERRORS)
         )
 
     def date(self) -> str:
@@ -104,6 +110,19 @@ def _orders(draw: Draw) -> tuple[str, str]:
     return f"{draw.choice(forms)} Order:", json.dumps({"item": item, "colour": colour})
 
 
+def _crashes(draw: Draw) -> tuple[str, str]:
+    """Its answers are sentences, and a field often takes several tokens."""
+    module, caller = (f"{each}.py" for each in draw.sample(draw.modules, 2))
+    error, line = f"{draw.choice(draw.errors)}Error", draw.randint(3, 980)
+    forms = [
+        f"{error} raised in {module} at line {line}, called from {caller}.",
+        f"While {caller} was running, line {line} of {module} failed with {error}.",
+        f"Build broke: {module}:{line}: {error} (imported by {caller}).",
+        f"{caller} is fine, but {module} throws {error} on line {line}.",
+    ]
+    return f"{draw.choice(forms)} Advice:", f"Open {module}, go to line {line}, and fix {error}."
+
+
 ROWS: dict[str, Callable[[Draw], tuple[str, str]]] = {
     "meetings": _meetings,
     "births": _births,
@@ -111,6 +130,7 @@ ROWS: dict[str, Callable[[Draw], tuple[str, str]]] = {
     "tools": _tools,
     "debts": _debts,
     "orders": _orders,
+    "crashes": _crashes,
 }
 
 
