@@ -45,7 +45,7 @@ class Progress:
     @classmethod
     def of(cls, saved: dict[str, Any]) -> "Progress":
         """Rebuild the progress from what `saved` gave."""
-        return cls(**saved | {"best": Best(*saved["best"])})
+        return cls(Best(*saved["best"]), saved["held_out"], saved["training"], saved["average"])
 
     def saved(self) -> dict[str, Any]:
         """Return the progress as tensors and plain values."""
