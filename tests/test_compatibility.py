@@ -152,9 +152,9 @@ def record_all():
     from tests.scripts.record_programs import record_finetune
     from torch_zo.commands.finetune import checkpoint
 
-    record_finetune(FIXTURES / "55cb970", FIXTURES / f"finetune_format{checkpoint.FORMAT}")
     sys.path.append(str(public_api.EXAMPLES))
     public_api.record(public_api.current())
+    record_finetune(FIXTURES / "55cb970", FIXTURES / f"finetune_format{checkpoint.FORMAT}")
     model, opt = layered()
     run(opt, lambda: fit(model), 4)
     record("LayerHARP", opt, (model, opt))

@@ -58,7 +58,7 @@ def test_finetune_in_each_later_format(number, name):
     before, after = old["progress"], torch.load(f"{name}/checkpoint.pt")["progress"]
     assert after["held_out"][: len(before["held_out"])] == before["held_out"]
     assert after["best"][2] < before["best"][2]
-    assert bool(after["average"]) == (name == "labels")
+    assert after["average"].keys() == (old["weights"].keys() if name == "labels" else set())
     assert Path(name, "held_out.jsonl").read_text() == rows
 
 
