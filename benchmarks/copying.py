@@ -134,6 +134,11 @@ ROWS: dict[str, Callable[[Draw], tuple[str, str]]] = {
 }
 
 
+def without_cue(prompt: str) -> str:
+    """Return the prompt up to its last word, without the full stop and the cue after that."""
+    return prompt.rsplit(" ", 1)[0].rstrip(".")
+
+
 def examples(task: str, held_out: bool) -> Examples:
     """Return the task's prompts with their answers, which are the same on every call."""
     draw = Draw(held_out)

@@ -13,7 +13,8 @@ from transformers import AutoModelForImageClassification, AutoTokenizer
 from torch_zo.attacks import mnist
 from torch_zo.finetuning.classification import Classification
 from torch_zo.finetuning.examples import Examples, batch_at
-from torch_zo.finetuning.loading import tokenizer_of, with_opening
+from torch_zo.finetuning.framing import framed
+from torch_zo.finetuning.loading import tokenizer_of
 from torch_zo.integrations.transformers.causal import LanguageModel, left_padded
 
 from . import copying
@@ -105,13 +106,18 @@ def copying_task(args: argparse.Namespace, seed: int) -> Task:
     """
     model = load_generator(args)
     two_sided, cpu = model.config.is_encoder_decoder, torch.device("cpu")
-    tokenizer = (tokenizer_of if two_sided or args.bare else with_opening)(args.model)
+    plain = tokenizer_of(args.model)
+    tokenizer = plain if two_sided else framed(args.model, not args.bare, args.cue == "added")
     causal, end = LanguageModel(model), "" if two_sided else "\n"
 
     def encode(batch: Examples) -> Batch:
+        if args.cue == "own":
+            batch = [(prompt, f" {answer}") for prompt, answer in batch]
+        else:
+            batch = [(copying.without_cue(prompt), answer) for prompt, answer in batch]
         prompts = tokenizer([f" {prompt}" for prompt, _ in batch])["input_ids"]
-        texts = [f" {answer}{end}" for _, answer in batch]
-        answers = tokenizer(texts, add_special_tokens=two_sided)["input_ids"]
+        texts = [answer + end for _, answer in batch]
+        answers = plain(texts, add_special_tokens=two_sided)["input_ids"]
         if two_sided:
             labels = _padded(answers, IGNORED)
             inputs = dict(zip(("input_ids", "attention_mask"), left_padded(prompts, 0, cpu)))
@@ -222,6 +228,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quantized", action="store_true", help="a 4-bit base for a generator")
     parser.add_argument(
         "--bare", action="store_true", help="no line break before a task that copies"
+    )
+    parser.add_argument(
+        "--cue",
+        choices=["own", "none", "added"],
+        default="own",
+        help="what ends a prompt to copy from: the task's own cue, nothing, or finetune's cue",
     )
     parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
     parser.add_argument("--rows", type=int, help="in a batch")

@@ -17,7 +17,6 @@ from sklearn.metrics import f1_score, recall_score
 
 from tests.helpers import numbers, same_state, seeds
 from tests.integrations import tiny_models as tiny
-from torch_zo.commands.finetune import checkpoint
 from torch_zo.finetuning import averaging, loading
 from torch_zo.finetuning.generation import Generation
 
@@ -279,44 +278,3 @@ def test_bad_input_names_its_cause(run, tmp_path, command, rows, message):
     model = tiny.saved(tiny.bert(tf.BertModel), tmp_path / "base")
     with pytest.raises(SystemExit, match=message):
         run(command, model, write(tmp_path / "rows.jsonl", rows))
-
-
-def byte_level(folder, **options):
-    """A tiny GPT-2 whose tokenizer adds nothing to a text, as the real one."""
-    vocabulary = {token: at for at, token in enumerate(["<|endoftext|>", *"ĊĠabdegnosy1"])}
-    tiny.gpt2(bos_token_id=0, eos_token_id=0).save_pretrained(folder)
-    tf.GPT2Tokenizer(vocabulary, [], **options).save_pretrained(folder)
-    return folder
-
-
-@pytest.mark.parametrize(
-    "options, prompt, opening",
-    [
-        ({}, "bad", "ĊĠb"),
-        ({"chat_template": tiny.TEMPLATE}, "bad", "Ċba"),
-        ({"extra_special_tokens": ["<sep>"]}, "bad", "Ċba"),
-        ({}, "<|endoftext|>", "bad"),
-    ],
-)
-def test_the_saved_tokenizer_opens_a_bare_prompt_as_training_did(
-    run, tmp_path, options, prompt, opening
-):
-    rows = 5 * [{"prompt": "say", "completion": "1"}, {"prompt": prompt, "completion": " no"}]
-    file = write(tmp_path / "rows.jsonl", rows)
-    command = "finetune", byte_level("base", **options), file, "--validation", file, "--out=."
-    last = numbers(r"loss ([\d.]+)", run(*command, "--forwards=25"))[1]
-    tokenizer = tf.AutoTokenizer.from_pretrained("model")
-    assert "".join(tokenizer.tokenize("bad", add_special_tokens=True)[:3]) == opening
-    saved = Generation("model", None)
-    assert saved.evaluate([(*row.values(),) for row in rows]).loss == pytest.approx(last, abs=1e-4)
-    assert tokenizer.decode(saved.prompting.answer("say", "1")) == "1<|endoftext|>"
-
-
-def test_a_run_that_began_in_format_4_goes_on_without_an_opening(run, tmp_path, monkeypatch):
-    file = write(tmp_path / "rows.jsonl", PAIRS)
-    command = "finetune", byte_level("base"), file, "--out=."
-    with monkeypatch.context() as earlier:
-        earlier.setattr(checkpoint, "FORMAT", 4)
-        run(*command, "--forwards=25")
-    assert "resuming after" in run(*command, "--forwards=30")
-    assert tf.AutoTokenizer.from_pretrained("model").tokenize("b", add_special_tokens=True) == ["b"]

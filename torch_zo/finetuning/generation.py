@@ -11,7 +11,8 @@ from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM, Generation
 from ..integrations.transformers.causal import LanguageModel, left_padded, token_list
 from ..networks.cross_entropy import IGNORED, cross_entropy
 from .examples import Example, Examples
-from .loading import Encoded, PretrainedTask, config_of, with_opening
+from .framing import framed
+from .loading import Encoded, PretrainedTask, config_of
 from .prompting import Prompting, check_writes_text
 from .task import Scores
 
@@ -23,8 +24,13 @@ _KEPT = "bos_token_id", "decoder_start_token_id", "do_sample", "temperature", "t
 class Generation(PretrainedTask):
     """The task of writing text, with a causal model or with an encoder and a decoder."""
 
-    def __init__(self, name: str, device: torch.device | None, prompts: Sequence[Any] = ()) -> None:
-        """The `prompts` that it will train on decide how the tokenizer opens a text."""
+    def __init__(
+        self, name: str, device: torch.device | None, prompts: Sequence[Any] = (), cue: bool = False
+    ) -> None:
+        """The `prompts` that it will train on decide how the tokenizer opens a text.
+
+        With `cue`, a causal model's tokenizer also marks where a text ends.
+        """
         config = config_of(name)
         self._causal = not config.is_encoder_decoder
         self.peft_task = "CAUSAL_LM" if self._causal else "SEQ_2_SEQ_LM"
@@ -33,8 +39,9 @@ class Generation(PretrainedTask):
         super().__init__(name, kind, config, device)
         usual = self.network.generation_config
         ends = token_list(usual.eos_token_id)
-        if Prompting(self.tokenizer, self._causal, ends).are_bare(prompts):
-            self.tokenizer = with_opening(name)
+        opening = Prompting(self.tokenizer, self._causal, ends).are_bare(prompts)
+        if self._causal and (opening or cue):
+            self.tokenizer = framed(name, opening, cue)
         self.prompting = Prompting(self.tokenizer, self._causal, ends)
         kept = _KEPT if usual.do_sample else _KEPT[:2]
         self.network.generation_config = GenerationConfig(

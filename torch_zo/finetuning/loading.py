@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tokenizers.processors import TemplateProcessing
 from torch import Tensor
 from tqdm import tqdm
 from transformers import AutoConfig, AutoTokenizer
@@ -49,27 +48,6 @@ def tokenizer_of(name: str, **options: bool) -> Any:
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     if tokenizer.pad_token is None:
         raise ValueError(f"The tokenizer of {name!r} has no token to pad with. Give it one.")
-    return tokenizer
-
-
-def with_opening(name: str) -> Any:
-    """Load a tokenizer that lets a causal model copy a text's first word. It stays so when saved.
-
-    Such a model rests its attention on the first token, and can hardly read it: Xiao et al.,
-    "Efficient Streaming Language Models with Attention Sinks". A line break takes that place. A
-    space then spells the first word like any other. The tokenizer would also put one after each of
-    its added tokens, so it gets none if it has a chat template, or added tokens for use in a text.
-    """
-    tokenizer = tokenizer_of(name)
-    ends = {tokenizer.bos_token_id, tokenizer.eos_token_id, tokenizer.pad_token_id}
-    if not tokenizer.chat_template and ends >= tokenizer.added_tokens_decoder.keys():
-        tokenizer = tokenizer_of(name, add_prefix_space=True)
-    line = tokenizer.encode("\n", add_special_tokens=False)[-1:]
-    if tokenizer.is_fast and "\n" in tokenizer.decode(line):
-        (token,) = tokenizer.convert_ids_to_tokens(line)
-        tokenizer.backend_tokenizer.post_processor = TemplateProcessing(
-            [token, "$A"], [token, "$A", "$B"], [(token, *line)]
-        )
     return tokenizer
 
 

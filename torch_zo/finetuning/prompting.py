@@ -66,7 +66,7 @@ class Prompting:
         """Cut a long prompt at its start, but keep a first token such as BOS."""
         if len(tokens) <= room:
             return tokens
-        kept = int(room > 1 and (tokens[0] in self._special or tokens[:1] == self._added))
+        kept = int(room > 1 and (tokens[0] in self._special or tokens[0] in self._added[:1]))
         return tokens[:kept] + tokens[kept - room :]
 
     def answer(self, prompt: Any, completion: Any) -> list[int]:

@@ -10,9 +10,9 @@ from torch import Tensor
 from ... import files
 from . import migration
 
-FORMAT = 6
-# A run that began before this format goes on with its prompts tokenized as the model came.
-WITH_OPENINGS = 5
+FORMAT = 7
+# A run that began before these formats goes on with nothing before its prompts, or after them.
+WITH_OPENINGS, WITH_CUES = 5, 7
 # Format 1 has no number in the file, and lists these flags without their names.
 _SETUP_OF_FORMAT_1 = "model", "lora", "optimizer", "batch_size", "seed", "describe"
 

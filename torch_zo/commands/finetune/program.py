@@ -125,7 +125,7 @@ def _task(
 
     It is the same each time, with any new weights drawn from the seed.
     """
-    from ...finetuning import classification, generation, loading
+    from ...finetuning import classification, framing, generation, loading
 
     torch.manual_seed(args.seed)
     task: loading.PretrainedTask
@@ -134,7 +134,8 @@ def _task(
         task = classification.Classification(args.model, args.device, examples.labels, descriptions)
     else:
         prompts = [prompt for prompt, _ in examples.train if began >= checkpoint.WITH_OPENINGS]
-        task = generation.Generation(args.model, args.device, prompts)
+        cue = began >= checkpoint.WITH_CUES and framing.lack_a_cue(examples.train)
+        task = generation.Generation(args.model, args.device, prompts, cue)
     task.prepare(args.lora, args.max_length, examples.columns, examples.instructions)
     if inherited:
         _inherit(task, inherited, args.out / outputs.CHECKPOINT)
