@@ -97,6 +97,33 @@ def test_probes_find_the_queries_and_measure_their_gradient(form, undamped):
     assert torch.cosine_similarity(step[queries], wanted[queries], 0) > 0.9
 
 
+@pytest.mark.parametrize("adapters", [False, True])
+@pytest.mark.parametrize(
+    "config, ending",
+    [
+        (hf.GPTNeoXConfig, "query_key_value"),  # Attention and the block each have their own norm.
+        (hf.PhiConfig, "q_proj"),  # They share one.
+        (hf.FalconConfig, "query_key_value"),  # One's output is added to the other's in place.
+    ],
+)
+def test_attention_that_runs_beside_the_block_is_tuned_in_every_layer(
+    config, ending, adapters, undamped
+):
+    model = causal(config, **SIZES | {"num_hidden_layers": 3, "initializer_range": 0.05})()
+    if adapters:
+        options = peft.LoraConfig(target_modules="all-linear")
+        model, ending = peft.get_peft_model(model, options), f"{ending}.lora_B.default"
+    closure = closure_of(model.eval())
+    weights = [each.weight for name, each in model.named_modules() if name.endswith(ending)]
+    gradients = torch.autograd.grad(closure().sum(), weights)
+    before = [weight.detach().clone() for weight in weights]
+    zo.LayerHARP(model, 1.0).step(closure)
+    assert len(weights) == 3
+    for weight, old, wanted in zip(weights, before, gradients):
+        step = old - weight.detach()
+        assert torch.cosine_similarity(step[step != 0], wanted[step != 0], 0) > 0.7
+
+
 class Pointer(nn.Module):
     """Values hold the tokens, and keys their places. Only the queries can choose what to copy.
 

@@ -3,7 +3,8 @@
 The search starts with the head as the downstream layer, and probes every earlier layer whose width
 fits. If several reach it channel by channel, they write to a residual stream. Each norm or
 feed-forward block on that stream then becomes the downstream layer in turn, so that one Jacobian
-spans little more than one attention layer.
+spans little more than one attention layer. An attention that runs beside a block, as in GPT-J, joins
+the stream after it, and so shares that block's downstream layer.
 
 A convolution counts if the head reads its mean over the image. It is then a linear layer on the
 mean of its patches.
@@ -58,6 +59,7 @@ class _Search:
         self._jacobians = probes.jacobians
         self._entries = {entry.layer.name: entry for entry in outline.earlier}
         self._post_norm: dict[tuple[str, int], bool | None] = {}  # by family; None if no block
+        self._beside: set[tuple[str, int]] = set()  # the families that run beside a block
 
     def guide(self) -> Guide | Obstacle:
         has_stream = self._search()
@@ -161,13 +163,13 @@ class _Search:
             return None
         if isinstance(entry.layer, Linear) and (not before or self._post_norm.get(kind, 0) is None):
             entry = entry._replace(block=None)
-        jacobian = self._probes.best_jacobian(entry, downstream, neighbour)
-        if jacobian is None or jacobian.fit * fits(self._jacobians)[downstream] < LEAST_FIT:
+        jacobian = self._measured(entry, downstream, neighbour)
+        if not jacobian or jacobian.fit * fits(self._jacobians)[jacobian.downstream] < LEAST_FIT:
             return None
         if entry.block is None or not entry.block.inner:
             return replace(jacobian, block=entry.block)
         if kind not in self._post_norm:
-            # The block before is sure to reach this one. Attention may run beside it, as in GPT-J.
+            # The block before is sure to reach this one, whereas attention may run beside it.
             probed = next((each for each in before if family(each.layer) == kind), before[0])
             plain = jacobian.activation == "identity" and jacobian.alignment in probed.alignments
             form = self._probes.is_post_norm(entry, jacobian, probed) if plain else None
@@ -175,6 +177,20 @@ class _Search:
         if (post_norm := self._post_norm[kind]) is None:
             return self._jacobian(entry, downstream, neighbour, earlier)
         return replace(jacobian, block=replace(entry.block, post_norm=post_norm))
+
+    def _measured(
+        self, entry: Entry, downstream: str, neighbour: Jacobian | None
+    ) -> Jacobian | None:
+        """Measure the Jacobian to a block's input, or past that block if it has no effect there."""
+        after, kind = self._jacobians.get(downstream), family(entry.layer)
+        if after is None or after.block is None or not after.block.inner or entry.block:
+            return self._probes.best_jacobian(entry, downstream, neighbour)
+        if kind not in self._beside:
+            jacobian = self._probes.best_jacobian(entry, downstream, neighbour)
+            if jacobian is None or jacobian.gains.any():
+                return jacobian
+            self._beside.add(kind)
+        return self._probes.best_jacobian(entry, after.downstream, neighbour)
 
     def _add_feeder(self, name: str) -> None:
         """Add the exact Jacobian of a layer that feeds this one directly, as in a LoRA pair."""

@@ -62,11 +62,12 @@ class Probes:
     def accept(self, name: str, jacobian: Jacobian) -> None:
         """Keep a Jacobian.
 
-        If it crosses a block, the passes kept for later layers are needed no more.
+        If it crosses a block, the passes kept for layers after its downstream are needed no more.
         """
         self.jacobians[name] = jacobian
         if jacobian.block:
-            self._clean = {k: each for k, each in self._clean.items() if k[0] in (name, self.main)}
+            needed = name, jacobian.downstream, self.main
+            self._clean = {key: each for key, each in self._clean.items() if key[0] in needed}
 
     def best_jacobian(
         self, entry: Entry, downstream: str, neighbour: Jacobian | None
