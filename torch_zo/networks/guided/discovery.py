@@ -3,8 +3,8 @@
 The search starts with the head as the downstream layer, and probes every earlier layer whose width
 fits. If several reach it channel by channel, they write to a residual stream. Each norm or
 feed-forward block on that stream then becomes the downstream layer in turn, so that one Jacobian
-spans little more than one attention layer. An attention that runs beside a block, as in GPT-J, joins
-the stream after it, and so shares that block's downstream layer.
+spans little more than one attention layer. An attention that runs beside a block, as in GPT-J,
+joins the stream after it, and so shares that block's downstream layer.
 
 A convolution counts if the head reads its mean over the image. It is then a linear layer on the
 mean of its patches.
