@@ -10,6 +10,7 @@ import torch_zo as zo
 from tests.contract.test_guarantees import failing_at
 from tests.helpers import run, same_bits, same_state, seeds, shared_of, snapshot, through_disk
 from tests.networks.guided.test_networks import nf4
+from torch_zo.networks.guided import discovery
 from torch_zo.networks.guided.attention.balance import Balance
 
 pytestmark = pytest.mark.filterwarnings(
@@ -19,6 +20,10 @@ WORDS, HEADS = 24, 4
 SIZES = {"hidden_size": 32, "intermediate_size": 48, "num_attention_heads": HEADS}
 SIZES |= {"num_hidden_layers": 1, "vocab_size": WORDS, "initializer_range": 0.1, "pad_token_id": 0}
 GROUPED = SIZES | {"num_key_value_heads": 2}
+LATENT = SIZES | {"num_key_value_heads": HEADS, "q_lora_rank": 24, "kv_lora_rank": 16}
+LATENT |= {"qk_nope_head_dim": 8, "qk_rope_head_dim": 4, "v_head_dim": 8}
+GATED = GROUPED | {"head_dim": 8, "layer_types": ["full_attention"], "mlp_only_layers": [0]}
+FALCON = SIZES | {"new_decoder_architecture": True, "num_kv_heads": 2}
 
 
 def causal(config, **options):
@@ -48,6 +53,9 @@ MODELS = {
     "fused": (causal(hf.GPT2Config, **SIZES), "c_attn", 1),
     "fused and grouped": (causal(hf.Phi3Config, **GROUPED), "qkv_proj", 1),
     "interleaved": (causal(hf.GPTNeoXConfig, **SIZES), "query_key_value", HEADS),
+    "interleaved and grouped": (causal(hf.FalconConfig, **FALCON), "query_key_value", 2),
+    "wider than the values": (causal(hf.DeepseekV3Config, **LATENT), "q_b_proj", HEADS),
+    "gated": (causal(hf.Qwen3NextConfig, **GATED), "q_proj", HEADS),
     "normed": (causal(hf.Qwen3Config, **GROUPED, head_dim=16), "q_proj", 1),
     "experts": (
         causal(hf.MixtralConfig, **GROUPED | {"num_hidden_layers": 2}),
@@ -58,6 +66,9 @@ MODELS = {
     "first token": (lambda: hf.BertForSequenceClassification(hf.BertConfig(**SIZES)), "query", 1),
     "4-bit": (default_adapters, "1.self_attn.q_proj.lora_B.default", 1),
 }
+# The share of that layer's outputs that are tuned, where it is not all of them.
+SHARES = {"fused": 1 / 3, "interleaved": 1 / 3, "wider than the values": 2 / 3, "gated": 1 / 2}
+SHARES |= {"fused and grouped": 1 / 2, "interleaved and grouped": 1 / 2}
 
 
 def closure_of(model, length=7):
@@ -88,13 +99,35 @@ def test_probes_find_the_queries_and_measure_their_gradient(form, undamped):
     assert (attentions_of(opt)[name]["heads"], attentions_of(opt)[name]["parts"]) == (HEADS, parts)
     step = before - weight.detach()
     queries = step != 0
-    assert queries.sum() == pytest.approx(
-        weight.shape[1] * 32
-        if "fused and" in form
-        else weight.numel() / (3 if form in ("fused", "interleaved") else 1),
-        rel=0.02,
-    )
+    assert queries.sum() == pytest.approx(weight.numel() * SHARES.get(form, 1), rel=0.02)
     assert torch.cosine_similarity(step[queries], wanted[queries], 0) > 0.9
+
+
+def test_an_attention_takes_no_queries_from_a_block_that_the_search_did_not_reach(monkeypatch):
+    monkeypatch.setattr(discovery, "_MOST_JACOBIANS", 2)
+    model = causal(hf.MixtralConfig, **GROUPED | {"num_hidden_layers": 4})().eval()
+    opt = zo.LayerHARP(model)
+    opt.step(closure_of(model))
+    assert {name: each["output"] for name, each in attentions_of(opt).items()} == {
+        f"model.layers.{at}.self_attn.q_proj": f"model.layers.{at}.self_attn.o_proj"
+        for at in (2, 3)
+    }
+
+
+def test_a_language_model_with_no_queries_to_find_is_reported():
+    model = causal(hf.MambaConfig, hidden_size=16, num_hidden_layers=2, vocab_size=9000)().eval()
+    opt = zo.LayerHARP(model)
+    with pytest.warns(RuntimeWarning, match="finds no queries"):
+        opt.step(closure_of(model))
+    assert opt.algorithm == "guided"
+
+
+def test_frozen_attention_is_not_reported():
+    model = causal(hf.GPT2Config, **SIZES | {"vocab_size": 9000})().eval()
+    model.transformer.h[0].attn.c_attn.requires_grad_(False)
+    opt = zo.LayerHARP(model)
+    opt.step(closure_of(model))
+    assert not attentions_of(opt)
 
 
 @pytest.mark.parametrize("adapters", [False, True])

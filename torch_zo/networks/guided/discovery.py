@@ -17,9 +17,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 
+from ... import checks
 from ...core.step import Step
 from ..kinds import Layer, Linear, Matrix
-from ..picking import family
+from ..picking import WIDEST, family
 from ..rows import RowProber
 from .alignment import POOLED
 from .attention import search
@@ -40,6 +41,12 @@ _MOST_JACOBIANS, _MOST_FAILURES = 12, 16
 _MOST_BLOCKS = 10
 # Chosen: the most vectors that a head may join, such as the first token, the mean and the maximum.
 _MOST_COPIES = 3
+
+_NO_QUERIES = (
+    "LayerHARP finds no queries of attention among the layers that it may tune. The model can "
+    "learn a style, but will hardly learn to copy from its prompt. For that, leave the queries "
+    "trainable, or use a model with attention."
+)
 
 
 def discover(step: Step, probe: RowProber, layers: Mapping[str, Layer]) -> Guide | Obstacle | None:
@@ -71,6 +78,9 @@ class _Search:
         finder = partial(Finder, self._step, self._probe, self._probes.layers)
         earlier = self._outline.earlier
         attentions = search.attentions(earlier, known, finder, classifies) if has_stream else {}
+        if attentions is None and self._outline.has_context and shape[0] > WIDEST:
+            checks.warn(_NO_QUERIES)
+        attentions = attentions or {}
         for name in list(known):
             self._add_feeder(name)
         tuned = [name for name in known if self._entries[name].layer.params]

@@ -1,8 +1,10 @@
 """Tells which outputs are queries, keys and values, by probing the layers before an attention.
 
 Keys and values pass a change on to other tokens. Queries are the outputs whose change stays with
-its own token, and within one head. A layer may give all three: it then has equal `parts`, each of
-which holds queries, then keys, then values. Values are the outputs whose even shift passes through.
+its own token, and within one head. Values are the outputs whose even shift passes through.
+
+A layer may give more than queries. It then has equal `parts`, each of which begins with queries.
+Keys and values may follow, or a head's gate, or more of its query than its output has channels for.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -31,8 +33,6 @@ _FIRST_CHANNELS = 4
 # Chosen: a probe's effect counts as confined if no more than this share lies outside. Norms over
 # all heads, and rounding that depends on all tokens, let a little through.
 _LEAK = 0.05
-# Derived: each test of a role compares three sums.
-_SUMS = 3
 # Takes changes to a layer's outputs, and returns what each does to attention's output.
 _Changes = Callable[[list[Change]], list[Tensor]]
 
@@ -63,16 +63,17 @@ class Finder:
         """Return the attention whose queries this layer gives, or None if it gives none."""
         width, size = self._output.fan_in, self._step.sizes(entry.size or CHANGE)[0]
         channels = torch.arange(width)
-        first = self._effects(entry.layer, 1, size * (channels < _FIRST_CHANNELS))
+        (first,) = self._effects(entry.layer, 1, [size * (channels < _FIRST_CHANNELS)])
         if first is None:
             return None
         sizes = (each for each in range(1, width + 1) if width % each == 0)
         length = next(each for each in sizes if _is_confined(first, channels < each))
         even = channels // length % 2 == 0
+        halves = [half for half in (even, ~even) if half.any()]
         for parts in _layouts(entry.layer.width, width, length) if length > _FIRST_CHANNELS else ():
-            effects = self._effects(entry.layer, parts, size * CHANGE * even)
-            if effects is not None and _is_confined(effects, even):
-                change = float(effects[even].mean().sqrt())
+            effects = self._effects(entry.layer, parts, [size * CHANGE * half for half in halves])
+            if effects[0] is not None and all(map(_is_confined, effects, halves)):
+                change = float(effects[0][even].mean().sqrt())
                 size *= CHANGE * CHANGE / change
                 return Attention(self._output.name, width // length, parts, size, entry.feeder)
         return None
@@ -87,7 +88,11 @@ class Finder:
             for each in entries
             if each is not own
         ]
-        fitting = (each for each in places if not each.width % length and not width % each.width)
+        fitting = (
+            each
+            for each in places
+            if not (each.width % length or each.width % each.parts or width % each.width)
+        )
         found = {self._role(each, attention): each for each in fitting}
         return replace(attention, keys=found.get("keys"), values=found.get("values"))
 
@@ -114,15 +119,18 @@ class Finder:
             passed = (passed / length).expand(-1, -1, length).flatten(1)
             return [each.square().sum(0) for each in (passed, evenly, varied)]
 
-        passed, evenly, varied = self._glimpse(self._layers[source.layer], sums)
+        passed, evenly, varied = self._glimpse(self._layers[source.layer], sums, 3)
         if not (varied.sum() > 0 and _is_confined(varied, in_heads(even).flatten())):
             return ""
         return "values" if passed.sum() > (1 - _LEAK) * evenly.sum() > 0 else "keys"
 
-    def _effects(self, layer: Layer, parts: int, shifts: Tensor) -> Tensor | None:
-        """Return each channel's relative squared change, or None unless it stays with its token."""
+    def _effects(self, layer: Layer, parts: int, probes: list[Tensor]) -> list[Tensor | None]:
+        """Return each channel's relative squared change, for each probe's sizes of the queries.
 
-        def shift(moved: Tensor, y: Tensor) -> None:
+        A probe gets None unless its change stays with its token.
+        """
+
+        def shift(moved: Tensor, shifts: Tensor, y: Tensor) -> None:
             if y.shape[:-1].numel() != len(moved):
                 raise Misfit(f"layer {layer.name!r} has other positions than the attention")
             signs = self._signs(len(moved), len(shifts))
@@ -134,21 +142,22 @@ class Finder:
             # It moves every other token, in a checkerboard, since either axis may be the rows'.
             axes = (torch.arange(size) for size in a.shape[:-1])
             moved = torch.stack(torch.meshgrid(*axes, indexing="ij")).sum(0).flatten() % 2 == 1
-            (change,) = changes([partial(shift, moved)])
-            rows = change[moved], change[~moved], a.flatten(0, -2).to(change)[moved]
-            return [each.square().sum(0) for each in rows]
+            seen = changes([partial(shift, moved, shifts) for shifts in probes])
+            rows = [change[tokens] for change in seen for tokens in (moved, ~moved)]
+            return [each.square().sum(0) for each in (a.flatten(0, -2).to(seen[0])[moved], *rows)]
 
-        own, others, scale = self._glimpse(layer, sums)
-        if not others.sum() < _LEAK * own.sum():
-            return None
-        return (own / scale).nan_to_num(0, 0, 0)
+        scale, *found = self._glimpse(layer, sums, 1 + 2 * len(probes))
+        return [
+            (own / scale).nan_to_num(0, 0, 0) if others.sum() < _LEAK * own.sum() else None
+            for own, others in zip(found[::2], found[1::2])
+        ]
 
     def _glimpse(
-        self, layer: Layer, sums: Callable[[Tensor, _Changes], list[Tensor]]
+        self, layer: Layer, sums: Callable[[Tensor, _Changes], list[Tensor]], count: int
     ) -> tuple[Tensor, ...]:
-        """Run up to the attention's output. Return three `sums` for each channel, of all ranks."""
+        """Run up to the attention's output. Return `count` sums for each channel, of all ranks."""
         glimpse, repeats = _Glimpse(self._probe, None, 1), Repeats(self._probe, self._layers)
-        found = self._probe.space.zeros(_SUMS * self._output.fan_in)
+        found = self._probe.space.zeros(count * self._output.fan_in)
 
         def changes(a: Tensor, shifts: list[Change]) -> list[Tensor]:
             seen = repeats.outputs(layer.name, self._output.name, shifts)
@@ -161,7 +170,7 @@ class Finder:
             repeats.watch(stack, [(layer.name, self._output.name)])
             glimpse.watch_input(stack, self._output, measure)
             glimpse.run(stack)
-        return self._probe.gather_rows(found.unsqueeze(0)).sum(0).cpu().chunk(_SUMS)
+        return self._probe.gather_rows(found.unsqueeze(0)).sum(0).cpu().chunk(count)
 
     def _signs(self, rows: int, width: int) -> Tensor:
         space = self._probe.space
@@ -169,13 +178,15 @@ class Finder:
         return signs.view(rows, width).to(space.dtype)
 
 
-def _is_confined(effects: Tensor, channels: Tensor) -> bool:
-    return bool(effects[~channels].sum() <= _LEAK * effects.sum())
+def _is_confined(effects: Tensor | None, channels: Tensor) -> bool:
+    return effects is not None and bool(effects[~channels].sum() <= _LEAK * effects.sum())
 
 
 def _layouts(outputs: int, queries: int, length: int) -> Iterator[int]:
-    """Yield the likely numbers of parts: one, or one for each head of keys and values."""
+    """Yield the likely numbers of parts: one, one for each head, or one for each head of keys."""
     yield 1
-    groups, rest = divmod(outputs - queries, 2 * length)
-    if groups > 1 and not rest and queries // length % groups == 0:
+    heads, (groups, rest) = queries // length, divmod(outputs - queries, 2 * length)
+    if heads > 1 and outputs > queries and not outputs % heads:
+        yield heads
+    if 1 < groups < heads and not rest and not heads % groups:
         yield groups

@@ -17,11 +17,11 @@ def attentions(
     jacobians: Mapping[str, Jacobian],
     finder_for: Callable[[Layer], Finder],
     with_context: bool,
-) -> dict[str, Attention]:
+) -> dict[str, Attention] | None:
     """Find the tunable queries before each layer that writes to the stream.
 
     `with_context` asks for their keys and values too. One block of each family is probed, and the
-    others are taken to have its form.
+    others are taken to have its form. Returns None if layers were probed, and none gives queries.
     """
     entries = {entry.layer.name: entry for entry in earlier}
     found, forms = {}, dict[tuple[str, int], tuple[Entry, Attention] | None]()
@@ -29,7 +29,7 @@ def attentions(
         entry = entries[name]
         if not may_end_attention(entry) or jacobian.alignment == "mean":
             continue
-        near = _just_before(earlier[earlier.index(entry) + 1 :], jacobians, jacobian.alignment)
+        near = _just_before(entry, earlier, jacobians)
         if not any(each.layer.width >= entry.layer.fan_in for each in near):
             continue
         if (kind := family(entry.layer)) not in forms:
@@ -41,7 +41,7 @@ def attentions(
             found[own.layer.name] = replace(
                 form[1], output=name, feeder=own.feeder, keys=values and keys, values=values
             )
-    return found
+    return found if found or not forms else None
 
 
 def may_end_attention(entry: Entry) -> bool:
@@ -55,16 +55,18 @@ def is_dense(layer: Layer) -> bool:
 
 
 def _just_before(
-    earlier: list[Entry], jacobians: Mapping[str, Jacobian], alignment: str
+    output: Entry, earlier: list[Entry], jacobians: Mapping[str, Jacobian]
 ) -> list[Entry]:
-    """Return the tunable layers since the last write to the stream, in the model's order.
+    """Return the tunable layers since the stream's last write before `output`, in their order.
 
     A layer that feeds another is left out, and is named as its feeder only if it is tunable too.
     """
-    found = []
-    for each in earlier:
+    found, alignment = [], jacobians[output.layer.name].alignment
+    for each in earlier[earlier.index(output) + 1 :]:
         if isinstance(each.layer, Linear) and (each.block or each.layer.name in jacobians):
             break
+        if family(each.layer) == family(output.layer):
+            break  # It writes to the stream too, though the search did not get that far.
         if alignment in each.alignments and each.layer.params and is_dense(each.layer):
             found.append(each)
     tunable = {each.layer.name for each in earlier if each.layer.params}
