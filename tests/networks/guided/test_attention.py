@@ -103,6 +103,15 @@ def test_probes_find_the_queries_and_measure_their_gradient(form, undamped):
     assert torch.cosine_similarity(step[queries], wanted[queries], 0) > 0.9
 
 
+def test_a_fused_layer_may_be_cut_into_parts_of_several_heads():
+    # CodeGen's has four parts, however many heads there are.
+    sizes = {"hidden_size": 64, "num_attention_heads": 8, "rotary_dim": 4}
+    model = causal(hf.CodeGenConfig, **SIZES | sizes)().eval()
+    opt = zo.LayerHARP(model)
+    opt.step(closure_of(model))
+    assert [(each["heads"], each["parts"]) for each in attentions_of(opt).values()] == [(8, 4)]
+
+
 def test_an_attention_takes_no_queries_from_a_block_that_the_search_did_not_reach(monkeypatch):
     monkeypatch.setattr(discovery, "_MOST_JACOBIANS", 2)
     model = causal(hf.MixtralConfig, **GROUPED | {"num_hidden_layers": 4})().eval()

@@ -7,7 +7,7 @@ A layer may give more than queries. It then has equal `parts`, each of which beg
 Keys and values may follow, or a head's gate, or more of its query than its output has channels for.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -182,11 +182,7 @@ def _is_confined(effects: Tensor | None, channels: Tensor) -> bool:
     return effects is not None and bool(effects[~channels].sum() <= _LEAK * effects.sum())
 
 
-def _layouts(outputs: int, queries: int, length: int) -> Iterator[int]:
-    """Yield the likely numbers of parts: one, one for each head, or one for each head of keys."""
-    yield 1
-    heads, (groups, rest) = queries // length, divmod(outputs - queries, 2 * length)
-    if heads > 1 and outputs > queries and not outputs % heads:
-        yield heads
-    if 1 < groups < heads and not rest and not heads % groups:
-        yield groups
+def _layouts(outputs: int, queries: int, length: int) -> list[int]:
+    """Return the numbers of parts that hold whole heads, with the likeliest first."""
+    heads = queries // length if outputs > queries else 1
+    return [1, *(parts for parts in range(heads, 1, -1) if heads % parts == outputs % parts == 0)]
