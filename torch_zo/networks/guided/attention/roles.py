@@ -33,6 +33,8 @@ _FIRST_CHANNELS = 4
 # Chosen: a probe's effect counts as confined if no more than this share lies outside. Norms over
 # all heads, and rounding that depends on all tokens, let a little through.
 _LEAK = 0.05
+# Derived: the test that tells keys from values compares three sums.
+_ROLE_SUMS = 3
 # Takes changes to a layer's outputs, and returns what each does to attention's output.
 _Changes = Callable[[list[Change]], list[Tensor]]
 
@@ -119,7 +121,7 @@ class Finder:
             passed = (passed / length).expand(-1, -1, length).flatten(1)
             return [each.square().sum(0) for each in (passed, evenly, varied)]
 
-        passed, evenly, varied = self._glimpse(self._layers[source.layer], sums, 3)
+        passed, evenly, varied = self._glimpse(self._layers[source.layer], sums, _ROLE_SUMS)
         if not (varied.sum() > 0 and _is_confined(varied, in_heads(even).flatten())):
             return ""
         return "values" if passed.sum() > (1 - _LEAK) * evenly.sum() > 0 else "keys"
